@@ -1,0 +1,80 @@
+"""Random draws as a pure function of an episode's key, the step and the position in the step.
+
+The generator is SplitMix64 (Steele, Lea and Flood, 2014) used as a counter. NumPy does not promise that
+its distributions keep their streams between releases, and DPE-v0 has to.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpe_gym import checks
+from dpe_gym.checks import Floats
+from dpe_gym.jit import compiled, inlined
+
+Keys = NDArray[np.uint64]
+
+# Seeds from VALIDATION_SEED upwards map to keys with the top bit set, which no env ever draws.
+VALIDATION_SEED = 2**40
+TEST_SEED = 2**41
+
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+
+
+def episode_keys(rng: np.random.Generator, count: int) -> Keys:
+    return rng.bit_generator.random_raw(count) >> np.uint64(1)
+
+
+def seed_key(seed: int) -> Keys:
+    """Shape (1,). For an ordinary seed, the key of the first episode after `env.reset(seed=seed)`."""
+    seed = checks.integer("seed", seed, low=0)
+    if seed >= VALIDATION_SEED:
+        return np.array([2**63 + seed], dtype=np.uint64)
+    return episode_keys(np.random.default_rng(seed), 1)
+
+
+@inlined
+def _mix(state: np.uint64) -> np.uint64:
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+@inlined
+def _stream(key: np.uint64, index: int) -> np.uint64:
+    """Stream 0 of an episode places the sites; stream t + 1 draws step t."""
+    return _mix(_mix(key) + np.uint64(index) * _STRIDE)
+
+
+@inlined
+def _uniform(stream: np.uint64, index: int) -> float:
+    """In the open interval (0, 1)."""
+    bits = _mix(stream + np.uint64(index + 1) * _STRIDE) >> np.uint64(12)
+    return (float(np.int64(bits)) + 0.5) * 2.0**-52
+
+
+@compiled
+def placement_uniforms(keys: Keys, count: int) -> Floats:
+    """Shape (episodes, count)."""
+    values = np.empty((len(keys), count))
+    for row in range(len(keys)):
+        stream = _stream(keys[row], 0)
+        for index in range(count):
+            values[row, index] = _uniform(stream, index)
+    return values
+
+
+@inlined
+def draw_step(
+    key: np.uint64, step: int, fading: bool, mean_gain: Floats, data_range: Floats, gain: Floats, data: Floats
+) -> None:
+    """Fill `gain` (N, M) around `mean_gain`, and `data` (N,) between the columns of `data_range` (N, 2)."""
+    stream = _stream(key, step + 1)
+    n_users, n_servers = gain.shape
+    for user in range(n_users):
+        low, high = data_range[user, 0], data_range[user, 1]
+        data[user] = low + (high - low) * _uniform(stream, user)
+        for server in range(n_servers):
+            fade = -math.log(_uniform(stream, n_users + user * n_servers + server)) if fading else 1.0
+            gain[user, server] = mean_gain[user, server] * fade

@@ -1,0 +1,98 @@
+"""What stays fixed through an episode: which sites take part, where they are, and their mean gains."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dpe_gym import draws
+from dpe_gym.checks import Floats, Ints
+from dpe_gym.instance import Instance
+from dpe_gym.network import Network, specs
+
+if TYPE_CHECKING:
+    from dpe_gym.scenario import Scenario
+
+_SPECS = specs(Network)
+
+
+class Placement(NamedTuple):
+    """B episodes. An array in `fields` has a leading axis of B; a number is the same for all."""
+
+    fields: dict[str, Any]
+    mean_gain: Floats  # (B, N, M)
+    data_range: Floats  # (B, N, 2)
+
+    def instance(self, row: int, gain: Floats, data_bits: Floats) -> Instance:
+        fields = {name: value[row] if np.ndim(value) else value for name, value in self.fields.items()}
+        for name in fields.keys() & {"user_names", "server_names"}:
+            fields[name] = tuple(fields[name])
+        return Instance(gain=gain, data_bits=data_bits, **fields)
+
+
+def place(scenario: "Scenario", keys: draws.Keys) -> Placement:
+    user_pool, server_pool = scenario._pool()
+    sizes = [2 * scenario.n_servers, 2 * scenario.n_users, server_pool, user_pool]
+    server_spots, user_spots, server_order, user_order = np.split(
+        draws.placement_uniforms(keys, sum(sizes)), np.cumsum(sizes)[:-1], axis=1
+    )
+    users, servers = _subset(user_order, scenario.n_users), _subset(server_order, scenario.n_servers)
+    index = {"user": users, "server": servers, "link": (users[:, :, None], servers[:, None, :])}
+
+    def chosen(value: Any, per: str) -> Any:
+        return value if isinstance(value, float) else value[index[per]]
+
+    fields = {name: chosen(getattr(scenario, name), spec.per) for name, spec in _SPECS.items()}
+    for kind in ("user", "server"):
+        if (names := getattr(scenario, f"{kind}_names")) is not None:
+            fields[f"{kind}_names"] = chosen(np.array(names, dtype=object), kind)
+        if (position := getattr(scenario, f"{kind}_position_m")) is not None:
+            fields[f"{kind}_position_m"] = chosen(position, kind)
+
+    if scenario.gain is None:
+        _draw_missing_positions(scenario, fields, server_spots, user_spots)
+        mean_gain = path_gain(scenario, fields["user_position_m"], fields["server_position_m"])
+    else:
+        mean_gain = np.full((len(keys), scenario.n_users, scenario.n_servers), chosen(scenario.gain, "link"))
+
+    data_range = np.empty((len(keys), scenario.n_users, 2))
+    data_range[..., 0], data_range[..., 1] = (chosen(limit, "user") for limit in data_limits(scenario))
+    return Placement(fields, mean_gain, data_range)
+
+
+def data_limits(scenario: "Scenario") -> tuple[Floats, Floats]:
+    if scenario.data_bits is not None:
+        return scenario.data_bits, scenario.data_bits
+    return scenario.min_data_bits, scenario.max_data_bits
+
+
+def path_gain(scenario: "Scenario", users: Floats, servers: Floats) -> Floats:
+    """Mean gains (..., N, M) between positions (..., N, 2) and (..., M, 2)."""
+    east, north = (users[..., :, None, axis] - servers[..., None, :, axis] for axis in (0, 1))
+    square_km = np.maximum(east * east + north * north, scenario.min_distance_m**2) * 1e-6
+    return 10 ** (-scenario.path_loss_db_at_1km / 10) * square_km ** (-scenario.path_loss_db_per_decade / 20)
+
+
+def _subset(order: Floats, count: int) -> Ints:
+    """For each row, `count` random indices into the pool, ascending."""
+    if count == order.shape[1]:
+        return np.broadcast_to(np.arange(count), order.shape)
+    return np.sort(np.argsort(order, axis=1)[:, :count], axis=1)
+
+
+def _draw_missing_positions(
+    scenario: "Scenario", fields: dict[str, Any], server_spots: Floats, user_spots: Floats
+) -> None:
+    given = [sites for sites in (scenario.server_position_m, scenario.user_position_m) if sites is not None]
+    centre = given[0].mean(axis=0) if given else np.zeros(2)
+    if scenario.server_position_m is None:
+        fields["server_position_m"] = centre + _in_disc(server_spots, scenario.radius_m)
+    if scenario.user_position_m is None:
+        if scenario.hotspot_radius_m:
+            centre = fields["server_position_m"][:, :1]
+        fields["user_position_m"] = centre + _in_disc(user_spots, scenario.hotspot_radius_m or scenario.radius_m)
+
+
+def _in_disc(uniforms: Floats, radius_m: float) -> Floats:
+    """Points (B, K, 2), uniform by area, from uniform numbers (B, 2K)."""
+    distance, angle = radius_m * np.sqrt(uniforms[:, 0::2]), 2 * np.pi * uniforms[:, 1::2]
+    return np.stack([distance * np.cos(angle), distance * np.sin(angle)], axis=-1)

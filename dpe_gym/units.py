@@ -1,0 +1,61 @@
+"""Numbers with units, such as "10 MHz", "23 dBm" or "2 MB"."""
+
+import re
+from typing import Any
+
+_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
+_BINARY_PREFIXES = {"Ki": 2.0**10, "Mi": 2.0**20, "Gi": 2.0**30}
+
+
+def _prefixed(bases: dict[str, float], prefixes: dict[str, float] = _PREFIXES) -> dict[str, float]:
+    return {prefix + base: size * factor for base, size in bases.items() for prefix, factor in prefixes.items()}
+
+
+# For each kind of quantity, what one of each unit is in SI. As in the paper, 1 KB is 8000 bits.
+UNITS: dict[str, dict[str, float]] = {
+    "": {},
+    "Hz": _prefixed({"Hz": 1}),
+    "W": {"W": 1, "mW": 1e-3, "uW": 1e-6, "\u00b5W": 1e-6, "\u03bcW": 1e-6, "kW": 1e3},
+    "bit": _prefixed(
+        {"b": 1, "bit": 1, "bits": 1, "B": 8, "byte": 8, "bytes": 8}, _PREFIXES | _BINARY_PREFIXES
+    ),
+    "bps": _prefixed({"bps": 1, "b/s": 1, "bit/s": 1, "B/s": 8}),
+    "m": {"m": 1, "km": 1e3},
+    "dB": {"dB": 1},
+    "dBm/Hz": {"dBm/Hz": 1},
+}
+_POWER_LEVELS = {"dbm": 1e-3, "dbw": 1.0}
+_EXAMPLES = {
+    "": "none: it is a plain number",
+    "Hz": "Hz, kHz, MHz, GHz",
+    "W": "W, mW, dBm, dBW",
+    "bit": "bit, kbit, Mbit, B, KB, MB, GB, KiB, MiB",
+    "bps": "bps, kbps, Mbps, Gbps, MB/s",
+    "m": "m, km",
+    "dB": "dB",
+    "dBm/Hz": "dBm/Hz",
+}
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,]\S*)?")
+
+
+def in_si(name: str, value: Any, kind: str) -> Any:
+    """`value` with each string in it, at any depth of lists, turned into a number."""
+    if isinstance(value, list | tuple):
+        return [in_si(name, entry, kind) for entry in value]
+    if not isinstance(value, str):
+        return value
+    match = _QUANTITY.fullmatch(value.strip().replace("\u2212", "-"))
+    if match is None:
+        raise ValueError(f"{name} is {value!r}; it must be a number with a decimal point, and may have a unit")
+    amount, unit = float(match[1]), match[2]
+    if unit is None:
+        return amount
+    if kind == "W" and unit.lower() in _POWER_LEVELS:
+        return _POWER_LEVELS[unit.lower()] * 10 ** min(amount / 10, 300)
+    if unit in UNITS[kind]:
+        return amount * UNITS[kind][unit]
+    # Case is forgiven only where it cannot change the meaning, as it does in Mb and MB, or mW and MW.
+    factors = {factor for known, factor in UNITS[kind].items() if known.lower() == unit.lower()}
+    if len(factors) == 1 and unit not in ("MW", "Mm"):
+        return amount * factors.pop()
+    raise ValueError(f"{name} is {value!r}, with an unknown or ambiguous unit; allowed: {_EXAMPLES[kind]}")
