@@ -56,8 +56,8 @@ class Allocation(Record):
 
 
 def stacked_ratios(allocation: Allocation) -> Floats:
-    """Shape (N, 6), with columns in the order of RATIOS."""
-    return np.column_stack([getattr(allocation, name) for name in RATIOS])
+    """Shape (6, N), with rows in the order of RATIOS."""
+    return np.stack([getattr(allocation, name) for name in RATIOS])
 
 
 def within_capacity(server: Ints, share: Floats) -> Floats:

@@ -17,8 +17,9 @@ from dpe_gym.allocation import (
     stacked_ratios,
 )
 from dpe_gym.checks import Floats, Ints
+from dpe_gym.elementary import expm1, log
 from dpe_gym.instance import Instance
-from dpe_gym.jit import inlined
+from dpe_gym.jit import inlined, lean
 from dpe_gym.placement import data_limits
 from dpe_gym.scenario import Scenario
 
@@ -26,7 +27,7 @@ Floats32 = NDArray[np.float32]
 
 OBSERVATION_LIMIT = 6.0
 _N_RATIOS = len(RATIOS)
-_DECADE = np.float32(0.5 / math.log(10))
+_DECADE = 0.5 / math.log(10)
 
 
 def observation_space(n_users: int, n_servers: int) -> spaces.Box:
@@ -45,9 +46,14 @@ def data_scale_bits(scenario: Scenario) -> float:
 
 def observe(instance: Instance, scale_bits: float) -> Floats32:
     """Shape (N * M + N,)."""
-    observation = np.empty(instance.gain.size + instance.n_users, np.float32)
-    write_observation(instance.gain.copy(), instance.data_bits.copy(), scale_bits, observation)
-    return observation
+    return observe_batch(instance.gain[None].copy(), instance.data_bits[None].copy(), scale_bits)[0]
+
+
+def observe_batch(gain: Floats, data_bits: Floats, scale_bits: float) -> Floats32:
+    """Shape (B, N * M + N), from gains (B, N, M) and data sizes (B, N)."""
+    observations = np.empty((len(gain), gain[0].size + data_bits.shape[1]), np.float32)
+    write_observations(gain, data_bits, scale_bits, np.empty(gain.size, np.float32), observations)
+    return observations
 
 
 def as_action(action: Any, shape: tuple[int, ...]) -> Floats32:
@@ -71,30 +77,26 @@ def not_finite(action: Floats32) -> ValueError:
     return ValueError(f"action{index} is {action[tuple(index)]}; every entry must be finite, not NaN or inf")
 
 
-def scratch(n_users: int, n_servers: int) -> tuple[Ints, Floats, Floats]:
-    """The arrays that `read_action` fills."""
-    return np.empty(n_users, np.int64), np.empty((n_users, _N_RATIOS)), np.empty((n_servers, 2))
-
-
 def decode(instance: Instance, action: Any) -> Allocation:
     n_users, n_servers = instance.gain.shape
     flat = as_action(action, (n_users * (n_servers + _N_RATIOS),))
     if not np.isfinite(flat).all():
         raise not_finite(flat)
-    server, ratios, load = scratch(n_users, n_servers)
-    read_action(flat, instance.gain.copy(), instance.max_offload, server, ratios, load)
-    return Allocation(server, *ratios.T)
+    server, ratios = np.empty((1, n_users), np.int64), np.empty((_N_RATIOS, n_users))
+    load = np.empty((n_servers, 2))
+    read_actions(flat[None], instance.gain[None].copy(), np.array([instance.max_offload]), server, ratios, load)
+    return Allocation(server[0], *ratios)
 
 
 def encode(instance: Instance, allocation: Allocation) -> Floats32:
     check_feasible(instance, allocation)
     scores = np.where(np.arange(instance.n_servers) == allocation.server[:, None], 1.0, -1.0)
     levels = stacked_ratios(allocation)
-    levels[:, OFFLOAD] /= instance.max_offload or 1.0
+    levels[OFFLOAD] /= instance.max_offload or 1.0
     span = _share_span(instance.n_users)
     for share in (BANDWIDTH, SERVER_CPU):
-        levels[:, share] = np.log1p(levels[:, share] * (span - 1)) / math.log(span)
-    return np.clip(np.hstack([scores, 2 * levels - 1]), -1, 1).astype(np.float32).ravel()
+        levels[share] = np.log1p(levels[share] * (span - 1)) / math.log(span)
+    return np.clip(np.hstack([scores, 2 * levels.T - 1]), -1, 1).astype(np.float32).ravel()
 
 
 @inlined
@@ -103,56 +105,83 @@ def _share_span(n_users: int) -> float:
     return float(max(n_users, 10)) ** 2
 
 
-@inlined
+@lean
 def all_finite(actions: Floats32) -> bool:
-    bad = 0
-    for row in range(actions.shape[0]):
-        for index in range(actions.shape[1]):
-            bad += not abs(actions[row, index]) < np.float32(np.inf)
+    entries, bad = actions.reshape(actions.size), 0
+    for index in range(actions.size):
+        bad += not abs(entries[index]) < np.float32(np.inf)
     return bad == 0
 
 
 @inlined
-def _clipped(value: float) -> float:
-    return min(max(np.float64(value), -1.0), 1.0)
+def _clipped(value: float, limit: float) -> float:
+    return -limit if value < -limit else limit if value > limit else value
 
 
 @inlined
-def read_action(
-    action: Floats32, gain: Floats, max_offload: float, server: Ints, ratios: Floats, load: Floats
+def _choose_servers(blocks: Floats32, gain: Floats, server: Ints, space: Floats) -> None:
+    """The largest score wins, then the best gain. Short loops over users compile without branches."""
+    score, link, top_score, top_link = space[0], space[1], space[2], space[3]
+    for other in range(gain.shape[1]):
+        for user in range(len(server)):
+            score[user], link[user] = blocks[user, other], gain[user, other]
+        for user in range(len(server)):
+            new, top = _clipped(score[user], 1.0), top_score[user]
+            wins = (other == 0) | (new > top) | ((new == top) & (link[user] > top_link[user]))
+            server[user] = other if wins else server[user]
+            top_link[user] = link[user] if wins else top_link[user]
+            top_score[user] = new if wins else top
+
+
+@lean
+def read_actions(
+    actions: Floats32, gain: Floats, max_offload: Floats, server: Ints, ratios: Floats, load: Floats
 ) -> None:
-    """Decode a finite action into `server` (N,) and `ratios` (N, 6). `load` (M, 2) is scratch space."""
-    n_users, n_servers = gain.shape
-    span = _share_span(n_users)
-    log_span, unit = math.log(span), 1 / (span - 1)
-    load[:] = 0.0
-    for user in range(n_users):
-        start = user * (n_servers + _N_RATIOS)
-        best, top = 0, _clipped(action[start])
-        for other in range(1, n_servers):
-            score = _clipped(action[start + other])
-            # `|` and `&` compile without branches, which random actions would mispredict.
-            wins = (score > top) | ((score == top) & (gain[user, other] > gain[user, best]))
-            best, top = other if wins else best, max(score, top)
-        server[user] = best
+    """Decode finite actions into `server` (B, N) and `ratios` (6, B * N). `load` (M, 2) is scratch space."""
+    count, n_users, n_servers = gain.shape
+    blocks = actions.reshape(server.size, n_servers + _N_RATIOS)
+    _choose_servers(blocks, gain.reshape(server.size, n_servers), server.reshape(server.size), ratios)
+    for user in range(server.size):
         for column in range(_N_RATIOS):
-            ratios[user, column] = (_clipped(action[start + n_servers + column]) + 1) / 2
-        ratios[user, OFFLOAD] *= max_offload
-        ratios[user, BANDWIDTH] = (math.exp(log_span * ratios[user, BANDWIDTH]) - 1) * unit
-        ratios[user, SERVER_CPU] = (math.exp(log_span * ratios[user, SERVER_CPU]) - 1) * unit
-        load[best, 0] += ratios[user, BANDWIDTH]
-        load[best, 1] += ratios[user, SERVER_CPU]
-    for user in range(n_users):
-        ratios[user, BANDWIDTH] /= max(load[server[user], 0], 1.0)
-        ratios[user, SERVER_CPU] /= max(load[server[user], 1], 1.0)
+            ratios[column, user] = blocks[user, np.uint64(n_servers + column)]
+    entries = ratios.reshape(ratios.size)
+    for index in range(ratios.size):
+        entries[index] = (_clipped(entries[index], 1.0) + 1) / 2
+    log_span = log(_share_span(n_users))
+    unit = 1 / expm1(log_span)
+    for column in (BANDWIDTH, SERVER_CPU):
+        shares = ratios[column]
+        for user in range(server.size):
+            shares[user] = _clipped(expm1(log_span * shares[user]) * unit, 1.0)
+    for row in range(count):
+        for index in range(n_servers):
+            load[index, 0] = load[index, 1] = 0.0
+        for user in range(n_users):
+            slot, host = np.uint64(row * n_users + user), np.uint64(server[row, user])
+            load[host, 0] += ratios[BANDWIDTH, slot]
+            load[host, 1] += ratios[SERVER_CPU, slot]
+        for index in range(n_servers):
+            load[index, 0], load[index, 1] = 1 / max(load[index, 0], 1.0), 1 / max(load[index, 1], 1.0)
+        for user in range(n_users):
+            slot, host = np.uint64(row * n_users + user), np.uint64(server[row, user])
+            ratios[OFFLOAD, slot] *= max_offload[row]
+            ratios[BANDWIDTH, slot] *= load[host, 0]
+            ratios[SERVER_CPU, slot] *= load[host, 1]
 
 
-@inlined
-def write_observation(gain: Floats, data_bits: Floats, scale_bits: float, observation: Floats32) -> None:
-    n_users, n_servers = gain.shape
-    for user in range(n_users):
-        for server in range(n_servers):
-            # (gain in dB + 120) / 20
-            level = np.log(np.float32(gain[user, server] * 1e12)) * _DECADE
-            observation[user * n_servers + server] = min(max(level, -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
-        observation[n_users * n_servers + user] = min(data_bits[user] / scale_bits - 1, OBSERVATION_LIMIT)
+@lean
+def write_observations(
+    gain: Floats, data_bits: Floats, scale_bits: float, levels: Floats32, observations: Floats32
+) -> None:
+    """`levels` (B * N * M,) is scratch space: one long loop runs faster than a short one for each row."""
+    count, n_users, n_servers = gain.shape
+    links, n_links = gain.reshape(gain.size), n_users * n_servers
+    for link in range(gain.size):
+        # (gain in dB + 120) / 20
+        levels[link] = _clipped(log(links[link]) * _DECADE + 6, OBSERVATION_LIMIT)
+    by_row, unit = levels.reshape(count, n_links), 1 / scale_bits
+    for row in range(count):
+        for link in range(n_links):
+            observations[row, link] = by_row[row, link]
+        for user in range(n_users):
+            observations[row, np.uint64(n_links + user)] = _clipped(data_bits[row, user] * unit - 1, OBSERVATION_LIMIT)

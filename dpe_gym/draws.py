@@ -4,14 +4,13 @@ The generator is SplitMix64 (Steele, Lea and Flood, 2014) used as a counter. Num
 its distributions keep their streams between releases, and DPE-v0 has to.
 """
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
 from dpe_gym import checks
-from dpe_gym.checks import Floats
-from dpe_gym.jit import compiled, inlined
+from dpe_gym.checks import Floats, Ints
+from dpe_gym.elementary import from_bits, log
+from dpe_gym.jit import compiled, inlined, lean
 
 Keys = NDArray[np.uint64]
 
@@ -20,6 +19,7 @@ VALIDATION_SEED = 2**40
 TEST_SEED = 2**41
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_ONE = np.float64(1.0).view(np.uint64)
 
 
 def episode_keys(rng: np.random.Generator, count: int) -> Keys:
@@ -51,7 +51,7 @@ def _stream(key: np.uint64, index: int) -> np.uint64:
 def _uniform(stream: np.uint64, index: int) -> float:
     """In the open interval (0, 1)."""
     bits = _mix(stream + np.uint64(index + 1) * _STRIDE) >> np.uint64(12)
-    return (float(np.int64(bits)) + 0.5) * 2.0**-52
+    return from_bits(np.int64(bits | _ONE)) - (1 - 2.0**-53)
 
 
 @compiled
@@ -65,16 +65,20 @@ def placement_uniforms(keys: Keys, count: int) -> Floats:
     return values
 
 
-@inlined
+@lean
 def draw_step(
-    key: np.uint64, step: int, fading: bool, mean_gain: Floats, data_range: Floats, gain: Floats, data: Floats
+    keys: Keys, steps: Ints, fading: bool, mean_gain: Floats, data_range: Floats, gain: Floats, data: Floats
 ) -> None:
-    """Fill `gain` (N, M) around `mean_gain`, and `data` (N,) between the columns of `data_range` (N, 2)."""
-    stream = _stream(key, step + 1)
-    n_users, n_servers = gain.shape
-    for user in range(n_users):
-        low, high = data_range[user, 0], data_range[user, 1]
-        data[user] = low + (high - low) * _uniform(stream, user)
-        for server in range(n_servers):
-            fade = -math.log(_uniform(stream, n_users + user * n_servers + server)) if fading else 1.0
-            gain[user, server] = mean_gain[user, server] * fade
+    """Fill `gain` (B, N, M) around `mean_gain`, and `data` (B, N) between the ends of `data_range` (B, N, 2)."""
+    count, n_users, n_servers = gain.shape
+    links = gain.reshape(count, n_users * n_servers)
+    for row in range(count):
+        stream = _stream(keys[row], steps[row] + 1)
+        for user in range(n_users):
+            low, high = data_range[row, user, 0], data_range[row, user, 1]
+            data[row, user] = low + (high - low) * _uniform(stream, user)
+        for link in range(n_users * n_servers):
+            links[row, link] = _uniform(stream, n_users + link)
+    drawn, mean = gain.reshape(gain.size), mean_gain.reshape(gain.size)
+    for link in range(gain.size):
+        drawn[link] = -log(drawn[link]) * mean[link] if fading else mean[link]

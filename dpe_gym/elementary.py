@@ -1,7 +1,7 @@
 """log and exp in plain arithmetic, good to a few units in the last place.
 
 The compiler can turn a loop over these into vector instructions, which it cannot do with calls into the C
-library. They also give the same bits on every platform.
+library.
 """
 
 import math

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from dpe_gym.rendering import Viewer
 
 _ONLY_ROW = np.zeros(1, np.int64)
-_PLAYING = np.ones(1, np.bool_)
 
 
 class DPEEnv(gym.Env[Floats32, Floats32]):
@@ -111,7 +110,7 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
         self._started, self._instance, self._last_move = True, given, None
         if self.render_mode == "human":
             self.render()
-        return self._episodes.observe(_ONLY_ROW, self._episodes.blank_observations())[0], {}
+        return self._episodes.observe()[0], {}
 
     def step(self, action: Floats32) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
         if not self._started:
@@ -119,7 +118,7 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
         action = coding.as_action(action, self._action_shape)
         # SB3 sets "rgb_array" without ever rendering, so the picture's instance is only built on demand.
         before = self._episodes.snapshot(0) if self.render_mode else None
-        observations, terms = self._episodes.step(action[None], _PLAYING)
+        observations, terms = self._episodes.step(action[None])
         self._instance = None
         self._last_move = (before, action.copy()) if before else None
         if self.render_mode == "human":

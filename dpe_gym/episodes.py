@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dpe_gym import coding, draws, kernel
 from dpe_gym.checks import Floats, Ints
@@ -34,7 +33,7 @@ class Episodes:
         self.gain = np.empty((count, n_users, n_servers))
         self.data_bits = np.empty((count, n_users))
         self.tables = pack(place(scenario, self.keys[:1]).fields, count, n_users, n_servers)
-        self.scratch = coding.scratch(n_users, n_servers)
+        self.scratch = kernel.scratch(count, n_users, n_servers)
         # Rows that started from a user's instance, which then stands in for the scenario's fields.
         self.given: dict[int, Instance] = {}
 
@@ -48,7 +47,7 @@ class Episodes:
             self._set_tables(rows, placement.fields)
             for row in rows.tolist():
                 self.given.pop(row, None)
-        kernel.begin(rows, self.mean_gain, self.data_range, self.gain, self.data_bits, self.keys, scenario.fading)
+        self.gain[rows], self.data_bits[rows] = placement.first_state(self.keys[rows], scenario.fading)
 
     def check_fits(self, instance: object) -> None:
         if not isinstance(instance, Instance):
@@ -69,24 +68,17 @@ class Episodes:
         if users is not None and servers is not None and self.scenario.gain is None:
             self.mean_gain[row] = path_gain(self.scenario, users, servers) * (instance.gain > 0)
 
-    def step(self, actions: Floats32, playing: NDArray[np.bool_]) -> tuple[Floats32, Floats]:
-        """New observations (B, N * M + N) and the two DPE terms (2, B). Both are 0 where not `playing`."""
-        observations, terms = self.blank_observations(), np.zeros((2, len(actions)))
+    def step(self, actions: Floats32) -> tuple[Floats32, Floats]:
+        """New observations (B, N * M + N) and the two DPE terms (2, B)."""
+        count, n_users, n_servers = self.gain.shape
+        observations, terms = np.empty((count, n_users * (n_servers + 1)), np.float32), np.empty((2, count))
         state = (self.mean_gain, self.data_range, self.gain, self.data_bits, self.keys, self.steps, *self.scratch)
-        if not kernel.step(
-            actions, playing, terms, observations, *self.tables, *state, self.scenario.fading, self.scale_bits
-        ):
-            raise coding.not_finite(actions[0] if len(actions) == 1 else actions)
+        if not kernel.step(actions, terms, observations, *self.tables, *state, self.scenario.fading, self.scale_bits):
+            raise coding.not_finite(actions[0] if count == 1 else actions)
         return observations, terms
 
-    def blank_observations(self) -> Floats32:
-        count, n_users, n_servers = self.gain.shape
-        return np.zeros((count, n_users * (n_servers + 1)), np.float32)
-
-    def observe(self, rows: Ints, observations: Floats32) -> Floats32:
-        """Write the current state of `rows` into `observations`."""
-        kernel.observe(rows, self.gain, self.data_bits, self.scale_bits, observations)
-        return observations
+    def observe(self) -> Floats32:
+        return coding.observe_batch(self.gain, self.data_bits, self.scale_bits)
 
     def snapshot(self, row: int) -> dict[str, Any]:
         """The instance fields that change with each step."""
@@ -98,5 +90,6 @@ class Episodes:
         return place(self.scenario, self.keys[row : row + 1]).instance(0, self.gain[row], self.data_bits[row])
 
     def _set_tables(self, rows: Ints, fields: dict[str, Any]) -> None:
-        for table, values in zip(self.tables, pack(fields, len(rows), *self.gain.shape[1:]), strict=True):
-            table[rows] = values
+        new, tables = pack(fields, len(rows), *self.gain.shape[1:]), self.tables
+        tables.users[:, rows], tables.servers[:, rows] = new.users, new.servers
+        tables.preference[rows], tables.max_offload[rows] = new.preference, new.max_offload

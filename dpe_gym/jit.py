@@ -2,8 +2,10 @@
 
 from numba import njit
 
-compiled = njit(cache=True, error_model="numpy")
+_OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+compiled = njit(**_OPTIONS)
 
 # For code that allocates nothing. Counting references to its arrays would cost more than its arithmetic.
-lean = njit(cache=True, error_model="numpy", _nrt=False)
-inlined = njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
+lean = njit(**_OPTIONS, _nrt=False)
+inlined = njit(**_OPTIONS, _nrt=False, forceinline=True)

@@ -1,69 +1,77 @@
 """The compiled step that the single and the batched env share."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dpe_gym.allocation import RATIOS
 from dpe_gym.checks import Floats, Ints
-from dpe_gym.coding import Floats32, all_finite, read_action, write_observation
+from dpe_gym.coding import Floats32, all_finite, read_actions, write_observations
 from dpe_gym.draws import Keys, draw_step
 from dpe_gym.jit import lean
-from dpe_gym.model import MAX_OFFLOAD, Tables, user_terms
+from dpe_gym.model import N_LINK_ROWS, Tables, gather, user_terms
+
+# Envs go through the passes about this many users at a time, so that the scratch space stays in the cache.
+_USERS_AT_A_TIME = 160
+_N_RATIOS = len(RATIOS)
+_N_ROWS = _N_RATIOS + N_LINK_ROWS + 2
+
+
+def scratch(count: int, n_users: int, n_servers: int) -> tuple[Ints, Floats, Floats, Floats32]:
+    """The last four array arguments of `step`."""
+    rows = min(count, max(1, _USERS_AT_A_TIME // n_users))
+    return (
+        np.empty((rows, n_users), np.int64),
+        np.empty(_N_ROWS * rows * n_users),
+        np.empty((n_servers, 2)),
+        np.empty(rows * n_users * n_servers, np.float32),
+    )
 
 
 @lean
 def step(
     actions: Floats32,  # (B, N * (M + 6))
-    playing: NDArray[np.bool_],  # (B,); the other rows are left alone
     terms: Floats,  # out: (2, B), local and server DPE
     observations: Floats32,  # out: (B, N * M + N)
     users: Floats,  # the four Tables, apart because numba reads plain arguments faster than a tuple
     servers: Floats,
     preference: Floats,
-    scalars: Floats,
+    max_offload: Floats,
     mean_gain: Floats,  # (B, N, M)
     data_range: Floats,  # (B, N, 2)
     gain: Floats,  # in and out: (B, N, M)
     data_bits: Floats,  # in and out: (B, N)
     keys: Keys,  # (B,)
     steps: Ints,  # in and out: (B,)
-    server: Ints,  # scratch: (N,)
-    ratios: Floats,  # scratch: (N, 6)
-    load: Floats,  # scratch: (M, 2)
+    hosts: Ints,
+    columns: Floats,
+    load: Floats,
+    levels: Floats32,
     fading: bool,
     scale_bits: float,
 ) -> bool:
     """Score the actions and draw the next state. Returns False, with nothing changed, for NaN or inf."""
     if not all_finite(actions):
         return False
-    tables = Tables(users, servers, preference, scalars)
+    tables = Tables(users, servers, preference, max_offload)
     count, n_users = data_bits.shape
-    for row in range(count):
-        if not playing[row]:
-            continue
-        read_action(actions[row], gain[row], scalars[row, MAX_OFFLOAD], server, ratios, load)
-        local = remote = 0.0
-        for user in range(n_users):
-            link = gain[row, user, server[user]]
-            parts = user_terms(tables, row, user, server[user], link, data_bits[row, user], ratios)
-            local += parts[0]
-            remote += parts[1]
-        terms[0, row], terms[1, row] = local, remote
-        steps[row] += 1
-        draw_step(keys[row], steps[row], fading, mean_gain[row], data_range[row], gain[row], data_bits[row])
-        write_observation(gain[row], data_bits[row], scale_bits, observations[row])
+    all_users, all_data = users.reshape(len(users), data_bits.size), data_bits.reshape(data_bits.size)
+    for first in range(0, count, len(hosts)):
+        last = min(first + len(hosts), count)
+        server, gains, data = hosts[: last - first], gain[first:last], data_bits[first:last]
+        table = columns[: _N_ROWS * server.size].reshape(-1, server.size)
+        ratios, links, local, remote = table[:_N_RATIOS], table[_N_RATIOS:-2], table[-2], table[-1]
+        read_actions(actions[first:last], gains, max_offload[first:last], server, ratios, load)
+        gather(tables, first, gains, server, links)
+        for slot in range(server.size):
+            user = np.uint64(first * n_users + slot)
+            local[slot], remote[slot] = user_terms(all_users, user, all_data[user], links, ratios, slot)[:2]
+        for row in range(last - first):
+            local_sum = remote_sum = 0.0
+            for slot in range(row * n_users, (row + 1) * n_users):
+                local_sum += local[np.uint64(slot)]
+                remote_sum += remote[np.uint64(slot)]
+            terms[0, first + row], terms[1, first + row] = local_sum, remote_sum
+            steps[first + row] += 1
+        rows = slice(first, last)
+        draw_step(keys[rows], steps[rows], fading, mean_gain[rows], data_range[rows], gains, data)
+        write_observations(gains, data, scale_bits, levels[: gains.size], observations[rows])
     return True
-
-
-@lean
-def begin(
-    rows: Ints, mean_gain: Floats, data_range: Floats, gain: Floats, data_bits: Floats, keys: Keys, fading: bool
-) -> None:
-    """Draw the first state of the episodes in `rows`."""
-    for row in rows:
-        draw_step(keys[row], 0, fading, mean_gain[row], data_range[row], gain[row], data_bits[row])
-
-
-@lean
-def observe(rows: Ints, gain: Floats, data_bits: Floats, scale_bits: float, observations: Floats32) -> None:
-    for row in rows:
-        write_observation(gain[row], data_bits[row], scale_bits, observations[row])

@@ -19,22 +19,23 @@ from dpe_gym.allocation import (
     stacked_ratios,
 )
 from dpe_gym.checks import Floats, Ints
+from dpe_gym.elementary import log1p
 from dpe_gym.instance import Instance
-from dpe_gym.jit import compiled, inlined
+from dpe_gym.jit import compiled, inlined, lean
 
-_LN2 = math.log(2)
+_BITS_PER_NAT = 1 / math.log(2)
 
 
 class Tables(NamedTuple):
     """The fixed fields of B networks, packed for compiled code. Field order is set by `pack`."""
 
-    users: Floats  # (B, N, 5)
-    servers: Floats  # (B, M, 6)
+    users: Floats  # (8, B, N); the last three rows repeat a network's scalars for each of its users
+    servers: Floats  # (6, B, M)
     preference: Floats  # (B, N, M)
-    scalars: Floats  # (B, 4)
+    max_offload: Floats  # (B,)
 
 
-MAX_OFFLOAD = 3  # its column in Tables.scalars
+N_LINK_ROWS = 8  # the rows that `gather` fills
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,7 +62,8 @@ def evaluate(instance: Instance, allocation: Allocation) -> Evaluation:
     """Score an allocation. An infeasible one raises a ValueError that names the constraint."""
     check_feasible(instance, allocation)
     tables = pack(vars(instance), 1, instance.n_users, instance.n_servers)
-    parts = _all_terms(tables, instance.gain, instance.data_bits, allocation.server, stacked_ratios(allocation))
+    state = instance.gain[None], instance.data_bits, allocation.server[None]
+    parts = _all_terms(tables, *state, stacked_ratios(allocation))
     local, remote = float(parts[0].sum()), float(parts[1].sum())
     return Evaluation(local + remote, local, remote, *parts)
 
@@ -84,14 +86,17 @@ def consensus_delay_s(fields: Mapping[str, Any]) -> Floats:
 def pack(fields: Mapping[str, Any], count: int, n_users: int, n_servers: int) -> Tables:
     """Tables for `count` networks from instance fields, each of which may have a leading batch axis."""
     cpu_hz = np.full((count, n_servers), fields["server_cpu_hz"])
-    user_columns = (
+    user_rows = (
         fields["user_cpu_hz"],
         fields["max_power_w"],
         fields["user_cycles_per_bit"],
         fields["user_capacitance"],
         fields["user_preference"],
+        fields["delay_weight"],
+        fields["energy_weight"],
+        noise_w_per_hz(fields["noise_dbm_per_hz"]),
     )
-    server_columns = (
+    server_rows = (
         cpu_hz,
         fields["bandwidth_hz"],
         fields["server_cycles_per_bit"],
@@ -99,71 +104,93 @@ def pack(fields: Mapping[str, Any], count: int, n_users: int, n_servers: int) ->
         fields["server_capacitance"],
         consensus_delay_s({**fields, "server_cpu_hz": cpu_hz}),
     )
-    noise = noise_w_per_hz(fields["noise_dbm_per_hz"])
     return Tables(
-        _stack(user_columns, count, n_users),
-        _stack(server_columns, count, n_servers),
+        _stack(user_rows, count, n_users),
+        _stack(server_rows, count, n_servers),
         np.full((count, n_users, n_servers), fields["server_preference"]),
-        _stack((fields["delay_weight"], fields["energy_weight"], noise, fields["max_offload"]), count),
+        np.full(count, fields["max_offload"]),
     )
 
 
-def _stack(columns: tuple[Any, ...], *shape: int) -> Floats:
-    table = np.empty((*shape, len(columns)))
-    for index, column in enumerate(columns):
-        table[..., index] = column
+def _stack(rows: tuple[Any, ...], *shape: int) -> Floats:
+    table = np.empty((len(rows), *shape))
+    for index, row in enumerate(rows):
+        table[index] = row
     return table
+
+
+@lean
+def gather(tables: Tables, first: int, gain: Floats, server: Ints, links: Floats) -> None:
+    """Fill `links` (8, B * N) with what each user's choice of server sets, for B networks from row `first`.
+
+    With no indirect reads left, a loop over `user_terms` compiles to vector instructions.
+    """
+    count, n_users = server.shape
+    for index in range(count):
+        row = np.uint64(first + index)
+        for user in range(n_users):
+            slot, host = np.uint64(index * n_users + user), np.uint64(server[index, user])
+            for field in range(6):
+                links[field, slot] = tables.servers[field, row, host]
+            links[6, slot] = tables.preference[row, user, host]
+            links[7, slot] = gain[index, user, host]
 
 
 @inlined
 def user_terms(
-    tables: Tables, row: int, user: int, server: int, gain: float, data_bits: float, ratios: Floats
+    users: Floats, user: int, data_bits: float, links: Floats, ratios: Floats, slot: int
 ) -> tuple[float, float, float, float, float, float, float]:
-    """One user of network `row` under `ratios` (N, 6): the per-user fields of Evaluation, in their order."""
-    users, servers, preference, scalars = tables
-    delay_weight, energy_weight, noise = scalars[row, 0], scalars[row, 1], scalars[row, 2]
+    """The per-user fields of Evaluation, in order, for column `user` of `users` and `slot` of the others."""
+    user_cpu_hz, max_power_w, user_cycles_per_bit = users[0, user], users[1, user], users[2, user]
+    user_capacitance, user_preference = users[3, user], users[4, user]
+    delay_weight, energy_weight, noise = users[5, user], users[6, user], users[7, user]
+    server_cpu_hz, server_bandwidth_hz = links[0, slot], links[1, slot]
+    data_cycles_per_bit, block_cycles_per_bit = links[2, slot], links[3, slot]
+    server_capacitance, consensus_s = links[4, slot], links[5, slot]
+    server_preference, gain = links[6, slot], links[7, slot]
 
-    bits = (1 - ratios[user, OFFLOAD]) * data_bits
-    cycles = bits * users[row, user, 2]
-    cpu_hz = ratios[user, USER_CPU] * users[row, user, 0]
+    bits = (1 - ratios[OFFLOAD, slot]) * data_bits
+    cycles = bits * user_cycles_per_bit
+    cpu_hz = ratios[USER_CPU, slot] * user_cpu_hz
     local_delay = cycles / cpu_hz
-    local_energy = users[row, user, 3] * cycles * cpu_hz * cpu_hz
+    local_energy = user_capacitance * cycles * cpu_hz * cpu_hz
     cost = delay_weight * local_delay + energy_weight * local_energy
-    local = users[row, user, 4] * bits / cost
-    if not 0 < cost < math.inf:
+    local = user_preference * bits / cost
+    if not (cost > 0) & (cost < math.inf):
         local = local_delay = local_energy = 0.0
 
-    bits = ratios[user, OFFLOAD] * data_bits
-    bandwidth_hz = ratios[user, BANDWIDTH] * servers[row, server, 1]
-    power_w = ratios[user, POWER] * users[row, user, 1]
+    bits = ratios[OFFLOAD, slot] * data_bits
+    bandwidth_hz = ratios[BANDWIDTH, slot] * server_bandwidth_hz
+    power_w = ratios[POWER, slot] * max_power_w
     snr = min(gain * power_w / (noise * bandwidth_hz), 1e300)
-    # log is faster than log1p, and as exact as the result needs to be above this SNR.
-    nats = math.log(1 + snr) if snr > 1e-3 else math.log1p(snr)
-    rate = bandwidth_hz * nats / _LN2 if noise * bandwidth_hz > 0 else 0.0
+    rate = bandwidth_hz * log1p(snr) * _BITS_PER_NAT
+    if not noise * bandwidth_hz > 0:
+        rate = 0.0
     upload_delay = bits / rate
 
-    cpu_hz = ratios[user, SERVER_CPU] * servers[row, server, 0]
-    data_hz = ratios[user, SPLIT] * cpu_hz
-    block_hz = (1 - ratios[user, SPLIT]) * cpu_hz
-    data_cycles = bits * servers[row, server, 2]
-    block_cycles = bits * servers[row, server, 3]
+    cpu_hz = ratios[SERVER_CPU, slot] * server_cpu_hz
+    data_hz = ratios[SPLIT, slot] * cpu_hz
+    block_hz = (1 - ratios[SPLIT, slot]) * cpu_hz
+    data_cycles = bits * data_cycles_per_bit
+    block_cycles = bits * block_cycles_per_bit
     block_delay = block_cycles / block_hz if block_cycles > 0 else 0.0
-    delay = upload_delay + data_cycles / data_hz + block_delay + servers[row, server, 5]
-    energy = power_w * upload_delay + servers[row, server, 4] * (
+    delay = upload_delay + data_cycles / data_hz + block_delay + consensus_s
+    energy = power_w * upload_delay + server_capacitance * (
         data_cycles * data_hz * data_hz + block_cycles * block_hz * block_hz
     )
     cost = delay_weight * delay + energy_weight * energy
-    remote = preference[row, user, server] * bits / cost
-    if not (bits > 0 and 0 < cost < math.inf):
+    remote = server_preference * bits / cost
+    if not (bits > 0) & (cost > 0) & (cost < math.inf):
         remote = delay = energy = 0.0
     return local, remote, local_delay, local_energy, delay, energy, rate
 
 
 @compiled
 def _all_terms(tables: Tables, gain: Floats, data_bits: Floats, server: Ints, ratios: Floats) -> Floats:
-    parts = np.empty((7, len(server)))
-    for user in range(len(server)):
-        terms = user_terms(tables, 0, user, server[user], gain[user, server[user]], data_bits[user], ratios)
+    links, parts = np.empty((N_LINK_ROWS, server.size)), np.empty((7, server.size))
+    gather(tables, 0, gain, server, links)
+    for user in range(server.size):
+        terms = user_terms(tables.users[:, 0], user, data_bits[user], links, ratios, user)
         for index in range(7):
             parts[index, user] = terms[index]
     return parts

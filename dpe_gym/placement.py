@@ -22,6 +22,13 @@ class Placement(NamedTuple):
     mean_gain: Floats  # (B, N, M)
     data_range: Floats  # (B, N, 2)
 
+    def first_state(self, keys: draws.Keys, fading: bool) -> tuple[Floats, Floats]:
+        """Gains (B, N, M) and data sizes (B, N)."""
+        gain, data_bits = np.empty(self.mean_gain.shape), np.empty(self.mean_gain.shape[:2])
+        steps = np.zeros(len(keys), np.int64)
+        draws.draw_step(keys, steps, fading, self.mean_gain, self.data_range, gain, data_bits)
+        return gain, data_bits
+
     def instance(self, row: int, gain: Floats, data_bits: Floats) -> Instance:
         fields = {name: value[row] if np.ndim(value) else value for name, value in self.fields.items()}
         for name in fields.keys() & {"user_names", "server_names"}:
@@ -56,7 +63,7 @@ def place(scenario: "Scenario", keys: draws.Keys) -> Placement:
 
     data_range = np.empty((len(keys), scenario.n_users, 2))
     data_range[..., 0], data_range[..., 1] = (chosen(limit, "user") for limit in data_limits(scenario))
-    return Placement(fields, mean_gain, data_range)
+    return Placement(fields, np.ascontiguousarray(mean_gain), data_range)
 
 
 def data_limits(scenario: "Scenario") -> tuple[Floats, Floats]:
@@ -94,5 +101,7 @@ def _draw_missing_positions(
 
 def _in_disc(uniforms: Floats, radius_m: float) -> Floats:
     """Points (B, K, 2), uniform by area, from uniform numbers (B, 2K)."""
-    distance, angle = radius_m * np.sqrt(uniforms[:, 0::2]), 2 * np.pi * uniforms[:, 1::2]
-    return np.stack([distance * np.cos(angle), distance * np.sin(angle)], axis=-1)
+    # One tangent, of half the angle, is several times faster than a sine and a cosine.
+    slope = np.tan(np.pi * (uniforms[:, 1::2] - 0.5))
+    scale = radius_m * np.sqrt(uniforms[:, 0::2]) / (1 + slope * slope)
+    return np.stack([scale * (1 - slope * slope), scale * 2 * slope], axis=-1)

@@ -66,9 +66,8 @@ class Scenario(Network):
         """
         keys = draws.seed_key(seed)
         placement = place(self, keys)
-        gain, data_bits = np.empty((self.n_users, self.n_servers)), np.empty(self.n_users)
-        draws.draw_step(keys[0], 0, self.fading, placement.mean_gain[0], placement.data_range[0], gain, data_bits)
-        return placement.instance(0, gain, data_bits)
+        gain, data_bits = placement.first_state(keys, self.fading)
+        return placement.instance(0, gain[0], data_bits[0])
 
     def _pool(self) -> tuple[int, int]:
         """How many users and servers there are to choose from."""

@@ -84,7 +84,7 @@ class DPEVectorEnv(VectorEnv):
         for row in rows.tolist() if given else ():
             self._episodes.start_from(row, given[row])
         self._started = True
-        return self._episodes.observe(np.arange(self.num_envs), self._episodes.blank_observations()), {}
+        return self._episodes.observe(), {}
 
     def step(self, actions: Floats32) -> tuple[Floats32, Floats, Flags, Flags, dict[str, Any]]:
         episodes, mode = self._episodes, self.metadata["autoreset_mode"]
@@ -94,7 +94,8 @@ class DPEVectorEnv(VectorEnv):
         actions = coding.as_action(actions, self._action_shape)
         drawn = range(self.num_envs if self.render_mode else 0)
         moves = {row: (episodes.snapshot(row), actions[row].copy()) for row in drawn}
-        observations, (local, remote) = episodes.step(actions, playing)
+        observations, terms = episodes.step(actions)
+        local, remote = terms * playing
         self._last_moves = moves
         truncated = playing & (episodes.steps >= self.scenario.episode_length)
         rewards, info = local + remote, _info(local, remote, playing)
@@ -109,7 +110,7 @@ class DPEVectorEnv(VectorEnv):
                 info["final_obs"], info["_final_obs"] = final, ended.copy()
                 info["final_info"], info["_final_info"] = _info(local * ended, remote * ended, ended), ended.copy()
             self._begin(rows)
-            episodes.observe(rows, observations)
+            observations = episodes.observe()
         return observations, rewards, np.zeros(self.num_envs, np.bool_), truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
