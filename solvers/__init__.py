@@ -1,0 +1,7 @@
+"""DAUR, the paper's baselines and a certified optimum."""
+
+from solvers.methods import METHODS, solve
+from solvers.solution import Solution, Step
+from solvers.wrapper import SolverInfo
+
+__all__ = ["METHODS", "Solution", "SolverInfo", "Step", "solve"]

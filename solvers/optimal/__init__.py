@@ -1,0 +1,1 @@
+"""The certified optimum. docs/optimum.md gives the argument."""

@@ -1,0 +1,187 @@
+"""Branch and bound over associations."""
+
+import dataclasses
+import heapq
+import itertools
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpe_gym import Allocation, Instance, checks, evaluate
+from dpe_gym.allocation import within_capacity
+from dpe_gym.checks import Floats, Ints
+from solvers.baselines import best_gain, best_user_cpu
+from solvers.optimal.association import Association, associate, improve, round_chances
+from solvers.optimal.budget import limit_reached, new_budget, spend
+from solvers.optimal.links import BANDWIDTH, CEILING, CPU, POWER, PROFIT, RESPONSE_SIZE, SPLIT, Links, link_tables
+from solvers.optimal.prices import MIN_PRICE, PRICES_PER_SERVER, Choices, Market, minimise_bound
+from solvers.solution import Outcome
+
+# Newton's method factors a dense matrix with up to four rows a server.
+MAX_SERVERS = 1000
+# Covers rounding errors, which are about 1e-15 of each term.
+_MARGIN = 1e-11
+# What the interpreter spends on a node, in units of work.
+_NODE_WORK = 500
+
+
+def optimal(
+    instance: Instance, *, gap: float = 1e-3, work_limit: int | None = None, time_limit: float | None = None
+) -> Outcome:
+    """The best allocation found, and a bound on the DPE of every allocation.
+
+    The status is "optimal" if the bound is within `gap` times the server DPE, else the limit that ended the
+    search: "work_limit", "time_limit" or, where floating point cannot close the gap, "precision_limit".
+    """
+    gap = checks.number("gap", gap, checks.NON_NEGATIVE)
+    seconds = math.inf if time_limit is None else checks.number("time_limit", time_limit, checks.NON_NEGATIVE)
+    if work_limit is None:
+        work_limit = 20_000_000 + 100 * instance.gain.size
+    work = checks.number("work_limit", work_limit, checks.NON_NEGATIVE)
+    if instance.n_servers > MAX_SERVERS:
+        raise ValueError(f"n_servers is {instance.n_servers:,}; the limit of optimal is {MAX_SERVERS:,}")
+    budget = new_budget(work, seconds)
+    links, unit = link_tables(instance)
+    search = _Search(links, gap, budget)
+    server_bound = search.run() * unit * (1 + _MARGIN)
+
+    allocation = _allocation(instance, search.best)
+    result = evaluate(instance, allocation)
+    closed = server_bound <= result.server_dpe * (1 + gap)
+    status = "optimal" if closed else limit_reached(budget) or "precision_limit"
+    return Outcome(allocation, status, result.local_dpe * (1 + 1e-14) + server_bound)
+
+
+def _allocation(instance: Instance, association: Association) -> Allocation:
+    server = np.where(association.server < 0, best_gain(instance), association.server)
+    bandwidth, cpu, power, split = association.responses[:, [BANDWIDTH, CPU, POWER, SPLIT]].T
+    offload = np.full(instance.n_users, instance.max_offload)
+    shares = within_capacity(server, bandwidth), power, within_capacity(server, cpu)
+    return Allocation(server, offload, split, *shares, best_user_cpu(instance))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Node:
+    """The associations that use only `candidates` and keep to `limits`. None is worth more than `bound`."""
+
+    bound: float
+    candidates: Ints
+    limits: Floats
+    prices: Floats
+    temperature: float
+
+
+class _Search:
+    def __init__(self, links: Links, gap: float, budget: Floats) -> None:
+        self.links, self.gap, self.budget = links, gap, budget
+        self.n_servers = len(links.servers)
+        self.ceilings = links.table[:, CEILING].reshape(-1, self.n_servers)
+        self.n_users = len(self.ceilings)
+        self.counted = np.ones(self.n_users)
+        # The highest bound of anything that was set aside.
+        self.discarded = 0.0
+        self.tried: set[bytes] = set()
+        prices = np.zeros((self.n_servers, PRICES_PER_SERVER))
+        prices[:, :2] = 0.1
+        server = np.where(self.ceilings.any(axis=1), self.ceilings.argmax(axis=1), -1)
+        self.best = associate(links, server, prices, budget)
+        self.value = float(self.best.values.sum())
+
+    @property
+    def cutoff(self) -> float:
+        """A node whose bound is no higher needs no search."""
+        return self.value * (1 + max(0.999 * self.gap - 2 * _MARGIN, _MARGIN))
+
+    def run(self) -> float:
+        """Search until the gap or a limit is reached. Returns the bound."""
+        prices = np.full_like(self.best.prices, self.best.prices.mean(axis=0))
+        limits = np.full((self.n_servers, 2), [self.n_users, 0.0])
+        bound, temperature = float(self.ceilings.max(axis=1).sum()), 0.05 * self.value / self.n_users + MIN_PRICE
+        order = itertools.count()
+        heap = [(-bound, next(order), _Node(bound, np.flatnonzero(self.ceilings), limits, prices, temperature))]
+        root = True
+        while heap and (root or -heap[0][0] > self.cutoff) and bound > 0 and not limit_reached(self.budget):
+            for child in self._expand(heapq.heappop(heap)[2], root):
+                heapq.heappush(heap, (-child.bound, next(order), child))
+            root = False
+        return max(self.value, self.discarded, -heap[0][0] if heap else 0.0)
+
+    def _expand(self, node: _Node, root: bool) -> list[_Node]:
+        candidates, prices = node.candidates, node.prices.copy()
+        count = len(candidates)
+        choices = Choices(np.empty((count, RESPONSE_SIZE)), np.empty(count), np.empty(count))
+        market, cutoff = Market(candidates, self.counted, node.limits, 0), -math.inf if root else self.cutoff
+        tolerance = min(max(0.1 * self.gap, 1e-12), 1e-3)
+        least, latest, temperature = minimise_bound(
+            self.links, market, prices, choices, node.temperature, cutoff, tolerance, self.budget
+        )
+        spend(self.budget, _NODE_WORK)
+        bound = min(node.bound, least)
+        if root or bound > self.cutoff:
+            self._offer(round_chances(candidates, choices.chance, self.n_users, self.n_servers), prices, bound, root)
+        if bound <= self.cutoff or latest <= self.cutoff:
+            self.discarded = max(self.discarded, bound)
+            return []
+
+        # Making a user take a link lowers the bound by that link's regret.
+        hopeless = latest - choices.regret <= self.cutoff
+        if hopeless.any():
+            self.discarded = max(self.discarded, latest - choices.regret[hopeless].min())
+        user, server = np.divmod(candidates, self.n_servers)
+        spent = (choices.responses[:, [BANDWIDTH, CPU]] * prices[server, :2]).sum(axis=1)
+        if root:
+            # Users who buy next to nothing could make up any count, so the limits leave them out.
+            by_user = np.bincount(user, choices.chance * spent, self.n_users)
+            self.counted = (by_user > 0.2 * by_user.mean()).astype(np.float64)
+        kept = _Node(bound, candidates[~hopeless], node.limits, prices, 9 * temperature)
+        children = self._split_count(kept, np.bincount(server, choices.chance * self.counted[user], self.n_servers))
+        children = children or self._split_user(kept, choices.chance[~hopeless], spent[~hopeless])
+        if not children:
+            self._offer_only(kept)
+        return children
+
+    def _split_count(self, node: _Node, counts: Floats) -> list[_Node]:
+        """Split at the number of users of the server where that is furthest from a whole number."""
+        most, fewest = node.limits.T
+        doubt = np.where((fewest < counts) & (counts < most), np.abs(counts - np.round(counts)), 0.0)
+        server = (doubt * (doubt > 0.05) / np.sqrt(counts + 1)).argmax()
+        if doubt[server] <= 0.05:
+            return []
+        below, above = node.limits.copy(), node.limits.copy()
+        below[server, 0], above[server, 1] = math.floor(counts[server]), math.ceil(counts[server])
+        return [dataclasses.replace(node, limits=limits) for limits in (below, above)]
+
+    def _split_user(self, node: _Node, chance: Floats, spent: Floats) -> list[_Node]:
+        """Split at the link whose doubt costs most: its user takes it, or does not."""
+        user = node.candidates // self.n_servers
+        open_: NDArray[np.bool_] = np.bincount(user)[user] > 1
+        if not open_.any():
+            return []
+        link = np.where(open_, (chance * (1 - chance) + 1e-9) * (spent + 1e-9), -1.0).argmax()
+        chosen = np.arange(len(user)) == link
+        subsets = (user != user[link]) | chosen, ~chosen
+        return [dataclasses.replace(node, candidates=node.candidates[subset]) for subset in subsets]
+
+    def _offer_only(self, node: _Node) -> None:
+        """Close a node with one association left. Without the limits, its own prices bound it tightly."""
+        count = len(node.candidates)
+        server = round_chances(node.candidates, np.ones(count), self.n_users, self.n_servers)
+        association = associate(self.links, server, node.prices, self.budget)
+        self._take(association)
+        bound = association.responses[:, PROFIT].sum() + association.prices.sum()
+        self.discarded = max(self.discarded, min(node.bound, bound))
+
+    def _offer(self, server: Ints, prices: Floats, bound: float, root: bool) -> None:
+        if (key := server.astype(np.int16).tobytes()) in self.tried:
+            return
+        self.tried.add(key)
+        association = associate(self.links, server, prices, self.budget)
+        value = association.values.sum()
+        if (root or value > self.value) and bound > value * (1 + 0.2 * self.gap):
+            improve(self.links, association, max(0.01 * self.gap, 1e-11) * value / self.n_servers, self.budget)
+        self._take(association)
+
+    def _take(self, association: Association) -> None:
+        if association.values.sum() > self.value:
+            self.best, self.value = association, float(association.values.sum())

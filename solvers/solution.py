@@ -1,0 +1,80 @@
+"""What a solver returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from dpe_gym import Allocation
+from dpe_gym.files import FORMAT, without_format
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """One entry of a solver's history.
+
+    Attributes:
+        name: "start", "association", "resources", or "result" for a method without steps.
+        dpe: the true DPE after the step.
+        server_dpe: its server term.
+        seconds: the time since the solver began.
+        rank_residual: trace minus largest eigenvalue of the latest lifted matrix; None before there is one.
+        round: the outer round, from 1; 0 for the start.
+        iterations: the iterations that SCS took in this step.
+    """
+
+    name: str
+    dpe: float
+    server_dpe: float
+    seconds: float
+    rank_residual: float | None = None
+    round: int = 0
+    iterations: int = 0
+
+
+class Outcome(NamedTuple):
+    """A method's answer, before `solve` scores it."""
+
+    allocation: Allocation
+    status: str = "ok"
+    upper_bound: float | None = None
+    history: tuple[Step, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """A feasible allocation, scored by `dpe_gym.evaluate`.
+
+    Attributes:
+        upper_bound: no allocation has a higher DPE. Only `optimal` gives one; otherwise None.
+        status: "ok" or, from `optimal`, "optimal" if all went well. Anything else says what did not.
+        history: the steps taken.
+        seconds: wall-clock time. The first call of a method in a process includes loading its code.
+    """
+
+    allocation: Allocation
+    dpe: float
+    local_dpe: float
+    server_dpe: float
+    upper_bound: float | None
+    status: str
+    history: tuple[Step, ...]
+    seconds: float
+
+    @property
+    def gap(self) -> float | None:
+        """(upper_bound - dpe) / server DPE; 0 where no allocation has any server DPE."""
+        if self.upper_bound is None:
+            return None
+        return (self.upper_bound - self.dpe) / self.server_dpe if self.server_dpe else 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain numbers and lists, ready for `json.dump`."""
+        history = [dataclasses.asdict(step) for step in self.history]
+        return {"format": FORMAT, **vars(self), "allocation": self.allocation.to_dict(), "history": history}
+
+    @classmethod
+    def from_dict(cls, document: dict[str, Any]) -> "Solution":
+        """The inverse of `to_dict`."""
+        fields = without_format(document)
+        fields["allocation"] = Allocation.from_dict(fields["allocation"])
+        fields["history"] = tuple(Step(**step) for step in fields["history"])
+        return cls(**fields)
