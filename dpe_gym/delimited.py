@@ -4,10 +4,11 @@ import codecs
 import csv
 import io
 import re
+import tomllib
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dpe_gym import files
 
@@ -50,6 +51,15 @@ def read_text(path: Path) -> str:
         )
         text = content.decode("cp1252", errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    with files.located(path):
+        try:
+            return files.without_format(tomllib.loads(text))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise ValueError(f'not valid TOML: {error}; text and units need quotes, as in "10 MHz"') from None
 
 
 def rows(path: Path, text: str, separator: str) -> Iterator[Row]:

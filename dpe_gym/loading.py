@@ -2,14 +2,13 @@
 
 import dataclasses
 import os
-import tomllib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dpe_gym import checks, files, units
-from dpe_gym.delimited import read_text
+from dpe_gym.delimited import read_toml
 from dpe_gym.files import PathLike
 from dpe_gym.gains import read_gains
 from dpe_gym.network import specs
@@ -49,12 +48,8 @@ def load_scenario(scenario: Scenario | PathLike = "paper", **fields: Any) -> Sce
     path = Path(scenario)
     if not path.suffix and not path.is_file():
         checks.one_of("scenario", str(scenario), [*PRESETS, "a .toml file"])
-    text = read_text(path)
+    stated = read_toml(path)
     with files.located(path):
-        try:
-            stated = files.without_format(tomllib.loads(text))
-        except tomllib.TOMLDecodeError as error:
-            raise ValueError(f'not valid TOML: {error}; text and units need quotes, as in "10 MHz"') from None
         preset = stated.pop("preset", "paper")
         checks.one_of("preset", preset, PRESETS)
         stated = _in_si(stated)

@@ -61,9 +61,13 @@ class Evaluation:
 def evaluate(instance: Instance, allocation: Allocation) -> Evaluation:
     """Score an allocation. An infeasible one raises a ValueError that names the constraint."""
     check_feasible(instance, allocation)
+    return evaluate_unchecked(instance, allocation.server, stacked_ratios(allocation))
+
+
+def evaluate_unchecked(instance: Instance, server: Ints, ratios: Floats) -> Evaluation:
+    """For solvers that ask what if: the shares in `ratios` (6, N) may overfill a server."""
     tables = pack(vars(instance), 1, instance.n_users, instance.n_servers)
-    state = instance.gain[None], instance.data_bits, allocation.server[None]
-    parts = _all_terms(tables, *state, stacked_ratios(allocation))
+    parts = _all_terms(tables, instance.gain[None], instance.data_bits, server[None].copy(), ratios)
     local, remote = float(parts[0].sum()), float(parts[1].sum())
     return Evaluation(local + remote, local, remote, *parts)
 

@@ -92,14 +92,14 @@ def _draw_missing_positions(
     given = [sites for sites in (scenario.server_position_m, scenario.user_position_m) if sites is not None]
     centre = given[0].mean(axis=0) if given else np.zeros(2)
     if scenario.server_position_m is None:
-        fields["server_position_m"] = centre + _in_disc(server_spots, scenario.radius_m)
+        fields["server_position_m"] = centre + in_disc(server_spots, scenario.radius_m)
     if scenario.user_position_m is None:
         if scenario.hotspot_radius_m:
             centre = fields["server_position_m"][:, :1]
-        fields["user_position_m"] = centre + _in_disc(user_spots, scenario.hotspot_radius_m or scenario.radius_m)
+        fields["user_position_m"] = centre + in_disc(user_spots, scenario.hotspot_radius_m or scenario.radius_m)
 
 
-def _in_disc(uniforms: Floats, radius_m: float) -> Floats:
+def in_disc(uniforms: Floats, radius_m: float) -> Floats:
     """Points (B, K, 2), uniform by area, from uniform numbers (B, 2K)."""
     # One tangent, of half the angle, is several times faster than a sine and a cosine.
     slope = np.tan(np.pi * (uniforms[:, 1::2] - 0.5))

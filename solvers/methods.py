@@ -3,7 +3,7 @@
 import importlib
 import inspect
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from dpe_gym import Instance, checks, evaluate
@@ -48,9 +48,10 @@ def solve(instance: Instance, method: str = "optimal", **options: Any) -> Soluti
     )
 
 
-def option_names(method: str) -> list[str]:
+def option_names(method: str) -> Sequence[str]:
     function = _function(method)
-    return getattr(function, "options", None) or list(inspect.signature(function).parameters)[1:]
+    declared = getattr(inspect.getmodule(function), "OPTION_NAMES", {})
+    return declared.get(method) or list(inspect.signature(function).parameters)[1:]
 
 
 def _function(method: str) -> Callable[..., Outcome]:

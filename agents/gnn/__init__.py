@@ -1,0 +1,1 @@
+"""One policy for networks of any size and setting."""

@@ -1,0 +1,83 @@
+"""A network over the user-server grid, equivariant to the order of users and of servers."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from agents.gnn.problems import N_FEATURES, Problems, Ratios, chosen
+
+
+class _Layer(nn.Module):
+    """Pools over rows and columns, weighted by the current chance that a user picks a server."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(width)
+        self.link = nn.Linear(width, width)
+        self.user = nn.Linear(width, width, bias=False)
+        self.server = nn.Sequential(nn.Linear(2 * width + 2, width), nn.SiLU())
+        self.to_link = nn.Linear(2 * width, width + 1, bias=False)
+        self.out = nn.Linear(width, width)
+        self.score = nn.Linear(width, 1, bias=False)
+        for last in (self.out.weight, self.score.weight):
+            nn.init.normal_(last, std=0.02)
+
+    def forward(self, hidden: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """`hidden` is (B, N, M, width) and `scores` (B, N, M, 1)."""
+        _, n_users, n_servers, _ = hidden.shape
+        chance, normed = scores.softmax(2), self.norm(hidden)
+        weighted, count = chance * normed, chance.sum(1, keepdim=True)
+        load = (count + 0.5) / (n_users / n_servers + 0.5)
+        members = weighted.sum(1, keepdim=True) / (count + 0.1)
+        server = self.server(torch.cat([members, normed.mean(1, keepdim=True), 2 * load.log(), 1 / (count + 1)], 3))
+        everyone = ((server * count).sum(2, keepdim=True) / n_users).expand_as(server)
+        message = self.to_link(torch.cat([server, everyone], 3))
+        mixed = self.link(normed) + self.user(weighted.sum(2, keepdim=True)) + message[..., 1:]
+        active = functional.silu(mixed)
+        return hidden + self.out(active), scores + self.score(active) + message[..., :1]
+
+
+class GridNetwork(nn.Module):
+    def __init__(self, width: int, layers: int) -> None:
+        super().__init__()
+        self.width = width
+        self.embed = nn.Sequential(nn.Linear(N_FEATURES, width), nn.SiLU(), nn.Linear(width, width + 1))
+        self.layers = nn.ModuleList(_Layer(width) for _ in range(layers))
+        self.link = nn.Linear(width + N_FEATURES, width)
+        self.company = nn.Linear(width + 2, width, bias=False)
+        self.head = nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 6))
+
+    def forward(self, batch: Problems) -> tuple[Tensor, Tensor]:
+        """Association scores (B, N, M), and what `ratios` needs to know of each link."""
+        embedded = self.embed(batch.features)
+        hidden, scores = embedded[..., 1:], embedded[..., :1] - 1e4 * ~batch.live[..., None]
+        for layer in self.layers:
+            hidden, scores = layer(hidden, scores)
+        normed = functional.layer_norm(hidden, (self.width,))
+        return scores[..., 0], self.link(torch.cat([normed, batch.features], 3))
+
+    def ratios(self, batch: Problems, links: Tensor, server: Tensor) -> Ratios:
+        """Feasible ratios for the associations `server` (B, K, N)."""
+        _, n_users, n_servers = batch.live.shape
+        own, members = chosen(links, server), functional.one_hot(server, n_servers).float()
+        counts = members.sum(2)[..., None]
+        crowd = counts.clamp(min=1)
+        company = torch.cat([members.mT @ own / crowd, 2 * (crowd * n_servers / n_users).log(), 2 / crowd], 3)
+        outputs = self.head(own + members @ self.company(company))
+        offload, split, bandwidth, power, server_cpu, user_cpu = outputs.clamp(-12, 12).unbind(-1)
+
+        def on_server(values: Tensor) -> Tensor:
+            return torch.zeros_like(counts[..., 0]).scatter_add(2, server, values).gather(2, server)
+
+        # CPU shares come as multiples of the speed at which a cycle's delay and energy cost the same.
+        heat, user_heat = chosen(batch.links[..., 7:], server)[..., 0], batch.users[:, None, :, 1]
+        wanted = (server_cpu / 2).exp() * (heat + (counts[..., 0].gather(2, server) / 1.5) ** 3) ** (-1 / 3) * 2
+        weight = bandwidth.exp()
+        return Ratios(
+            (offload + 6).sigmoid() * batch.max_offload[:, None, None],
+            (split / 2).sigmoid(),
+            weight / on_server(weight),
+            (power + 2).sigmoid(),
+            wanted / on_server(wanted).clamp(min=1),
+            ((user_cpu / 8).exp() * user_heat.clamp(min=1e-3) ** (-1 / 3) / 2).clamp(max=1),
+        )

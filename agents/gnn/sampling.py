@@ -1,0 +1,77 @@
+"""The random networks that gnn trains on."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from agents.gnn.problems import Problems, problems
+from dpe_gym import Scenario
+from dpe_gym.checks import Floats
+from dpe_gym.episodes import Episodes
+from dpe_gym.model import pack
+from dpe_gym.network import Network, specs
+from dpe_gym.placement import in_disc, path_gain
+
+MAX_USERS, MAX_SERVERS = 96, 12
+
+_PAPER = Scenario()
+# In the unusual networks, each of these fields is the paper's value times a factor in this range.
+_FACTORS = {
+    "user_cpu_hz": (0.1, 3),
+    "max_power_w": (0.1, 5),
+    "user_cycles_per_bit": (0.3, 3),
+    "user_capacitance": (0.1, 10),
+    "link_bps": (0.3, 30),
+    "server_cycles_per_bit": (0.3, 3),
+    "block_cycles_per_bit": (0.1, 3),
+    "server_capacitance": (0.03, 10),
+    "server_preference": (0.3, 3),
+    "energy_weight": (0.03, 10),
+}
+
+
+def from_scenario(scenario: Scenario, batch_links: int, rng: np.random.Generator) -> Problems:
+    episodes = Episodes(scenario, max(batch_links // (scenario.n_users * scenario.n_servers), 1))
+    episodes.begin(np.arange(len(episodes.keys)), rng)
+    return problems(episodes.tables, episodes.gain, episodes.data_bits)
+
+
+def random_networks(batch_links: int, rng: np.random.Generator) -> Problems:
+    """One random size, and for each instance its own geometry, capacities and settings."""
+
+    def spread(low: float, high: float, *shape: int) -> Floats:
+        return np.exp(rng.uniform(math.log(low), math.log(high), shape))
+
+    def sometimes(chance: float, *shape: int) -> Any:
+        return rng.random(shape) < chance
+
+    n_servers = 1 if sometimes(0.02) else int(spread(2, MAX_SERVERS + 1))
+    n_users = min(math.ceil(n_servers * (spread(0.3, 30) if sometimes(0.25) else spread(4, 14))), MAX_USERS)
+    count = min(max(batch_links // (n_users * n_servers), 2), 64)
+    fields = {field.name: getattr(_PAPER, field.name) for field in dataclasses.fields(Network)}
+
+    radius = np.where(sometimes(0.2, count, 1, 1), spread(50, 1000, count, 1, 1), spread(400, 900, count, 1, 1))
+    radius = radius * n_servers**0.5
+    servers = radius * in_disc(rng.random((count, 2 * n_servers)), 1.0)
+    users = radius * in_disc(rng.random((count, 2 * n_users)), 1.0)
+    users = np.where(sometimes(0.35, count, 1, 1), servers[:, :1] + users * spread(0.15, 0.6, count, 1, 1), users)
+    gain = path_gain(_PAPER, users, servers)
+    gain *= np.where(sometimes(0.9, count, 1, 1), rng.exponential(size=gain.shape), 1.0)
+    gain *= ~(sometimes(0.04, count, 1, 1) & sometimes(0.3, *gain.shape))
+    uneven = sometimes(0.45, count, 1)
+    for name, low, high in (("server_cpu_hz", 1.5e9, 3e10), ("bandwidth_hz", 8e5, 2.5e7)):
+        fields[name] = np.where(uneven, spread(low, high, count, n_servers), spread(low, high, count, 1))
+
+    data_bits = rng.uniform(4e6, 16e6, (count, n_users))
+    unusual = sometimes(0.3, count, 1)
+    data_bits *= np.where(unusual, spread(0.1, 10, count, 1), 1.0)
+    shapes = {"user": (n_users,), "server": (n_servers,), "link": (n_users, n_servers), "one": (1,)}
+    for name, (low, high) in _FACTORS.items():
+        shape = shapes[specs(Network)[name].per]
+        whole = (count, *(1 for _ in shape))
+        factor = np.where(sometimes(0.3, *whole), spread(low, high, count, *shape), spread(low, high, *whole))
+        fields[name] = fields[name] * np.where(unusual.reshape(whole) & sometimes(0.5, *whole), factor, 1.0)
+    fields["energy_weight"] *= ~(unusual & sometimes(0.05, count, 1))
+    return problems(pack(fields, count, n_users, n_servers), gain, data_bits)

@@ -1,0 +1,1 @@
+"""PPO, SAC and TD3 on Stable-Baselines3."""

@@ -1,0 +1,70 @@
+"""A trained PPO, SAC or TD3 policy."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from agents.sb3.networks import ActionHead, Body, Layout, actor
+from dpe_gym import Allocation, Instance, coding
+from dpe_gym.coding import Floats32
+
+
+@dataclasses.dataclass(frozen=True)
+class Normalisation:
+    """Fixed before training. Observations and rewards reach the learner as (value - mean) / scale."""
+
+    data_scale_bits: float
+    observation_mean: list[float]
+    observation_scale: list[float]
+    reward_mean: float
+    reward_scale: float
+
+
+class FixedSizeAgent:
+    """Acts on networks of the size it was trained on."""
+
+    def __init__(self, algo: str, layout: Layout, normalisation: Normalisation, network: nn.Module) -> None:
+        self.algo, self.layout, self.normalisation, self.network = algo, layout, normalisation, network
+        self._mean = np.array(normalisation.observation_mean, np.float32)
+        self._scale = np.array(normalisation.observation_scale, np.float32)
+
+    @classmethod
+    def untrained(cls, algo: str, description: dict[str, Any]) -> "FixedSizeAgent":
+        layout = Layout(**description["network"])
+        network = actor(Body(layout), ActionHead(layout), algo)
+        return cls(algo, layout, Normalisation(**description["normalisation"]), network)
+
+    def description(self) -> dict[str, Any]:
+        return {"network": self.layout._asdict(), "normalisation": dataclasses.asdict(self.normalisation)}
+
+    def check_size(self, n_users: int, n_servers: int) -> None:
+        if (n_users, n_servers) != self.layout[:2]:
+            raise ValueError(
+                f"this {self.algo} agent was trained on {self.layout.n_users} users x {self.layout.n_servers} "
+                f"servers and cannot act on {n_users} x {n_servers}; train one for that size, or use gnn"
+            )
+
+    def allocate(self, instance: Instance) -> Allocation:
+        self.check_size(instance.n_users, instance.n_servers)
+        observation = coding.observe(instance, self.normalisation.data_scale_bits)
+        return coding.decode(instance, self.predict(observation)[0])
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Floats32, None]:
+        """As in Stable-Baselines3, for one raw observation of the env or a batch. Always deterministic."""
+        observation = np.asarray(observation, np.float32)
+        if observation.shape[-1:] != self._mean.shape or observation.ndim > 2:
+            raise ValueError(
+                f"observation has shape {observation.shape}; this agent needs {self._mean.shape}, "
+                f"from {self.layout.n_users} users x {self.layout.n_servers} servers"
+            )
+        with torch.inference_mode():
+            actions = self.network(torch.from_numpy(np.atleast_2d(self.normalised(observation)))).numpy()
+        return actions if observation.ndim == 2 else actions[0], None
+
+    def normalised(self, observations: Floats32) -> Floats32:
+        return (observations - self._mean) / self._scale

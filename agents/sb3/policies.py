@@ -1,0 +1,89 @@
+"""Stable-Baselines3's policies, with the networks of `networks` in place of their own."""
+
+from typing import Any
+
+import torch
+from stable_baselines3.common.distributions import Distribution
+from stable_baselines3.common.policies import ActorCriticPolicy, ContinuousCritic
+from stable_baselines3.common.type_aliases import Schedule
+from stable_baselines3.sac.policies import SACPolicy
+from stable_baselines3.td3.policies import TD3Policy
+from torch import Tensor, nn
+
+from agents.sb3.networks import ActionHead, Body, Layout, ValueHead, actor
+
+
+class _Bodies(nn.Module):
+    """Stands in for SB3's MlpExtractor."""
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__()
+        self.forward_actor, self.forward_critic = Body(layout), Body(layout)
+
+    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        return self.forward_actor(features), self.forward_critic(features)
+
+
+class PPOPolicy(ActorCriticPolicy):
+    mlp_extractor: Any
+    action_net: Any
+
+    def __init__(self, *args: Any, layout: Layout, **kwargs: Any) -> None:
+        self.layout = layout
+        super().__init__(*args, **kwargs)
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.mlp_extractor = _Bodies(self.layout)
+        self.action_net, self.value_net = ActionHead(self.layout), ValueHead(self.layout)
+        self.log_std = nn.Parameter(torch.full((self.layout.actions_per_row,), float(self.log_std_init)))
+        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5, fused=True)
+
+    def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Distribution:
+        return self.action_dist.proba_distribution(self.action_net(latent_pi), self.log_std.repeat(self.layout.rows))
+
+    def deterministic_actor(self) -> nn.Sequential:
+        return actor(self.mlp_extractor.forward_actor, self.action_net, "ppo")
+
+
+def _with_networks(critic: ContinuousCritic, layout: Layout) -> ContinuousCritic:
+    for index in range(critic.n_critics):
+        critic.q_networks[index] = nn.Sequential(Body(layout, with_action=True), ValueHead(layout))
+        critic.add_module(f"qf{index}", critic.q_networks[index])
+    return critic
+
+
+class SoftPolicy(SACPolicy):
+    actor: Any
+
+    def __init__(self, *args: Any, layout: Layout, log_std_init: float, **kwargs: Any) -> None:
+        self.layout, self.first_log_std = layout, log_std_init
+        super().__init__(*args, net_arch=[1], optimizer_kwargs={"fused": True}, **kwargs)
+
+    def make_actor(self, features_extractor: Any = None) -> Any:
+        made: Any = super().make_actor(features_extractor)
+        made.latent_pi, made.mu = Body(self.layout), ActionHead(self.layout)
+        made.log_std = ActionHead(self.layout, self.first_log_std)
+        return made
+
+    def make_critic(self, features_extractor: Any = None) -> ContinuousCritic:
+        return _with_networks(super().make_critic(features_extractor), self.layout)
+
+    def deterministic_actor(self) -> nn.Sequential:
+        return actor(self.actor.latent_pi, self.actor.mu, "sac")
+
+
+class TwinPolicy(TD3Policy):
+    def __init__(self, *args: Any, layout: Layout, **kwargs: Any) -> None:
+        self.layout = layout
+        super().__init__(*args, net_arch=[1], optimizer_kwargs={"fused": True}, **kwargs)
+
+    def make_actor(self, features_extractor: Any = None) -> Any:
+        made = super().make_actor(features_extractor)
+        made.mu = actor(Body(self.layout), ActionHead(self.layout), "td3")
+        return made
+
+    def make_critic(self, features_extractor: Any = None) -> ContinuousCritic:
+        return _with_networks(super().make_critic(features_extractor), self.layout)
+
+    def deterministic_actor(self) -> nn.Sequential:
+        return self.actor.mu

@@ -1,0 +1,98 @@
+"""Training settings: the tuned ones in settings.toml, with the user's on top."""
+
+import dataclasses
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from dpe_gym import checks, files
+from dpe_gym.delimited import read_toml
+from dpe_gym.files import PathLike
+
+ALGORITHMS = ("ppo", "sac", "td3", "gnn")
+_SB3 = ("ppo", "sac", "td3")
+
+
+def _setting(default: Any, *algorithms: str, low: float = 1) -> Any:
+    return dataclasses.field(default=default, metadata={"algorithms": algorithms or ALGORITHMS, "low": low})
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What `train` can be told. Names that Stable-Baselines3 has mean what they mean there.
+
+    Attributes:
+        steps: instances to train on, rounded up to whole updates. The learning rate falls to 0 over them.
+        checkpoints: how often, over the run, to validate and save.
+        validation_instances: at most this many; fewer on large networks.
+        width: units in a hidden layer.
+        policy: "per_user" shares one small network among the users; "mlp" reads the flat observation.
+        ent_coef: the weight of the entropy bonus.
+        action_noise: the standard deviation of TD3's exploration.
+        layers: the residual layers of gnn.
+        samples: associations that gnn draws for each instance. Each one's baseline is the mean of the others.
+        batch_links: users x servers x instances in a batch of gnn, which so takes fewer large instances.
+    """
+
+    steps: int = _setting(1_000_000)
+    checkpoints: int = _setting(20)
+    validation_instances: int = _setting(100)
+    learning_rate: float = _setting(1e-3, low=1e-12)
+    width: int = _setting(64)
+    policy: str = _setting("per_user", *_SB3)
+    n_envs: int = _setting(256, *_SB3)
+    batch_size: int = _setting(256, *_SB3, low=2)
+    log_std_init: float = _setting(-1.0, "ppo", "sac", low=-20)
+    ent_coef: float = _setting(0.0, "ppo", "sac", "gnn", low=0)
+    n_steps: int = _setting(8, "ppo", low=2)
+    n_epochs: int = _setting(1, "ppo")
+    clip_range: float = _setting(0.2, "ppo", low=0)
+    buffer_size: int = _setting(50_000, "sac", "td3")
+    learning_starts: int = _setting(2_048, "sac", "td3", low=0)
+    gradient_steps: int = _setting(2, "sac", "td3")
+    action_noise: float = _setting(0.2, "td3", low=0)
+    layers: int = _setting(6, "gnn")
+    samples: int = _setting(8, "gnn", low=2)
+    batch_links: int = _setting(2_400, "gnn")
+
+    def __post_init__(self) -> None:
+        checks.one_of("policy", self.policy, ("per_user", "mlp"))
+        for field in dataclasses.fields(self):
+            value, low = getattr(self, field.name), field.metadata["low"]
+            if field.type is int:
+                whole = int(value) if isinstance(value, float) and value.is_integer() else value
+                object.__setattr__(self, field.name, checks.integer(field.name, whole, low))
+            elif field.type is float:
+                allowed = checks.Range(low, 1e6, f"from {low:g} to 1e6")
+                object.__setattr__(self, field.name, checks.number(field.name, value, allowed))
+
+    def used_by(self, algo: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _names(algo)}
+
+
+def _names(algo: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(Settings) if algo in field.metadata["algorithms"]]
+
+
+def load_settings(algo: str, scenario_name: str, file: PathLike | None = None, **overrides: Any) -> Settings:
+    """Later wins: the tuned settings, the user's file, and `overrides`."""
+    checks.one_of("algo", algo, ALGORITHMS)
+    values = _select(tomllib.loads(Path(__file__).with_suffix(".toml").read_text()), algo, scenario_name)
+    if file is not None:
+        document = read_toml(Path(file))
+        with files.located(file):
+            values |= _select(document, algo, scenario_name)
+            Settings(**values)
+    checks.all_of(f"{algo} setting", overrides, _names(algo))
+    return Settings(**(values | overrides))
+
+
+def _select(document: dict[str, Any], algo: str, scenario_name: str) -> dict[str, Any]:
+    """The top-level keys, then the table [algo], then [algo.scenario]."""
+    checks.all_of("table", [key for key, value in document.items() if isinstance(value, dict)], ALGORITHMS)
+    own = document.get(algo, {})
+    tables = [table for table in (document, own) if isinstance(table, dict)]
+    tables += [table for name, table in tables[-1].items() if name == scenario_name and isinstance(table, dict)]
+    values = {key: value for table in tables for key, value in table.items() if not isinstance(value, dict)}
+    checks.all_of(f"{algo} setting", values, _names(algo))
+    return values

@@ -1,0 +1,1 @@
+"""The DAUR algorithm of Qian and Zhao, on cvxpy and SCS."""
