@@ -1,7 +1,6 @@
 """Training settings: the tuned ones in settings.toml, with the user's on top."""
 
 import dataclasses
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ class Settings:
 
     Attributes:
         steps: instances to train on, rounded up to whole updates. The learning rate falls to 0 over them.
-        checkpoints: how often, over the run, to validate and save.
+        checkpoint_steps: validate and save this often, and at least 20 times over the run.
         validation_instances: at most this many; fewer on large networks.
         width: units in a hidden layer.
         policy: "per_user" shares one small network among the users; "mlp" reads the flat observation.
@@ -35,7 +34,7 @@ class Settings:
     """
 
     steps: int = _setting(1_000_000)
-    checkpoints: int = _setting(20)
+    checkpoint_steps: int = _setting(100_000)
     validation_instances: int = _setting(100)
     learning_rate: float = _setting(1e-3, low=1e-12)
     width: int = _setting(64)
@@ -74,17 +73,23 @@ def _names(algo: str) -> list[str]:
     return [field.name for field in dataclasses.fields(Settings) if algo in field.metadata["algorithms"]]
 
 
-def load_settings(algo: str, scenario_name: str, file: PathLike | None = None, **overrides: Any) -> Settings:
-    """Later wins: the tuned settings, the user's file, and `overrides`."""
+def load_settings(
+    algo: str,
+    scenario_name: str,
+    base: dict[str, Any] | None = None,
+    file: PathLike | None = None,
+    overrides: dict[str, Any] | None = None,
+) -> Settings:
+    """Later wins: the tuned settings, `base`, the user's file, and `overrides`."""
     checks.one_of("algo", algo, ALGORITHMS)
-    values = _select(tomllib.loads(Path(__file__).with_suffix(".toml").read_text()), algo, scenario_name)
+    values = _select(read_toml(Path(__file__).with_suffix(".toml")), algo, scenario_name) | (base or {})
     if file is not None:
         document = read_toml(Path(file))
         with files.located(file):
             values |= _select(document, algo, scenario_name)
             Settings(**values)
-    checks.all_of(f"{algo} setting", overrides, _names(algo))
-    return Settings(**(values | overrides))
+    checks.all_of(f"{algo} setting", overrides or {}, _names(algo))
+    return Settings(**(values | (overrides or {})))
 
 
 def _select(document: dict[str, Any], algo: str, scenario_name: str) -> dict[str, Any]:

@@ -1,16 +1,24 @@
-"""Atomic writes, and JSON documents that carry a format version."""
+"""Files that stay whole: atomic writes, versioned JSON, safe CSV and locked folders."""
 
+import csv
 import hashlib
+import io
 import json
 import os
+import re
+import reprlib
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import filelock
+
 FORMAT = 1
 MAX_FILE_BYTES = 500 * 2**20
+
+_FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
 
 PathLike = str | os.PathLike[str]
 
@@ -50,8 +58,47 @@ def located(where: object) -> Iterator[None]:
         raise ValueError(f"{where}: {error}") from None
 
 
-def write_json(path: Path, document: Mapping[str, Any]) -> None:
-    write_atomically(path, json.dumps({"format": FORMAT, **document}, indent=1, allow_nan=False) + "\n")
+def write_json(path: Path, document: Mapping[str, Any], *, compact: bool = False) -> None:
+    text = json.dumps({"format": FORMAT, **document}, indent=None if compact else 1, allow_nan=False)
+    write_atomically(path, text + "\n")
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front, which marks it as text."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer)
+    for row in rows:
+        writer.writerow(f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row)
+    return buffer.getvalue()
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Create `folder`, and keep other runs out of it."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file; the output must be a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise ValueError(f"{folder} is in use by another run") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> str:
+    """How the settings of an earlier run differ from the given ones; empty if they do not."""
+    found = []
+    for key in {**stored, **given}:
+        old, new = stored.get(key), given.get(key)
+        if isinstance(old, Mapping) and isinstance(new, Mapping):
+            found.append(differences(old, new))
+        elif old != new:
+            found.append(f"{key} was {reprlib.repr(old)}, now {reprlib.repr(new)}")
+    return "; ".join(filter(None, found))
 
 
 def read_json(path: Path) -> dict[str, Any]:

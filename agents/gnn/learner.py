@@ -22,7 +22,7 @@ class GridLearner:
 
     steps_per_update = 1
 
-    def __init__(self, algo: str, scenario: Scenario | None, settings: Settings, seed: int) -> None:
+    def __init__(self, scenario: Scenario | None, settings: Settings, seed: int) -> None:
         self._scenario, self._settings = scenario, settings
         torch.manual_seed(seed)
         self._network = GridNetwork(settings.width, settings.layers)

@@ -10,11 +10,9 @@ from dpe_gym.allocation import BANDWIDTH, OFFLOAD, SERVER_CPU, stacked_ratios, w
 from dpe_gym.checks import Ints
 from dpe_gym.model import consensus_delay_s, evaluate_unchecked
 from solvers.daur.options import Options
-from solvers.daur.relaxation import Relaxed, Weights, relaxation
+from solvers.daur.relaxation import ACCURACY, Relaxed, Weights, relaxation
 from solvers.daur.rounding import ROUNDINGS
 
-# A residual this small for each user is SCS's own noise.
-_RANK_ONE = 1e-4
 # Without a consensus delay any offload above 0 is as good as another, and the relaxation may return 0.
 _LEAST_OFFLOAD = 1e-3
 
@@ -52,8 +50,8 @@ def relax(instance: Instance, weights: Weights, options: Options) -> Iterator[Re
     for _ in range(options.max_rounds + 1):
         relaxed = problem.solve(weights, instance.max_offload, options.max_scs_iterations, options.penalty, last)
         yield relaxed
-        # From a rank-one point the penalised problem does not move.
-        if not options.rank_constraint or relaxed.rank_residual < _RANK_ONE * instance.n_users:
+        # From a rank-one point the penalised problem does not move. A residual this small is SCS's noise.
+        if not options.rank_constraint or relaxed.rank_residual < 3 * ACCURACY * instance.n_users:
             return
         if last is not None:
             gained = relaxed.objective - last.objective + options.penalty * (last.rank_residual - relaxed.rank_residual)

@@ -20,14 +20,15 @@ class Run(NamedTuple):
     iterations: int
 
 
-def run_scs(problem: cp.Problem, parameters: dict[str, Any], max_iterations: int) -> Run:
+def run_scs(problem: cp.Problem, parameters: dict[str, Any], accuracy: float, max_iterations: int) -> Run:
     """Set the parameters by name and solve from a cold start. `values` holds the variables by name."""
     with _LOCK:
         for name, value in parameters.items():
             problem.param_dict[name].value = value
         # In three calls, because `problem.solve` reports Ctrl-C as a solver error.
         data, chain, inverse = problem.get_problem_data(cp.SCS, solver_opts={})
-        raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts={"max_iters": max_iterations})
+        settings = {"max_iters": max_iterations, "eps_abs": accuracy, "eps_rel": accuracy}
+        raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts=settings)
         info = raw["info"]
         if info["status_val"] == _INTERRUPTED:
             raise KeyboardInterrupt

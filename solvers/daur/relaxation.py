@@ -19,6 +19,8 @@ MATRICES = ("blocks", "dense")
 MAX_DENSE_SIDE = 400
 MAX_BLOCK_ENTRIES = 500_000
 MAX_USERS = 2_000
+# SCS's own default. The solution is rounded afterwards, and a further digit takes ten times as long.
+ACCURACY = 1e-4
 
 
 class Weights(NamedTuple):
@@ -38,6 +40,11 @@ class Relaxed(NamedTuple):
     rank_residual: float  # trace minus largest eigenvalue, summed over the blocks
     objective: float  # without the penalty
     run: Run
+
+
+def within_limits(n_users: int, n_servers: int) -> bool:
+    """Whether DAUR, with its default options, takes this size."""
+    return n_users <= MAX_USERS and n_users * (n_servers + 2) ** 2 <= MAX_BLOCK_ENTRIES
 
 
 def check_size(n_users: int, n_servers: int, matrix: str) -> None:
@@ -107,7 +114,7 @@ class Relaxation:
             "bandwidth": weights.bandwidth,
             "server_cpu": weights.server_cpu,
         }
-        run = run_scs(self._problem, parameters, max_iterations)
+        run = run_scs(self._problem, parameters, ACCURACY, max_iterations)
         lifted = run.values["lifted"]
         eigenvalues, eigenvectors = np.linalg.eigh(lifted[self._entry])
         leading = eigenvectors[:, :, -1] * np.copysign(1, eigenvectors[:, -1:, -1])

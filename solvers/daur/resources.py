@@ -19,6 +19,7 @@ _RATIOS = ("bandwidth", "power", "server_cpu", "user_cpu")
 _LEAST_RATIO = 1e-9
 # A user whose term is 0 still needs a weight, or SCS leaves its variables adrift.
 _LEAST_WEIGHT = 1e-6
+_ACCURACY = 1e-5
 
 
 @functools.lru_cache(maxsize=8)
@@ -97,7 +98,7 @@ def resource_step(instance: Instance, allocation: Allocation, options: Options) 
     typical = result.server_dpe / instance.n_users or 1.0
     weight = result.server_terms / _costs(instance, result)[1] / typical
     for _ in range(options.max_rounds):
-        run = run_scs(problem, resource_parameters(instance, allocation, weight), options.max_scs_iterations)
+        run = run_scs(problem, resource_parameters(instance, allocation, weight), _ACCURACY, options.max_scs_iterations)
         ratios = {
             name: np.clip(getattr(allocation, name) * np.maximum(run.values[name], 1e-2), _LEAST_RATIO, 1)
             for name in _RATIOS

@@ -1,0 +1,94 @@
+"""All that a run needs to go on, in one safetensors file, so that it is written in one atomic step."""
+
+import dataclasses
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Protocol
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from agents.saving import Agent, read_tensors
+from dpe_gym import files
+
+CHECKPOINT = "checkpoint.safetensors"
+
+
+class Learner(Protocol):
+    """One algorithm's training. After a restore, `advance` does what it would have done without the break."""
+
+    @property
+    def agent(self) -> Agent: ...
+
+    @property
+    def steps_per_update(self) -> int: ...
+
+    @property
+    def modules(self) -> Mapping[str, nn.Module]: ...
+
+    @property
+    def optimizers(self) -> Mapping[str, torch.optim.Optimizer]: ...
+
+    def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
+        """Train from step `start` to `end`, with all randomness from `seed`. Returns figures to log."""
+
+    def memory(self) -> dict[str, Tensor]: ...
+
+    def restore_memory(self, memory: dict[str, Tensor]) -> None: ...
+
+
+@dataclasses.dataclass
+class Checkpoint:
+    run: dict[str, Any]  # algo, scenario, seed and settings
+    history: list[dict[str, float]]  # a row for each validation
+    best: dict[str, Tensor]  # the weights with the best validation score
+    state: dict[str, Tensor]
+
+    def write(self, folder: Path) -> None:
+        text = json.dumps({"format": files.FORMAT, "run": self.run, "history": self.history}).encode()
+        tensors = {"json": torch.frombuffer(bytearray(text), dtype=torch.uint8)}
+        tensors |= _under("best", self.best) | _under("state", self.state)
+        files.write_atomically(folder / CHECKPOINT, safetensors.torch.save(tensors))
+
+    @classmethod
+    def read(cls, folder: Path) -> "Checkpoint":
+        path = folder / CHECKPOINT
+        if not path.is_file():
+            raise ValueError(f"{folder}: there is no {CHECKPOINT} to resume from")
+        tensors = read_tensors(path)
+        with files.located(path):
+            if "json" not in tensors:
+                raise ValueError("not a checkpoint of dpe train")
+            document = files.without_format(json.loads(tensors["json"].numpy().tobytes()))
+        return cls(document["run"], document["history"], _within("best", tensors), _within("state", tensors))
+
+
+def learner_state(learner: Learner) -> dict[str, Tensor]:
+    state = _under("memory", learner.memory())
+    for name, module in learner.modules.items():
+        state |= _under(f"module/{name}", module.state_dict())
+    for name, optimizer in learner.optimizers.items():
+        for index, moments in optimizer.state_dict()["state"].items():
+            state |= _under(f"optimizer/{name}/{index}", moments)
+    return state
+
+
+def restore(learner: Learner, state: dict[str, Tensor]) -> None:
+    learner.restore_memory(_within("memory", state))
+    for name, module in learner.modules.items():
+        module.load_state_dict(_within(f"module/{name}", state))
+    for name, optimizer in learner.optimizers.items():
+        own = _within(f"optimizer/{name}", state)
+        moments = {int(index): _within(index, own) for index in {key.partition("/")[0] for key in own}}
+        optimizer.load_state_dict(optimizer.state_dict() | {"state": moments})
+
+
+def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{prefix}/{name}": value for name, value in tensors.items()}
+
+
+def _within(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    start = f"{prefix}/"
+    return {name.removeprefix(start): value.clone() for name, value in tensors.items() if name.startswith(start)}

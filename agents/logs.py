@@ -1,0 +1,50 @@
+"""A run's logs: CSV, TensorBoard and the learning curve."""
+
+import io
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
+
+from agents.validation import Validation
+from dpe_gym import files
+
+TABLE, CURVE, TENSORBOARD = "progress.csv", "learning_curve.png", "tensorboard"
+
+
+def write_table(folder: Path, history: list[dict[str, float]]) -> None:
+    columns = list({name: None for row in history for name in row})
+    rows = ([row.get(name) for name in columns] for row in history)
+    files.write_atomically(folder / TABLE, files.csv_text([columns, *rows]))
+
+
+def write_event(writer: SummaryWriter, row: dict[str, float]) -> None:
+    for name, value in row.items():
+        if name != "steps":
+            writer.add_scalar(name, value, row["steps"])
+    writer.flush()
+
+
+def write_curve(folder: Path, title: str, history: list[dict[str, float]], validations: list[Validation]) -> None:
+    figure = Figure(figsize=(8, 4.4), dpi=110, layout="constrained")
+    axes = figure.add_subplot(xlabel="training steps", ylabel="validation score")
+    axes.set_title(title, parse_math=False)
+    axes.axhline(1, color="black", linewidth=1, label="optimum")
+    steps, lowest = [row["steps"] for row in history], 1.0
+    for index, validation in enumerate(validations):
+        scores = [row[f"validation/{validation.name}"] for row in history]
+        suffix = f" on {validation.name}" if len(validations) > 1 else ""
+        axes.plot(steps, scores, ".-", color=f"C{index}", label=f"agent{suffix}")
+        # The untrained agent's score would squash the rest.
+        lowest = min(lowest, *scores[len(scores) > 1 :])
+        if validation.daur_score is not None:
+            label = f"DAUR{suffix} ({validation.daur_count} of the instances)"
+            axes.axhline(validation.daur_score, color=f"C{index}", linestyle="--", label=label)
+            lowest = min(lowest, validation.daur_score)
+    margin = 0.08 * (1 - lowest) + 1e-4
+    axes.set_ylim(lowest - margin, 1 + margin)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png")
+    files.write_atomically(folder / CURVE, picture.getvalue())

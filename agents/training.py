@@ -1,0 +1,186 @@
+"""A training run: its folder, its loop, and going on after a break."""
+
+import contextlib
+import shlex
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.tensorboard import SummaryWriter
+
+from agents import logs, saving
+from agents.checkpoint import CHECKPOINT, Checkpoint, Learner, learner_state, restore
+from agents.gnn.learner import GridLearner
+from agents.saving import Agent
+from agents.sb3.learner import SB3Learner
+from agents.settings import Settings, load_settings
+from agents.validation import Validation
+from dpe_gym import Scenario, checks, files, load_scenario
+from dpe_gym.files import PathLike
+from dpe_gym.loading import PRESETS
+from dpe_gym.progress import progress_bar
+from dpe_gym.versions import versions
+
+_RUN_FILES = (CHECKPOINT, saving.DESCRIPTION, saving.WEIGHTS, logs.TABLE, logs.CURVE, logs.TENSORBOARD)
+# Not city: it is the test of a size that gnn has never met.
+_GNN_VALIDATION = ("paper", "hotspot", "mixed")
+
+
+def train(
+    algo: str | None = None,
+    scenario: Scenario | PathLike | None = None,
+    *,
+    out: PathLike,
+    seed: int | None = None,
+    settings_file: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+    **settings: Any,
+) -> Agent:
+    """Train an agent in the folder `out`, and return it at its best validation score.
+
+    Args:
+        algo: "ppo" (the default), "sac", "td3" or "gnn".
+        scenario: "paper" by default. gnn trains on random networks; a scenario supplies half of its batches.
+        seed: 0 by default. On one machine, the same seed and settings give the same weights.
+        settings_file: a TOML file that overrides the tuned settings.
+        resume: go on from the last checkpoint. What is left out comes from the run; only `steps` may change.
+        overwrite: replace a run that is already in `out`.
+        progress: show a progress bar on standard error.
+        settings: overrides of single settings, such as `steps=100_000`.
+    """
+    folder = Path(out)
+    if resume and overwrite:
+        raise ValueError("resume and overwrite are both set; choose one")
+    earlier = Checkpoint.read(folder).run if resume else {}
+    run = _describe_run(algo, scenario, seed, settings_file, settings, earlier)
+    if resume and (changed := files.differences(_without_steps(earlier), _without_steps(run))):
+        raise ValueError(f"{folder} holds a run with other settings ({changed}); it cannot be resumed with these")
+    with files.locked(folder), _one_thread():
+        existing = [folder / name for name in _RUN_FILES if (folder / name).exists()]
+        if existing and not (resume or overwrite):
+            raise ValueError(f"{folder} already holds a run; pass --resume to go on, or --overwrite to replace it")
+        current = _Run(folder, run)
+        for path in existing if overwrite else ():
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        current.train(Checkpoint.read(folder) if resume else None, progress)
+    return saving.load(folder)
+
+
+def _describe_run(
+    algo: str | None,
+    source: Scenario | PathLike | None,
+    seed: int | None,
+    settings_file: PathLike | None,
+    overrides: dict[str, Any],
+    earlier: dict[str, Any],
+) -> dict[str, Any]:
+    algo = earlier.get("algo", "ppo") if algo is None else algo
+    scenario = None if source is None and algo == "gnn" else load_scenario(source or "paper").to_dict()
+    if source is None and earlier:
+        scenario = earlier["scenario"]
+    base = earlier["settings"] if earlier.get("algo") == algo else {}
+    settings = load_settings(algo, scenario["name"] if scenario else "", base, settings_file, overrides)
+    seed = checks.integer("seed", earlier.get("seed", 0) if seed is None else seed, low=0, high=2**32 - 1)
+    return {"algo": algo, "scenario": scenario, "seed": seed, "settings": settings.used_by(algo)}
+
+
+def _without_steps(run: dict[str, Any]) -> dict[str, Any]:
+    return run | {"settings": run["settings"] | {"steps": None}}
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """The networks are too small to gain from more, and the order of a sum would depend on the number."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+class _Run:
+    def __init__(self, folder: Path, run: dict[str, Any]) -> None:
+        self.folder, self.checkpoint = folder, Checkpoint(run, [], {}, {})
+        self.settings = settings = Settings(**run["settings"])
+        scenario = Scenario.from_dict(run["scenario"]) if run["scenario"] else None
+        self.learner: Learner
+        if scenario is None or run["algo"] == "gnn":
+            self.learner = GridLearner(scenario, settings, run["seed"])
+        else:
+            self.learner = SB3Learner(run["algo"], scenario, settings, run["seed"])
+        scenarios = [scenario] if scenario else [load_scenario(name) for name in _GNN_VALIDATION]
+        self.validations = [Validation(one, settings.validation_instances, settings.steps) for one in scenarios]
+
+    def train(self, earlier: Checkpoint | None, progress: bool) -> None:
+        run, settings, unit = self.checkpoint.run, self.settings, self.learner.steps_per_update
+        history = self.checkpoint.history
+        if earlier is None:
+            self._validate({"steps": 0, "cpu_seconds": 0.0})
+        else:
+            restore(self.learner, earlier.state)
+            history += earlier.history
+            self.checkpoint.best = earlier.best
+        self._save()
+        total = -(-settings.steps // unit) * unit
+        stride = max(min(settings.checkpoint_steps, total // 20) // unit, 1) * unit
+        title = f"{run['algo']} on {run['scenario']['name'] if run['scenario'] else 'random networks'}"
+        done = int(history[-1]["steps"])
+        with (
+            SummaryWriter(self.folder / logs.TENSORBOARD, purge_step=done + 1) as writer,
+            progress_bar(title, total, done, visible=progress) as bar,
+        ):
+            try:
+                while done < total:
+                    began, end = time.process_time(), min(done + stride, total)
+                    seed = int(np.random.SeedSequence([run["seed"], done]).generate_state(1)[0])
+                    figures = self.learner.advance(done, end, seed, bar.advance)
+                    seconds = history[-1]["cpu_seconds"] + time.process_time() - began
+                    self._validate({"steps": end, "cpu_seconds": seconds}, figures)
+                    self._save()
+                    logs.write_event(writer, history[-1])
+                    bar.note(f"score {history[-1]['validation_score']:.4f}")
+                    done = end
+            finally:
+                logs.write_curve(self.folder, title, history, self.validations)
+
+    def _validate(self, when: dict[str, float], figures: dict[str, float] | None = None) -> None:
+        agent, history = self.learner.agent, self.checkpoint.history
+        scores = {f"validation/{validation.name}": validation.score(agent) for validation in self.validations}
+        mean = sum(scores.values()) / len(scores)
+        if all(mean > row["validation_score"] for row in history):
+            self.checkpoint.best = {name: value.clone() for name, value in agent.network.state_dict().items()}
+        history.append({**when, "validation_score": mean, **scores, **(figures or {})})
+
+    def _save(self) -> None:
+        """The checkpoint first: the other files follow from it."""
+        checkpoint = self.checkpoint
+        checkpoint.state = learner_state(self.learner)
+        checkpoint.write(self.folder)
+        best = max(checkpoint.history, key=lambda row: row["validation_score"])
+        outcome = {"validation_score": best["validation_score"], "best_at_step": best["steps"]}
+        outcome |= {"trained_steps": checkpoint.history[-1]["steps"], "cpu_seconds": checkpoint.history[-1]["cpu_seconds"]}
+        made = {"command": _command(checkpoint.run), "versions": versions()}
+        saving.save(self.folder, outcome | made | checkpoint.run | self.learner.agent.description(), checkpoint.best)
+        logs.write_table(self.folder, checkpoint.history)
+
+
+def _command(run: dict[str, Any]) -> str:
+    """The command that trains this agent again. A scenario that is no preset is named, not spelled out."""
+    words, scenario = ["dpe", "train", "--algo", run["algo"]], run["scenario"]
+    name = scenario["name"] if scenario else ""
+    if scenario:
+        preset = name in PRESETS and load_scenario(name).to_dict() == scenario
+        words += ["--scenario", name if preset else f"{name}.toml"]
+    words += ["--steps", str(run["settings"]["steps"]), "--seed", str(run["seed"])]
+    tuned = load_settings(run["algo"], name).used_by(run["algo"])
+    for key, value in run["settings"].items():
+        if key != "steps" and value != tuned[key]:
+            words += ["--set", f"{key}={value}"]
+    return shlex.join(words)

@@ -1,0 +1,13 @@
+"""The versions that a result depends on."""
+
+import platform
+from importlib import metadata
+
+import dpe_gym
+
+_LIBRARIES = ("cvxpy", "gymnasium", "numba", "numpy", "scipy", "scs", "stable-baselines3", "torch")
+
+
+def versions() -> dict[str, str]:
+    own = {"dpe-gym": dpe_gym.__version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in _LIBRARIES}
