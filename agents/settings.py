@@ -26,7 +26,7 @@ class Settings:
         validation_instances: at most this many; fewer on large networks.
         width: units in a hidden layer.
         policy: "per_user" shares one small network among the users; "mlp" reads the flat observation.
-        ent_coef: the weight of the entropy bonus.
+        ent_coef: the weight of the entropy bonus at the start. It falls as the learning rate does.
         action_noise: the standard deviation of TD3's exploration.
         layers: the residual layers of gnn.
         samples: associations that gnn draws for each instance. Each one's baseline is the mean of the others.
@@ -67,6 +67,10 @@ class Settings:
 
     def used_by(self, algo: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _names(algo)}
+
+
+def check_names(settings: dict[str, Any]) -> None:
+    checks.all_of("setting", settings, [field.name for field in dataclasses.fields(Settings)])
 
 
 def _names(algo: str) -> list[str]:

@@ -21,7 +21,7 @@ from agents.settings import Settings, load_settings
 from agents.validation import Validation
 from dpe_gym import Scenario, checks, files, load_scenario
 from dpe_gym.files import PathLike
-from dpe_gym.loading import PRESETS
+from dpe_gym.loading import preset_of
 from dpe_gym.progress import progress_bar
 from dpe_gym.versions import versions
 
@@ -176,7 +176,7 @@ def _command(run: dict[str, Any]) -> str:
     words, scenario = ["dpe", "train", "--algo", run["algo"]], run["scenario"]
     name = scenario["name"] if scenario else ""
     if scenario:
-        preset = name in PRESETS and load_scenario(name).to_dict() == scenario
+        preset = preset_of(Scenario.from_dict(scenario)) == name
         words += ["--scenario", name if preset else f"{name}.toml"]
     words += ["--steps", str(run["settings"]["steps"]), "--seed", str(run["seed"])]
     tuned = load_settings(run["algo"], name).used_by(run["algo"])

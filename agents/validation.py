@@ -6,7 +6,7 @@ from agents.saving import Agent
 from dpe_gym import Scenario, evaluate
 from dpe_gym.draws import VALIDATION_SEED
 from solvers.cache import solve_cached
-from solvers.daur.relaxation import within_limits
+from solvers.methods import within_limits
 from solvers.score import score
 
 
@@ -21,7 +21,7 @@ class Validation:
         # DAUR is slow and only draws a line, so it gets the first few instances: fewer in a short run.
         self.daur_count = min(count, 32, max(min(4_000 // links, run_steps // 10_000), 1))
         self.daur_score: float | None = None
-        if within_limits(scenario.n_users, scenario.n_servers):
+        if within_limits("daur", scenario.n_users, scenario.n_servers):
             self.daur_score = self._score([solve_cached(one, "daur").dpe for one in self._instances[: self.daur_count]])
 
     def score(self, agent: Agent) -> float:

@@ -58,6 +58,16 @@ def load_scenario(scenario: Scenario | PathLike = "paper", **fields: Any) -> Sce
         return _build({"name": path.stem, **PRESETS[preset]}, stated | overrides, overrides)
 
 
+def preset_of(scenario: Scenario) -> str | None:
+    """The preset that `scenario` is, under whatever name."""
+    size = scenario.n_users, scenario.n_servers
+    for name in PRESETS:
+        preset = load_scenario(name, name=scenario.name)
+        if (preset.n_users, preset.n_servers) == size and preset == scenario:
+            return name
+    return None
+
+
 def _in_si(fields: dict[str, Any]) -> dict[str, Any]:
     checks.all_of("scenario field", fields, [*_KEYS, "preset"] if "preset" not in fields else _KEYS)
     for key in fields.keys() & _FILE_KEYS:

@@ -13,8 +13,11 @@ import platformdirs
 
 import dpe_gym
 from dpe_gym import Instance, files, record
-from solvers.methods import solve
+from solvers.methods import solve, warm_up
 from solvers.solution import Solution
+
+# The others take less time than reading a file.
+_SLOW = ("aauco", "gucro", "daur", "optimal")
 
 
 def cache_folder() -> Path:
@@ -29,25 +32,17 @@ def code_version() -> str:
 
 
 def solve_cached(instance: Instance, method: str, **options: Any) -> Solution:
-    """`solve`, or its stored answer, with the time that it took then."""
-    return stored(instance, method, **options) or solve_and_store(instance, method, **options)
-
-
-def stored(instance: Instance, method: str, **options: Any) -> Solution | None:
-    """None if there is no entry, or it is damaged."""
+    """`solve`, or its stored answer, with the time that it took then. A damaged entry is computed again."""
     path = _path(instance, method, options)
     with contextlib.suppress(ValueError, KeyError, TypeError):
         entry = files.read_json(path)
         if entry["checksum"] == _checksum(path, entry["solution"]):
             return Solution.from_dict(entry["solution"])
-    return None
-
-
-def solve_and_store(instance: Instance, method: str, **options: Any) -> Solution:
+    warm_up(instance, method, options.get("matrix", "blocks"))
     solution = solve(instance, method, **options)
     # Another try could end differently after a failure, or with the clock involved.
-    if not solution.status.startswith("failed") and options.get("time_limit") is None:
-        path, document = _path(instance, method, options), solution.to_dict()
+    if method in _SLOW and not solution.status.startswith("failed") and options.get("time_limit") is None:
+        document = solution.to_dict()
         try:
             files.write_json(path, {"checksum": _checksum(path, document), "solution": document}, compact=True)
         except OSError as error:

@@ -3,11 +3,12 @@
 import importlib
 import inspect
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
-from dpe_gym import Instance, checks, evaluate
-from solvers.solution import Outcome, Solution, Step
+from dpe_gym import Instance, checks, evaluate, load_scenario
+from solvers.solution import Solution, Step
 
 # Each method is the function of its name in this module. Modules load on first use: cvxpy takes a second.
 _MODULES = {
@@ -21,6 +22,7 @@ _MODULES = {
     "optimal": "solvers.optimal.search",
 }
 METHODS = tuple(_MODULES)
+_WARM: set[tuple[Any, ...]] = set()
 
 
 def solve(instance: Instance, method: str = "optimal", **options: Any) -> Solution:
@@ -37,7 +39,7 @@ def solve(instance: Instance, method: str = "optimal", **options: Any) -> Soluti
     if not isinstance(instance, Instance):
         raise ValueError(f"instance is a {type(instance).__name__}; it must be a dpe_gym.Instance")
     checks.all_of(f"{method} option", options, option_names(method))
-    function = _function(method)
+    function = getattr(_module(method), method)
     began = time.perf_counter()
     allocation, status, upper_bound, history = function(instance, **options)
     seconds = time.perf_counter() - began
@@ -49,11 +51,39 @@ def solve(instance: Instance, method: str = "optimal", **options: Any) -> Soluti
 
 
 def option_names(method: str) -> Sequence[str]:
-    function = _function(method)
-    declared = getattr(inspect.getmodule(function), "OPTION_NAMES", {})
-    return declared.get(method) or list(inspect.signature(function).parameters)[1:]
+    module = _module(method)
+    declared = getattr(module, "OPTION_NAMES", {})
+    return declared.get(method) or list(inspect.signature(getattr(module, method)).parameters)[1:]
 
 
-def _function(method: str) -> Callable[..., Outcome]:
+def check_size(method: str, n_users: int, n_servers: int) -> None:
+    """Refuse a size that is past the method's limit, under its default options."""
+    if check := getattr(_module(method), "check_size", None):
+        check(n_users, n_servers)
+
+
+def within_limits(method: str, n_users: int, n_servers: int) -> bool:
+    try:
+        check_size(method, n_users, n_servers)
+    except ValueError:
+        return False
+    return True
+
+
+def warm_up(instance: Instance, method: str, matrix: str = "blocks") -> None:
+    """Load and compile what the method needs at this size, so that `Solution.seconds` leaves that out."""
+    if (key := (method, instance.gain.shape, matrix)) in _WARM:
+        return
+    names = option_names(method)
+    if method == "optimal":
+        # Hard enough to reach every compiled function.
+        solve(load_scenario("mixed").sample(0), method, gap=0, work_limit=30_000)
+    else:
+        briefest = {"max_rounds": 1, "tolerance": 1e9, "max_scs_iterations": 50, "matrix": matrix}
+        solve(instance, method, **{name: value for name, value in briefest.items() if name in names})
+    _WARM.add(key)
+
+
+def _module(method: str) -> ModuleType:
     checks.one_of("method", method, METHODS)
-    return getattr(importlib.import_module(_MODULES[method]), method)
+    return importlib.import_module(_MODULES[method])

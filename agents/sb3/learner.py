@@ -113,8 +113,18 @@ class SB3Learner:
         model.set_random_seed(seed)
         model.num_timesteps = start
         model.set_env(self._env, force_reset=True)
-        model.lr_schedule = lambda _: settings.learning_rate * max(1 - model.num_timesteps / settings.steps, 0.01)
-        model.learn(end - start, reset_num_timesteps=False, log_interval=None)
+
+        def remaining() -> float:
+            return max(1 - model.num_timesteps / settings.steps, 0.01)
+
+        def lower_entropy_bonus(*_: Any) -> bool:
+            # PPO reads the first, SAC the second.
+            model.ent_coef = settings.ent_coef * remaining()
+            model.ent_coef_tensor = torch.tensor(model.ent_coef)
+            return True
+
+        model.lr_schedule = lambda _: settings.learning_rate * remaining()
+        model.learn(end - start, lower_entropy_bonus, reset_num_timesteps=False, log_interval=None)
         return {name: float(value) for name, value in model.logger.name_to_value.items()}
 
     def memory(self) -> dict[str, Tensor]:

@@ -42,12 +42,7 @@ class Relaxed(NamedTuple):
     run: Run
 
 
-def within_limits(n_users: int, n_servers: int) -> bool:
-    """Whether DAUR, with its default options, takes this size."""
-    return n_users <= MAX_USERS and n_users * (n_servers + 2) ** 2 <= MAX_BLOCK_ENTRIES
-
-
-def check_size(n_users: int, n_servers: int, matrix: str) -> None:
+def check_size(n_users: int, n_servers: int, matrix: str = "blocks") -> None:
     size = f"n_users x n_servers is {n_users:,} x {n_servers:,}"
     if n_users > MAX_USERS:
         raise ValueError(f"{size}; DAUR's limit is {MAX_USERS:,} users")

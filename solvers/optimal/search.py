@@ -39,8 +39,7 @@ def optimal(
     if work_limit is None:
         work_limit = 20_000_000 + 100 * instance.gain.size
     work = checks.number("work_limit", work_limit, checks.NON_NEGATIVE)
-    if instance.n_servers > MAX_SERVERS:
-        raise ValueError(f"n_servers is {instance.n_servers:,}; the limit of optimal is {MAX_SERVERS:,}")
+    check_size(instance.n_users, instance.n_servers)
     budget = new_budget(work, seconds)
     links, unit = link_tables(instance)
     search = _Search(links, gap, budget)
@@ -51,6 +50,11 @@ def optimal(
     closed = server_bound <= result.server_dpe * (1 + gap)
     status = "optimal" if closed else limit_reached(budget) or "precision_limit"
     return Outcome(allocation, status, result.local_dpe * (1 + 1e-14) + server_bound)
+
+
+def check_size(n_users: int, n_servers: int) -> None:
+    if n_servers > MAX_SERVERS:
+        raise ValueError(f"n_servers is {n_servers:,}; the limit of optimal is {MAX_SERVERS:,}")
 
 
 def _allocation(instance: Instance, association: Association) -> Allocation:

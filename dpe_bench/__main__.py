@@ -1,0 +1,3 @@
+from dpe_bench.cli import main
+
+main()

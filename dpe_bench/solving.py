@@ -1,0 +1,89 @@
+"""One instance, one method: what `dpe solve` reads, prints and writes."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import solvers
+from dpe_bench import entrants, policies
+from dpe_bench.tables import duration
+from dpe_bench.trials import play
+from dpe_gym import Instance, Scenario, coding, evaluate, files, load_scenario
+from dpe_gym.allocation import RATIOS
+from dpe_gym.network import Network
+from solvers import Solution
+from solvers.methods import option_names, warm_up
+
+
+def read_instance(path: Path) -> tuple[Instance, Scenario]:
+    """The instance, and a scenario of its size and settings that tells which agents fit it."""
+    document = files.read_json(path)
+    with files.located(path):
+        instance = Instance.from_dict(document)
+    fields = {field.name: getattr(instance, field.name) for field in dataclasses.fields(Network)}
+    return instance, load_scenario(name=path.stem, n_users=instance.n_users, n_servers=instance.n_servers, **fields)
+
+
+def solve_one(instance: Instance, scenario: Scenario, method: str, seed: int, options: dict[str, Any], trust_pickle: bool) -> Solution:
+    (members,) = entrants.resolve([method], scenario, trust_pickle).values()
+    if len(members) > 1:
+        raise ValueError(f"method {method!r} has {len(members)} seeds; solve takes one")
+    if members[0].kind == "solver":
+        method = members[0].source
+        warm_up(instance, method)
+        return solvers.solve(instance, method, **({"seed": seed} if "seed" in option_names(method) else {}) | options)
+    if options:
+        raise ValueError(f"{next(iter(options))} is an option for solvers; method {method!r} takes none")
+    with files.located(f"method {method!r}"):
+        return play(policies.as_decider(entrants.load_policy(members[0]), coding.data_scale_bits(scenario)), instance)
+
+
+def describe(instance: Instance, method: str, solution: Solution) -> str:
+    lines = [
+        f"{method} on {instance.n_users} users x {instance.n_servers} servers: {solution.status}, in {duration(solution.seconds)}",
+        f"DPE {solution.dpe:.4f} = local {solution.local_dpe:.4f} + server {solution.server_dpe:.4f}",
+    ]
+    if solution.gap is not None:
+        lines.append(f"upper bound {solution.upper_bound:.4f}, a certified gap of {solution.gap:.4%} of the server DPE")
+    counts = np.bincount(solution.allocation.server, minlength=instance.n_servers)
+    loads = " ".join(map(str, counts)) if len(counts) <= 20 else f"{counts.min()} to {counts.max()}"
+    return "\n".join([*lines, f"users per server: {loads}"])
+
+
+def output_paths(out: Path, overwrite: bool) -> dict[str, Path]:
+    """A folder gets four files; a name ending in .csv gets the table, with the map beside it."""
+    if out.suffix.lower() == ".csv":
+        paths = {"table": out, "map": out.with_suffix(".png")}
+    elif out.exists() and not out.is_dir():
+        raise ValueError(f"{out} is a file; the output must be a folder or end in .csv")
+    else:
+        names = {"table": "allocation.csv", "map": "map.png", "solution": "solution.json", "instance": "instance.json"}
+        paths = {kind: out / name for kind, name in names.items()}
+    for path in paths.values():
+        if path.exists() and not overwrite:
+            raise ValueError(f"{path} already exists; choose another place, or pass --overwrite to replace it")
+    return paths
+
+
+def write_solution(paths: dict[str, Path], instance: Instance, solution: Solution) -> None:
+    from dpe_bench.pages import png  # these two load matplotlib
+    from dpe_gym import rendering
+
+    allocation, result = solution.allocation, evaluate(instance, solution.allocation)
+    server = allocation.server.tolist()
+    columns: dict[str, Any] = {"user": range(instance.n_users), "server": server}
+    if instance.user_names:
+        columns["user_name"] = instance.user_names
+    if instance.server_names:
+        columns["server_name"] = [instance.server_names[index] for index in server]
+    columns |= {name: getattr(allocation, name).tolist() for name in RATIOS}
+    columns |= {"local_dpe": result.local_terms.tolist(), "server_dpe": result.server_terms.tolist()}
+    files.write_atomically(paths["table"], files.csv_text([columns, *zip(*columns.values(), strict=True)]))
+    figure = rendering.new_figure()
+    rendering.draw(figure, instance, allocation)
+    files.write_atomically(paths["map"], png(figure))
+    for kind, content in (("solution", solution), ("instance", instance)):
+        if kind in paths:
+            files.write_json(paths[kind], content.to_dict(), compact=True)

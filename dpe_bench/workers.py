@@ -1,0 +1,89 @@
+"""Running tasks in this process, in worker processes, or on a Dask cluster."""
+
+import contextlib
+import functools
+import itertools
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+from dpe_gym import checks
+
+# A task is timed, and sets process-wide seeds and thread counts, so a Dask worker's threads take turns.
+_TURN = threading.RLock()
+
+
+class WorkerLost(RuntimeError):
+    def __init__(self) -> None:
+        super().__init__("a worker died; finished results are saved, so run the same command to carry on")
+
+
+def check_workers(jobs: int, dask: str | None) -> None:
+    if jobs != -1:
+        checks.integer("jobs (or -1 for every core)", jobs)
+    if dask is not None and jobs != 1:
+        raise ValueError(f"jobs is {jobs} and dask is {dask!r}; give one of them")
+
+
+def run_tasks(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], jobs: int, dask: str | None) -> Iterator[Any]:
+    """`function(*task)` for each task, in the order they finish. Tasks are drawn only as they are needed."""
+    if dask is not None:
+        yield from _run_on_cluster(function, iter(tasks), dask)
+    elif jobs == 1:
+        yield from itertools.starmap(function, tasks)
+    else:
+        with joblib.parallel_config("loky", inner_max_num_threads=1):
+            parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        try:
+            yield from parallel(joblib.delayed(function)(*task) for task in tasks)
+        except BrokenProcessPool:
+            raise WorkerLost from None
+
+
+def _run_on_cluster(function: Callable[..., Any], tasks: Iterator[tuple[Any, ...]], address: str) -> Iterator[Any]:
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError('dask needs the extra of that name: run pip install ".[dask]" in the checkout') from None
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"dask is {address!r}, where no scheduler answers ({error})") from None
+    with client:
+        running = distributed.as_completed(loop=client.loop)
+
+        def top_up() -> None:
+            wanted = 4 * sum(client.nthreads().values()) + 4
+            for task in itertools.islice(tasks, max(wanted - running.count(), 0)):
+                # In a partial, so that Dask does not look through the arguments for tasks of its own.
+                running.add(client.submit(functools.partial(function, *task), pure=False))
+
+        top_up()
+        for batch in running.batches():
+            top_up()
+            try:
+                yield from (future.result() for future in batch)
+            except distributed.KilledWorker:
+                raise WorkerLost from None
+
+
+@functools.lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, so it is repeated only after an import."""
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Results and times then do not depend on where a task runs."""
+    with _TURN, contextlib.ExitStack() as stack:
+        if torch := sys.modules.get("torch"):
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        stack.enter_context(_thread_pools(len(sys.modules)).limit(limits=1))
+        yield
