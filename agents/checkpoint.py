@@ -91,4 +91,6 @@ def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 def _within(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     start = f"{prefix}/"
-    return {name.removeprefix(start): value.clone() for name, value in tensors.items() if name.startswith(start)}
+    return {
+        name.removeprefix(start): value.clone() for name, value in tensors.items() if name.startswith(start)
+    }

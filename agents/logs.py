@@ -13,9 +13,7 @@ TABLE, CURVE, TENSORBOARD = "progress.csv", "learning_curve.png", "tensorboard"
 
 
 def write_table(folder: Path, history: list[dict[str, float]]) -> None:
-    columns = list({name: None for row in history for name in row})
-    rows = ([row.get(name) for name in columns] for row in history)
-    files.write_atomically(folder / TABLE, files.csv_text([columns, *rows]))
+    files.write_atomically(folder / TABLE, files.csv_records(history))
 
 
 def write_event(writer: SummaryWriter, row: dict[str, float]) -> None:
@@ -25,7 +23,9 @@ def write_event(writer: SummaryWriter, row: dict[str, float]) -> None:
     writer.flush()
 
 
-def write_curve(folder: Path, title: str, history: list[dict[str, float]], validations: list[Validation]) -> None:
+def write_curve(
+    folder: Path, title: str, history: list[dict[str, float]], validations: list[Validation]
+) -> None:
     figure = Figure(figsize=(8, 4.4), dpi=110, layout="constrained")
     axes = figure.add_subplot(xlabel="training steps", ylabel="validation score")
     axes.set_title(title, parse_math=False)

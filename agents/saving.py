@@ -53,7 +53,9 @@ def load(source: PathLike, scenario: str = "paper", seed: int | None = None) -> 
         agent.network.load_state_dict({name: value.float() for name, value in weights.items()}, assign=True)
     except (KeyError, TypeError, RuntimeError, ValueError) as error:
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        raise ValueError(f"{folder}: {DESCRIPTION} is damaged or does not describe {WEIGHTS} ({cause})") from None
+        raise ValueError(
+            f"{folder}: {DESCRIPTION} is damaged or does not describe {WEIGHTS} ({cause})"
+        ) from None
     return agent
 
 
@@ -88,7 +90,10 @@ def shipped_seeds(algo: str, scenario: str) -> dict[int, Path]:
             f"no {algo} agent is shipped for scenario {scenario!r}, only for {', '.join(shipped_scenarios(algo))}; "
             f"train one with dpe train --algo {algo}, or use gnn"
         )
-    return {int(folder.name.removeprefix("seed-")): folder for folder in sorted((_SHIPPED / algo / name).iterdir())}
+    return {
+        int(folder.name.removeprefix("seed-")): folder
+        for folder in sorted((_SHIPPED / algo / name).iterdir())
+    }
 
 
 def shipped_folder(algo: Any, scenario: str, seed: int | None) -> Path:

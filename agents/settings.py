@@ -101,7 +101,9 @@ def _select(document: dict[str, Any], algo: str, scenario_name: str) -> dict[str
     checks.all_of("table", [key for key, value in document.items() if isinstance(value, dict)], ALGORITHMS)
     own = document.get(algo, {})
     tables = [table for table in (document, own) if isinstance(table, dict)]
-    tables += [table for name, table in tables[-1].items() if name == scenario_name and isinstance(table, dict)]
+    tables += [
+        table for name, table in tables[-1].items() if name == scenario_name and isinstance(table, dict)
+    ]
     values = {key: value for table in tables for key, value in table.items() if not isinstance(value, dict)}
     checks.all_of(f"{algo} setting", values, _names(algo))
     return values

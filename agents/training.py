@@ -60,11 +60,15 @@ def train(
     earlier = Checkpoint.read(folder).run if resume else {}
     run = _describe_run(algo, scenario, seed, settings_file, settings, earlier)
     if resume and (changed := files.differences(_without_steps(earlier), _without_steps(run))):
-        raise ValueError(f"{folder} holds a run with other settings ({changed}); it cannot be resumed with these")
+        raise ValueError(
+            f"{folder} holds a run with other settings ({changed}); it cannot be resumed with these"
+        )
     with files.locked(folder), _one_thread():
         existing = [folder / name for name in _RUN_FILES if (folder / name).exists()]
         if existing and not (resume or overwrite):
-            raise ValueError(f"{folder} already holds a run; pass --resume to go on, or --overwrite to replace it")
+            raise ValueError(
+                f"{folder} already holds a run; pass --resume to go on, or --overwrite to replace it"
+            )
         current = _Run(folder, run)
         for path in existing if overwrite else ():
             shutil.rmtree(path) if path.is_dir() else path.unlink()
@@ -116,7 +120,9 @@ class _Run:
         else:
             self.learner = SB3Learner(run["algo"], scenario, settings, run["seed"])
         scenarios = [scenario] if scenario else [load_scenario(name) for name in _GNN_VALIDATION]
-        self.validations = [Validation(one, settings.validation_instances, settings.steps) for one in scenarios]
+        self.validations = [
+            Validation(one, settings.validation_instances, settings.steps) for one in scenarios
+        ]
 
     def train(self, earlier: Checkpoint | None, progress: bool) -> None:
         run, settings, unit = self.checkpoint.run, self.settings, self.learner.steps_per_update
@@ -165,9 +171,14 @@ class _Run:
         checkpoint.write(self.folder)
         best = max(checkpoint.history, key=lambda row: row["validation_score"])
         outcome = {"validation_score": best["validation_score"], "best_at_step": best["steps"]}
-        outcome |= {"trained_steps": checkpoint.history[-1]["steps"], "cpu_seconds": checkpoint.history[-1]["cpu_seconds"]}
+        outcome |= {
+            "trained_steps": checkpoint.history[-1]["steps"],
+            "cpu_seconds": checkpoint.history[-1]["cpu_seconds"],
+        }
         made = {"command": _command(checkpoint.run), "versions": versions()}
-        saving.save(self.folder, outcome | made | checkpoint.run | self.learner.agent.description(), checkpoint.best)
+        saving.save(
+            self.folder, outcome | made | checkpoint.run | self.learner.agent.description(), checkpoint.best
+        )
         logs.write_table(self.folder, checkpoint.history)
 
 

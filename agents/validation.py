@@ -22,7 +22,9 @@ class Validation:
         self.daur_count = min(count, 32, max(min(4_000 // links, run_steps // 10_000), 1))
         self.daur_score: float | None = None
         if within_limits("daur", scenario.n_users, scenario.n_servers):
-            self.daur_score = self._score([solve_cached(one, "daur").dpe for one in self._instances[: self.daur_count]])
+            self.daur_score = self._score(
+                [solve_cached(one, "daur").dpe for one in self._instances[: self.daur_count]]
+            )
 
     def score(self, agent: Agent) -> float:
         return self._score([evaluate(instance, agent.allocate(instance)).dpe for instance in self._instances])

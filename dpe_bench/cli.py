@@ -29,7 +29,9 @@ TrustPickle = Annotated[bool, Option("--trust-pickle", help="Allow SB3 zips, whi
 
 
 @app.callback(invoke_without_command=True)
-def _top(context: typer.Context, version: Annotated[bool, Option("--version", help="Print the version.")] = False) -> None:
+def _top(
+    context: typer.Context, version: Annotated[bool, Option("--version", help="Print the version.")] = False
+) -> None:
     """Train, solve and compare resource allocation in wireless edge networks."""
     if version or context.invoked_subcommand is None:
         print(f"dpe-gym {dpe_gym.__version__}" if version else context.get_help())
@@ -46,7 +48,9 @@ def bench(
             "LABEL=A+B reports training seeds together. By default, all that ship."
         ),
     ] = None,
-    instances: Annotated[int | None, Option(help="How many test instances; by default 200, or 20 if large.")] = None,
+    instances: Annotated[
+        int | None, Option(help="How many test instances; by default 200, or 20 if large.")
+    ] = None,
     out: Annotated[Path | None, Option(help="A run with the same settings carries on here.")] = None,
     jobs: Jobs = 1,
     dask: Dask = None,
@@ -57,7 +61,15 @@ def bench(
     """Compare methods on the same test instances."""
     out = out or _unused(Path("results", Path(scenario).stem))
     results = benchmark(
-        methods, scenario, instances=instances, out=out, jobs=jobs, dask=dask, daur=daur, trust_pickle=trust_pickle, overwrite=overwrite
+        methods,
+        scenario,
+        instances=instances,
+        out=out,
+        jobs=jobs,
+        dask=dask,
+        daur=daur,
+        trust_pickle=trust_pickle,
+        overwrite=overwrite,
     )
     results.show()
     if reused := results.summary["reused_results"]:
@@ -68,12 +80,16 @@ def bench(
 @app.command()
 def train(
     algo: Annotated[str | None, Option(help="ppo (the default), sac, td3 or gnn.")] = None,
-    scenario: Annotated[str | None, Option(help=f"{_SCENARIO} By default paper; for gnn, random networks.")] = None,
+    scenario: Annotated[
+        str | None, Option(help=f"{_SCENARIO} By default paper; for gnn, random networks.")
+    ] = None,
     steps: Annotated[int | None, Option(help="Instances to train on; by default the tuned number.")] = None,
     seed: Annotated[int | None, Option(help="0 by default.")] = None,
     out: Annotated[Path | None, Option(help="The run folder; by default runs/ALGO.")] = None,
     settings: Annotated[Path | None, Option(help="A TOML file that overrides the tuned settings.")] = None,
-    single: Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Override one setting.")] = None,
+    single: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="Override one setting.")
+    ] = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint in --out.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -85,9 +101,20 @@ def train(
     out = out or Path("runs", algo or "ppo")
     overrides = _pairs("--set", single) | ({} if steps is None else {"steps": steps})
     check_names(overrides)
-    agents.train(algo, scenario, out=out, seed=seed, settings_file=settings, resume=resume, overwrite=overwrite, **overrides)
+    agents.train(
+        algo,
+        scenario,
+        out=out,
+        seed=seed,
+        settings_file=settings,
+        resume=resume,
+        overwrite=overwrite,
+        **overrides,
+    )
     saved = read_description(out)
-    print(f"Best validation score {saved['validation_score']:.4f}, at step {saved['best_at_step']:,}. Saved in {out}")
+    print(
+        f"Best validation score {saved['validation_score']:.4f}, at step {saved['best_at_step']:,}. Saved in {out}"
+    )
 
 
 @app.command()
@@ -100,9 +127,13 @@ def solve(
     gain_unit: Annotated[str | None, Option(help="linear or dB.")] = None,
     seed: Annotated[int, Option(help="Draws the instance, and seeds a random method.")] = 0,
     method: Annotated[str, Option(help="Any one method that bench takes.")] = "optimal",
-    gap: Annotated[float | None, Option(help="optimal stops at this certified gap; 0.001 by default.")] = None,
+    gap: Annotated[
+        float | None, Option(help="optimal stops at this certified gap; 0.001 by default.")
+    ] = None,
     time_limit: Annotated[float | None, Option(help="optimal stops after this many seconds.")] = None,
-    option: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Any option of the solver.")] = None,
+    option: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Any option of the solver.")
+    ] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")] = False,
     out: Annotated[Path | None, Option(help="A folder for the allocation as CSV, and a map.")] = None,
     trust_pickle: TrustPickle = False,
@@ -111,7 +142,9 @@ def solve(
     """Solve one instance."""
     fields = _given(servers_file=servers, users_file=users, gain_file=gains, gain_unit=gain_unit)
     if instance is not None and (fields or scenario):
-        raise ValueError(f"{instance} is a whole instance; leave out --scenario, --servers, --users and --gains")
+        raise ValueError(
+            f"{instance} is a whole instance; leave out --scenario, --servers, --users and --gains"
+        )
     paths = None if out is None else solving.output_paths(out, overwrite)
     with contextlib.redirect_stdout(sys.stderr):
         if instance is None:
@@ -124,7 +157,11 @@ def solve(
     if paths:
         solving.write_solution(paths, problem, solution)
     if as_json:
-        print(json.dumps({key: value for key, value in solution.to_dict().items() if key not in ("history", "seconds")}))
+        print(
+            json.dumps(
+                {key: value for key, value in solution.to_dict().items() if key not in ("history", "seconds")}
+            )
+        )
     else:
         print(solving.describe(problem, method, solution))
         if paths:
@@ -133,7 +170,9 @@ def solve(
 
 @app.command()
 def reproduce(
-    experiment: Annotated[str | None, Argument(help="One experiment; by default all.", show_default=False)] = None,
+    experiment: Annotated[
+        str | None, Argument(help="One experiment; by default all.", show_default=False)
+    ] = None,
     out: Annotated[Path | None, Option(help="A run with the same settings carries on here.")] = None,
     quick: Annotated[bool, Option("--quick", help="Few draws: about two minutes.")] = False,
     draws: Annotated[int | None, Option(help="Draws for each point; 100 by default.")] = None,
@@ -177,7 +216,9 @@ def _pairs(flag: str, texts: list[str] | None) -> dict[str, Any]:
         if not equals:
             raise ValueError(f"{flag} is {text!r}; it must be NAME=VALUE")
         try:
-            pairs[name.strip()] = tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")["value"]
+            pairs[name.strip()] = tomllib.loads(
+                f"value = {value.lower() if value in ('True', 'False') else value}"
+            )["value"]
         except tomllib.TOMLDecodeError:
             pairs[name.strip()] = value
     return pairs

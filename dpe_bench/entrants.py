@@ -35,7 +35,11 @@ class Entrant:
 
 
 def load_policy(entrant: Entrant) -> Any:
-    return entrant.source if entrant.kind == "object" else _load(entrant.kind, entrant.source, entrant.fingerprint)
+    return (
+        entrant.source
+        if entrant.kind == "object"
+        else _load(entrant.kind, entrant.source, entrant.fingerprint)
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -66,7 +70,9 @@ def resolve(methods: Methods, scenario: Scenario, trust_pickle: bool) -> dict[st
         members = []
         for index, source in enumerate(sources):
             with files.located(f"method {str(source) if _is_text(source) else label!r}"):
-                found = _entrants(source, label if len(sources) == 1 else f"{label}@{index}", scenario, trust_pickle)
+                found = _entrants(
+                    source, label if len(sources) == 1 else f"{label}@{index}", scenario, trust_pickle
+                )
                 for entrant in found:
                     if entrant.kind == "solver":
                         check_size(entrant.source, scenario.n_users, scenario.n_servers)
@@ -100,7 +106,10 @@ def _labelled(methods: Any) -> Iterable[tuple[str, list[Any]]]:
         methods = [name.strip() for name in methods.split(",") if name.strip()]
     for source in methods if isinstance(methods, Iterable) else [methods]:
         if not _is_text(source):
-            yield getattr(source, "__name__", None) or getattr(source, "algo", type(source).__name__), [source]
+            yield (
+                getattr(source, "__name__", None) or getattr(source, "algo", type(source).__name__),
+                [source],
+            )
         elif "=" in (text := str(source))[1:] and not Path(text).exists():
             label, _, members = text.partition("=")
             yield label, [members] if Path(members).exists() else members.split("+")
@@ -144,12 +153,20 @@ def _shipped(algo: str, choice: str, scenario: Scenario) -> list[Entrant]:
         trained = {name: load_scenario(name) for name in saving.shipped_scenarios(algo)}
         fitting = [name for name, one in trained.items() if (one.n_users, one.n_servers) == size]
         if len(fitting) > 1:
-            raise ValueError(f"several shipped agents have this size; write {' or '.join(f'{algo}@{name}' for name in fitting)}")
+            raise ValueError(
+                f"several shipped agents have this size; write {' or '.join(f'{algo}@{name}' for name in fitting)}"
+            )
         preset = fitting[0] if fitting else f"{size[0]} users x {size[1]} servers"
     if seed == "all":
-        return [_folder(f"{algo}@{one}", folder) for one, folder in saving.shipped_seeds(algo, preset).items()]
+        return [
+            _folder(f"{algo}@{one}", folder) for one, folder in saving.shipped_seeds(algo, preset).items()
+        ]
     chosen: Any = int(seed) if seed.isdecimal() else seed or None
-    return [dataclasses.replace(_folder(f"{algo}@{choice}".rstrip("@"), saving.shipped_folder(algo, preset, chosen)), family="")]
+    return [
+        dataclasses.replace(
+            _folder(f"{algo}@{choice}".rstrip("@"), saving.shipped_folder(algo, preset, chosen)), family=""
+        )
+    ]
 
 
 def _folder(name: str, folder: Path) -> Entrant:
@@ -160,12 +177,21 @@ def _folder(name: str, folder: Path) -> Entrant:
     details = {key: description.get(key) for key in ("algo", "seed", "command")}
     details["trained_on"] = scenario.get("name") if isinstance(scenario, dict) else "random networks"
     family = json.dumps([description.get(key) for key in ("algo", "scenario", "settings")], sort_keys=True)
-    return Entrant(name, "folder", folder.resolve(), _file_fingerprint(folder / saving.WEIGHTS), details, files.digest(family))
+    return Entrant(
+        name,
+        "folder",
+        folder.resolve(),
+        _file_fingerprint(folder / saving.WEIGHTS),
+        details,
+        files.digest(family),
+    )
 
 
 def _zip(text: str, trust_pickle: bool) -> Entrant:
     if not trust_pickle:
-        raise ValueError("an SB3 zip holds pickles, which can run any code; if you trust it, pass --trust-pickle")
+        raise ValueError(
+            "an SB3 zip holds pickles, which can run any code; if you trust it, pass --trust-pickle"
+        )
     model, stated, rest = text.partition(".zip@")
     path = Path(f"{model}.zip" if stated else text)
     normalisation = Path(rest) if stated else policies.find_normalisation(path)
@@ -196,5 +222,7 @@ def _merge_seeds(groups: dict[str, list[Entrant]]) -> dict[str, list[Entrant]]:
         label = os.path.commonprefix([entrant.name for entrant in members]) + "*"
         if len({entrant.details["seed"] for entrant in members}) == len(members) > 1:
             groups = {name: group for name, group in groups.items() if group[0] not in members}
-            groups[label if label not in groups and label != "*" else "+".join(one.name for one in members)] = members
+            groups[
+                label if label not in groups and label != "*" else "+".join(one.name for one in members)
+            ] = members
     return groups

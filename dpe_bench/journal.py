@@ -31,7 +31,9 @@ class Journal:
 
 
 @contextlib.contextmanager
-def open_journal(folder: Path | None, settings: dict[str, Any], outputs: Iterable[str], overwrite: bool) -> Iterator[Journal]:
+def open_journal(
+    folder: Path | None, settings: dict[str, Any], outputs: Iterable[str], overwrite: bool
+) -> Iterator[Journal]:
     """Start a run in `folder`, or take up one with the same `settings`. `outputs` are the files it will write."""
     if folder is None:
         yield Journal({})
@@ -43,10 +45,14 @@ def open_journal(folder: Path | None, settings: dict[str, Any], outputs: Iterabl
             for path in paths:
                 path.unlink(missing_ok=True)
         if (folder / SETTINGS).exists():
-            if changed := files.differences(files.read_json(folder / SETTINGS), json.loads(json.dumps(settings))):
+            if changed := files.differences(
+                files.read_json(folder / SETTINGS), json.loads(json.dumps(settings))
+            ):
                 raise ValueError(f"{folder} holds a run with different settings ({changed}); {advice}")
         elif present := [path.name for path in paths if path.exists()]:
-            raise ValueError(f"{folder} already holds {present[0]}, from a run with unknown settings; {advice}")
+            raise ValueError(
+                f"{folder} already holds {present[0]}, from a run with unknown settings; {advice}"
+            )
         else:
             files.write_json(folder / SETTINGS, settings)
         results = _read(folder / ENTRIES)

@@ -13,7 +13,9 @@ import matplotlib
 from matplotlib.figure import Figure
 
 _TEMPLATES = jinja2.Environment(
-    loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"), autoescape=True, undefined=jinja2.StrictUndefined
+    loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
 )
 _TEMPLATES.filters["data_url"] = lambda picture: f"data:image/png;base64,{base64.b64encode(picture).decode()}"
 _STYLE = {

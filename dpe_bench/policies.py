@@ -22,7 +22,9 @@ def as_decider(policy: Any, scale_bits: float) -> Decide:
 
     def decide(instance: Instance) -> Allocation:
         observation = coding.observe(instance, scale_bits)
-        action = policy.predict(observation, **keywords)[0] if hasattr(policy, "predict") else policy(observation)
+        action = (
+            policy.predict(observation, **keywords)[0] if hasattr(policy, "predict") else policy(observation)
+        )
         return coding.decode(instance, action.detach() if hasattr(action, "detach") else action)
 
     keywords = {}
@@ -35,7 +37,9 @@ def as_decider(policy: Any, scale_bits: float) -> Decide:
 
 def check_policy(policy: Any, scenario: Scenario) -> None:
     """Refuse what can be told beforehand not to work."""
-    if inspect.isclass(policy) or not (callable(policy) or hasattr(policy, "predict") or hasattr(policy, "allocate")):
+    if inspect.isclass(policy) or not (
+        callable(policy) or hasattr(policy, "predict") or hasattr(policy, "allocate")
+    ):
         raise ValueError(
             f"it is a {type(policy).__name__}; a method must be a name, a path, a function from observation to "
             "action, or an object with predict or allocate"
@@ -43,7 +47,10 @@ def check_policy(policy: Any, scenario: Scenario) -> None:
     size = scenario.n_users, scenario.n_servers
     if hasattr(policy, "check_size"):
         policy.check_size(*size)
-    for name, space in (("observation", coding.observation_space(*size)), ("action", coding.action_space(*size))):
+    for name, space in (
+        ("observation", coding.observation_space(*size)),
+        ("action", coding.action_space(*size)),
+    ):
         shape = getattr(getattr(policy, f"{name}_space", space), "shape", space.shape)
         if shape != space.shape:
             raise ValueError(
@@ -76,7 +83,9 @@ def find_normalisation(model: Path) -> Path | None:
     names += [f"{model.stem}/vecnormalize.pkl", "vecnormalize.pkl", "vec_normalize.pkl"]
     found = next((model.parent / name for name in names if (model.parent / name).is_file()), None)
     if found is None and (other := next(model.parent.glob("*.pkl"), None)):
-        warnings.warn(f"{model} is run without normalisation; to use {other.name}, write {model}@{other}", stacklevel=2)
+        warnings.warn(
+            f"{model} is run without normalisation; to use {other.name}, write {model}@{other}", stacklevel=2
+        )
     return found
 
 
@@ -93,14 +102,20 @@ class ZippedModel:
             algorithm: Any = SAC if "target_entropy" in data else TD3 if "policy_delay" in data else PPO
             self._model = algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1})
         except Exception as error:
-            raise ValueError(f"not a model of PPO, A2C, SAC, TD3 or DDPG ({type(error).__name__}: {error})") from None
+            raise ValueError(
+                f"not a model of PPO, A2C, SAC, TD3 or DDPG ({type(error).__name__}: {error})"
+            ) from None
         self.observation_space, self.action_space = self._model.observation_space, self._model.action_space
         self._normalise = None
         if normalisation is not None:
             try:
                 self._normalise = pickle.loads(normalisation.read_bytes()).normalize_obs
             except Exception as error:
-                raise ValueError(f"{normalisation} is no saved VecNormalize ({type(error).__name__}: {error})") from None
+                raise ValueError(
+                    f"{normalisation} is no saved VecNormalize ({type(error).__name__}: {error})"
+                ) from None
 
     def predict(self, observation: Any) -> Any:
-        return self._model.predict(self._normalise(observation) if self._normalise else observation, deterministic=True)
+        return self._model.predict(
+            self._normalise(observation) if self._normalise else observation, deterministic=True
+        )

@@ -19,11 +19,21 @@ def bench_report(summary: dict[str, Any], rows: Rows, table: Table) -> str:
     methods = summary["methods"]
     plots = [
         ("Score", "1 is optimal. Bars are 95% intervals.", _scores),
-        ("Performance profile", "The part of all decisions that come within a given distance of the optimum.", _profile),
+        (
+            "Performance profile",
+            "The part of all decisions that come within a given distance of the optimum.",
+            _profile,
+        ),
         ("Score against decision time", "Up and to the left is better.", _against_time),
     ]
     if "daur" in rows:
-        plots.append(("Paired differences to DAUR", "A dot for each instance; the mark is the mean with its 95% interval.", _differences))
+        plots.append(
+            (
+                "Paired differences to DAUR",
+                "A dot for each instance; the mark is the mean with its 95% interval.",
+                _differences,
+            )
+        )
     with plot_style():
         pictures = [(title, caption, png(draw(methods, rows))) for title, caption, draw in plots]
     return render("bench.html", summary=summary, table=table, pictures=pictures)
@@ -66,7 +76,9 @@ def _legend(figure: Figure, axes: Axes, methods: dict[str, Any]) -> None:
 def _profile(methods: dict[str, Any], rows: Rows) -> Figure:
     figure = Figure(figsize=(8.5, 4.4))
     axes = figure.add_subplot(xscale="log", xlabel="1 - score, at most", ylabel="part of decisions")
-    shortfalls = [np.sort(1 - instance_scores(rows, list(method["runs"])), axis=None) for method in methods.values()]
+    shortfalls = [
+        np.sort(1 - instance_scores(rows, list(method["runs"])), axis=None) for method in methods.values()
+    ]
     limits = np.geomspace(_LEAST_SHORTFALL, 1.5 * max(1.0, *(values[-1] for values in shortfalls)), 400)
     for index, values in enumerate(shortfalls):
         axes.plot(limits, np.searchsorted(values, limits, side="right") / len(values), color=_colour(index))
@@ -80,7 +92,13 @@ def _against_time(methods: dict[str, Any], rows: Rows) -> Figure:
     axes.set_ylabel(f"1 - score (shown as at least {_LEAST_SHORTFALL:g})")
     for index, method in enumerate(methods.values()):
         shortfall = max(1 - (method["score"]["value"] or 0), _LEAST_SHORTFALL)
-        axes.plot(max(method["median_seconds"], 1e-7), shortfall, "osD^v"[index % 5], color=_colour(index), markersize=8)
+        axes.plot(
+            max(method["median_seconds"], 1e-7),
+            shortfall,
+            "osD^v"[index % 5],
+            color=_colour(index),
+            markersize=8,
+        )
     axes.invert_yaxis()
     _legend(figure, axes, methods)
     return figure

@@ -9,7 +9,13 @@ from dpe_bench.tables import Table, duration
 from dpe_gym import files
 
 COLUMNS = ("scenario", "instance", "method", "dpe", "local_dpe", "server_dpe", "seconds", "status")
-TABLE, SUMMARY, REPORT, MARKDOWN, LATEX = OUTPUTS = ("results.csv", "summary.json", "report.html", "table.md", "table.tex")
+TABLE, SUMMARY, REPORT, MARKDOWN, LATEX = OUTPUTS = (
+    "results.csv",
+    "summary.json",
+    "report.html",
+    "table.md",
+    "table.tex",
+)
 
 
 def with_interval(found: dict[str, Any] | None, digits: int) -> str:
@@ -70,7 +76,16 @@ class Results:
             ]
             for label, method in methods.items()
         ]
-        header = ["method", "score", *["score IQM"] * seeds, "DPE", "server DPE", "DPE / DAUR", "server DPE / DAUR", "time"]
+        header = [
+            "method",
+            "score",
+            *["score IQM"] * seeds,
+            "DPE",
+            "server DPE",
+            "DPE / DAUR",
+            "server DPE / DAUR",
+            "time",
+        ]
         return Table(header, rows, self._notes())
 
     def _notes(self) -> list[str]:
@@ -91,8 +106,14 @@ class Results:
                     notes.append(f"{label} was trained on {trained_on}.")
         statuses = reference["statuses"] | {label: method["statuses"] for label, method in methods.items()}
         for label, counts in statuses.items():
-            if unusual := {status: count for status, count in counts.items() if status not in ("ok", "optimal")}:
-                counted = " A failed decision counts as DPE 0." if any(s.startswith("failed:") for s in unusual) else ""
+            if unusual := {
+                status: count for status, count in counts.items() if status not in ("ok", "optimal")
+            }:
+                counted = (
+                    " A failed decision counts as DPE 0."
+                    if any(s.startswith("failed:") for s in unusual)
+                    else ""
+                )
                 notes.append(
                     f"{label}: {sum(unusual.values())} of {sum(counts.values())} decisions did not end well, "
                     f'most often as "{next(iter(unusual))}".{counted}'

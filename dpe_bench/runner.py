@@ -55,9 +55,13 @@ def benchmark(
     scenario = load_scenario(scenario)
     size, tests = (scenario.n_users, scenario.n_servers), suite(scenario, instances)
     check_size("optimal", *size)
-    groups = entrants.resolve(entrants.default_methods(scenario) if methods is None else methods, scenario, trust_pickle)
+    groups = entrants.resolve(
+        entrants.default_methods(scenario) if methods is None else methods, scenario, trust_pickle
+    )
     listed = {entrant.name: entrant for members in groups.values() for entrant in members}
-    references = ["optimal", "daur"] if (daur and within_limits("daur", *size)) or "daur" in listed else ["optimal"]
+    references = (
+        ["optimal", "daur"] if (daur and within_limits("daur", *size)) or "daur" in listed else ["optimal"]
+    )
     everyone = listed | {name: Entrant(name, "solver", name) for name in references}
     settings = {
         "command": "bench",
@@ -65,7 +69,10 @@ def benchmark(
         "scenario_content": record.digest(scenario)[:16],
         "instances": len(tests),
         "references": references,
-        "methods": {label: {one.name: one.fingerprint or one.source for one in group} for label, group in groups.items()},
+        "methods": {
+            label: {one.name: one.fingerprint or one.source for one in group}
+            for label, group in groups.items()
+        },
     }
     folder = None if out is None else Path(out)
     with open_journal(folder, settings, OUTPUTS, overwrite) as journal:
@@ -75,7 +82,9 @@ def benchmark(
             index, name = json.loads(key)
             return {"scenario": scenario.name, "instance": index, "method": name, **journal.results[key]}
 
-        with _live_table(folder, lambda key: row(key) if json.loads(key)[1] in listed else None, journal) as show:
+        with _live_table(
+            folder, lambda key: row(key) if json.loads(key)[1] in listed else None, journal
+        ) as show:
             total = len(tests) * len(everyone)
             with progress_bar(scenario.name, total, reused, visible=progress) as bar:
                 for key, result in _run(everyone, tests, scenario, set(journal.results), jobs, dask):
@@ -84,9 +93,15 @@ def benchmark(
                     bar.advance()
 
         rows = {name: [row(_key(index, name)) for index in range(len(tests))] for name in everyone}
-        summary = {"settings": settings, "seeds": {"first_instance": TEST_SEED, "solvers": 0}, "versions": versions()}
+        summary = {
+            "settings": settings,
+            "seeds": {"first_instance": TEST_SEED, "solvers": 0},
+            "versions": versions(),
+        }
         summary |= {"reused_results": reused, **summarise(groups, rows), "scenario": scenario.to_dict()}
-        results = Results(summary, [rows[name][index] for index in range(len(tests)) for name in listed], rows)
+        results = Results(
+            summary, [rows[name][index] for index in range(len(tests)) for name in listed], rows
+        )
         if folder is not None:
             results.write(folder)
     return results
@@ -97,7 +112,12 @@ def _key(index: int, name: str) -> str:
 
 
 def _run(
-    everyone: dict[str, Entrant], tests: Sequence[Instance], scenario: Scenario, done: set[str], jobs: int, dask: str | None
+    everyone: dict[str, Entrant],
+    tests: Sequence[Instance],
+    scenario: Scenario,
+    done: set[str],
+    jobs: int,
+    dask: str | None,
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     scale_bits = coding.data_scale_bits(scenario)
 
@@ -108,7 +128,9 @@ def _run(
                 instance = tests[index]
                 yield from ((_key(index, one.name), one, instance, scale_bits, index) for one in missing)
 
-    return itertools.chain(run_tasks(run_trial, tasks(True), 1, None), run_tasks(run_trial, tasks(False), jobs, dask))
+    return itertools.chain(
+        run_tasks(run_trial, tasks(True), 1, None), run_tasks(run_trial, tasks(False), jobs, dask)
+    )
 
 
 @contextlib.contextmanager

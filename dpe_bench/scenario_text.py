@@ -10,7 +10,14 @@ from dpe_gym.loading import PRESETS
 from dpe_gym.network import specs
 from dpe_gym.units import UNITS
 
-_SHOWN_UNITS = {"Hz": ("GHz", "MHz"), "W": ("W",), "bit": ("MB", "KB"), "bps": ("Mbps",), "m": ("m",), "dB": ("dB",)}
+_SHOWN_UNITS = {
+    "Hz": ("GHz", "MHz"),
+    "W": ("W",),
+    "bit": ("MB", "KB"),
+    "bps": ("Mbps",),
+    "m": ("m",),
+    "dB": ("dB",),
+}
 _SHOWN_UNITS["dBm/Hz"] = ("dBm/Hz",)
 _SECTIONS = {
     "user": "Users. One value for all, or a list with one for each user.",

@@ -23,21 +23,34 @@ def read_instance(path: Path) -> tuple[Instance, Scenario]:
     with files.located(path):
         instance = Instance.from_dict(document)
     fields = {field.name: getattr(instance, field.name) for field in dataclasses.fields(Network)}
-    return instance, load_scenario(name=path.stem, n_users=instance.n_users, n_servers=instance.n_servers, **fields)
+    return instance, load_scenario(
+        name=path.stem, n_users=instance.n_users, n_servers=instance.n_servers, **fields
+    )
 
 
-def solve_one(instance: Instance, scenario: Scenario, method: str, seed: int, options: dict[str, Any], trust_pickle: bool) -> Solution:
+def solve_one(
+    instance: Instance,
+    scenario: Scenario,
+    method: str,
+    seed: int,
+    options: dict[str, Any],
+    trust_pickle: bool,
+) -> Solution:
     (members,) = entrants.resolve([method], scenario, trust_pickle).values()
     if len(members) > 1:
         raise ValueError(f"method {method!r} has {len(members)} seeds; solve takes one")
     if members[0].kind == "solver":
         method = members[0].source
         warm_up(instance, method)
-        return solvers.solve(instance, method, **({"seed": seed} if "seed" in option_names(method) else {}) | options)
+        return solvers.solve(
+            instance, method, **({"seed": seed} if "seed" in option_names(method) else {}) | options
+        )
     if options:
         raise ValueError(f"{next(iter(options))} is an option for solvers; method {method!r} takes none")
     with files.located(f"method {method!r}"):
-        return play(policies.as_decider(entrants.load_policy(members[0]), coding.data_scale_bits(scenario)), instance)
+        return play(
+            policies.as_decider(entrants.load_policy(members[0]), coding.data_scale_bits(scenario)), instance
+        )
 
 
 def describe(instance: Instance, method: str, solution: Solution) -> str:
@@ -46,7 +59,9 @@ def describe(instance: Instance, method: str, solution: Solution) -> str:
         f"DPE {solution.dpe:.4f} = local {solution.local_dpe:.4f} + server {solution.server_dpe:.4f}",
     ]
     if solution.gap is not None:
-        lines.append(f"upper bound {solution.upper_bound:.4f}, a certified gap of {solution.gap:.4%} of the server DPE")
+        lines.append(
+            f"upper bound {solution.upper_bound:.4f}, a certified gap of {solution.gap:.4%} of the server DPE"
+        )
     counts = np.bincount(solution.allocation.server, minlength=instance.n_servers)
     loads = " ".join(map(str, counts)) if len(counts) <= 20 else f"{counts.min()} to {counts.max()}"
     return "\n".join([*lines, f"users per server: {loads}"])
@@ -59,11 +74,18 @@ def output_paths(out: Path, overwrite: bool) -> dict[str, Path]:
     elif out.exists() and not out.is_dir():
         raise ValueError(f"{out} is a file; the output must be a folder or end in .csv")
     else:
-        names = {"table": "allocation.csv", "map": "map.png", "solution": "solution.json", "instance": "instance.json"}
+        names = {
+            "table": "allocation.csv",
+            "map": "map.png",
+            "solution": "solution.json",
+            "instance": "instance.json",
+        }
         paths = {kind: out / name for kind, name in names.items()}
     for path in paths.values():
         if path.exists() and not overwrite:
-            raise ValueError(f"{path} already exists; choose another place, or pass --overwrite to replace it")
+            raise ValueError(
+                f"{path} already exists; choose another place, or pass --overwrite to replace it"
+            )
     return paths
 
 

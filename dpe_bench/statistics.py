@@ -14,7 +14,9 @@ RESAMPLES = 2_000
 Rows = dict[str, list[dict[str, Any]]]
 
 
-def estimate(statistic: Callable[[Ints, Ints], Floats], n_seeds: int, n_instances: int) -> dict[str, float | None]:
+def estimate(
+    statistic: Callable[[Ints, Ints], Floats], n_seeds: int, n_instances: int
+) -> dict[str, float | None]:
     """A statistic and its 95% percentile interval, from resampling the seeds and the instances.
 
     `statistic` gets indices of seeds (..., S, 1) and of instances (..., 1, I). None stands for undefined.
@@ -55,7 +57,9 @@ def instance_scores(rows: Rows, names: list[str]) -> Floats:
 
 def summarise(groups: dict[str, list[Entrant]], rows: Rows) -> dict[str, Any]:
     """The reference's own gap, and the methods, best first."""
-    dpe, server_dpe, bound = (column(rows, ["optimal"], field)[0] for field in ("dpe", "server_dpe", "upper_bound"))
+    dpe, server_dpe, bound = (
+        column(rows, ["optimal"], field)[0] for field in ("dpe", "server_dpe", "upper_bound")
+    )
     gaps = np.divide(bound - dpe, server_dpe, out=np.zeros_like(dpe), where=server_dpe > 0)
     reference = {
         "certified_gap": float((gaps * server_dpe).sum() / (server_dpe.sum() or 1)),
@@ -63,7 +67,10 @@ def summarise(groups: dict[str, list[Entrant]], rows: Rows) -> dict[str, Any]:
         "statuses": {name: _statuses(rows, [name]) for name in ("optimal", "daur") if name in rows},
     }
     methods = {label: _method(members, rows) for label, members in groups.items()}
-    return {"reference": reference, "methods": dict(sorted(methods.items(), key=lambda item: -item[1]["dpe"]))}
+    return {
+        "reference": reference,
+        "methods": dict(sorted(methods.items(), key=lambda item: -item[1]["dpe"])),
+    }
 
 
 def _statuses(rows: Rows, names: list[str]) -> dict[str, int]:
@@ -85,11 +92,16 @@ def _method(members: list[Entrant], rows: Rows) -> dict[str, Any]:
         chosen = scores[seeds, tests]
         return trim_mean(chosen.reshape(*chosen.shape[:-2], -1), 0.25, axis=-1)
 
-    def against_daur(field: str, compare: Callable[[Floats, Floats], Floats]) -> dict[str, float | None] | None:
+    def against_daur(
+        field: str, compare: Callable[[Floats, Floats], Floats]
+    ) -> dict[str, float | None] | None:
         if "daur" not in rows:
             return None
         daur = column(rows, ["daur"], field)[0]
-        return estimate(lambda seeds, tests: compare(own[field][seeds, tests].mean(-1), daur[tests].mean(-1)).mean(-1), *shape)
+        return estimate(
+            lambda seeds, tests: compare(own[field][seeds, tests].mean(-1), daur[tests].mean(-1)).mean(-1),
+            *shape,
+        )
 
     statuses = _statuses(rows, names)
     return {

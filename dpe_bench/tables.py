@@ -8,8 +8,15 @@ import rich.table
 from rich.console import Console
 from rich.text import Text
 
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {mark: f"\\{mark}" for mark in "&%$#_{}"}
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {
+    mark: f"\\{mark}" for mark in "&%$#_{}"
+}
 _MARKDOWN = re.compile(r"[\\|*`<>&$~]|(?<!\w)_|_(?!\w)|\](?=\()")
 
 
@@ -19,7 +26,13 @@ def printable(text: str) -> str:
 
 
 def duration(seconds: float) -> str:
-    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s" if seconds < 100 else f"{seconds:.0f} s"
+    return (
+        f"{seconds * 1e3:.3g} ms"
+        if seconds < 0.9995
+        else f"{seconds:.3g} s"
+        if seconds < 100
+        else f"{seconds:.0f} s"
+    )
 
 
 class Table(NamedTuple):
@@ -43,7 +56,15 @@ class Table(NamedTuple):
             for row in (self.header, *self.rows)
         )
         columns = "l" * self.text_columns + "r" * (len(self.header) - self.text_columns)
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
+        lines = [
+            rf"\begin{{tabular}}{{{columns}}}",
+            r"\toprule",
+            head,
+            r"\midrule",
+            *body,
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
         return "\n".join([*lines, *(f"% {printable(note)}" for note in self.notes)]) + "\n"
 
     def show(self) -> None:
@@ -52,7 +73,9 @@ class Table(NamedTuple):
             console.width = 1_000
         table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
         for index, heading in enumerate(self.header):
-            table.add_column(heading, justify="left" if index < self.text_columns else "right", overflow="fold")
+            table.add_column(
+                heading, justify="left" if index < self.text_columns else "right", overflow="fold"
+            )
         for row in self.rows:
             table.add_row(*(Text(printable(cell)) for cell in row))
         console.print(table)

@@ -18,7 +18,9 @@ from solvers import Solution
 from solvers.cache import solve_cached
 
 
-def run_trial(key: str, entrant: Entrant, instance: Instance, scale_bits: float, seed: int) -> tuple[str, dict[str, Any]]:
+def run_trial(
+    key: str, entrant: Entrant, instance: Instance, scale_bits: float, seed: int
+) -> tuple[str, dict[str, Any]]:
     """A policy that raises, or returns something that is no action, scores 0."""
     if entrant.kind == "solver":
         with one_thread():
@@ -29,9 +31,15 @@ def run_trial(key: str, entrant: Entrant, instance: Instance, scale_bits: float,
         try:
             return key, _result(play(decide, instance))
         except (Exception, SystemExit) as error:
-            cause = " ".join(f"{type(error).__name__}: {error}".split())[:200].encode(errors="replace").decode()
+            cause = (
+                " ".join(f"{type(error).__name__}: {error}".split())[:200].encode(errors="replace").decode()
+            )
             zero = dict.fromkeys(("dpe", "local_dpe", "server_dpe"), 0.0)
-            return key, zero | {"seconds": time.perf_counter() - began, "status": f"failed: {cause}", "upper_bound": None}
+            return key, zero | {
+                "seconds": time.perf_counter() - began,
+                "status": f"failed: {cause}",
+                "upper_bound": None,
+            }
 
 
 def play(decide: policies.Decide, instance: Instance) -> Solution:
@@ -44,7 +52,10 @@ def play(decide: policies.Decide, instance: Instance) -> Solution:
 
 
 def _result(solution: Solution) -> dict[str, Any]:
-    return {name: getattr(solution, name) for name in ("dpe", "local_dpe", "server_dpe", "seconds", "status", "upper_bound")}
+    return {
+        name: getattr(solution, name)
+        for name in ("dpe", "local_dpe", "server_dpe", "seconds", "status", "upper_bound")
+    }
 
 
 @contextlib.contextmanager

@@ -30,7 +30,9 @@ def check_workers(jobs: int, dask: str | None) -> None:
         raise ValueError(f"jobs is {jobs} and dask is {dask!r}; give one of them")
 
 
-def run_tasks(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], jobs: int, dask: str | None) -> Iterator[Any]:
+def run_tasks(
+    function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], jobs: int, dask: str | None
+) -> Iterator[Any]:
     """`function(*task)` for each task, in the order they finish. Tasks are drawn only as they are needed."""
     if dask is not None:
         yield from _run_on_cluster(function, iter(tasks), dask)
@@ -45,11 +47,15 @@ def run_tasks(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], jo
             raise WorkerLost from None
 
 
-def _run_on_cluster(function: Callable[..., Any], tasks: Iterator[tuple[Any, ...]], address: str) -> Iterator[Any]:
+def _run_on_cluster(
+    function: Callable[..., Any], tasks: Iterator[tuple[Any, ...]], address: str
+) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
-        raise ValueError('dask needs the extra of that name: run pip install ".[dask]" in the checkout') from None
+        raise ValueError(
+            'dask needs the extra of that name: run pip install ".[dask]" in the checkout'
+        ) from None
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -84,7 +84,9 @@ def decode(instance: Instance, action: Any) -> Allocation:
         raise not_finite(flat)
     server, ratios = np.empty((1, n_users), np.int64), np.empty((_N_RATIOS, n_users))
     load = np.empty((n_servers, 2))
-    read_actions(flat[None], instance.gain[None].copy(), np.array([instance.max_offload]), server, ratios, load)
+    read_actions(
+        flat[None], instance.gain[None].copy(), np.array([instance.max_offload]), server, ratios, load
+    )
     return Allocation(server[0], *ratios)
 
 
@@ -184,4 +186,6 @@ def write_observations(
         for link in range(n_links):
             observations[row, link] = by_row[row, link]
         for user in range(n_users):
-            observations[row, np.uint64(n_links + user)] = _clipped(data_bits[row, user] * unit - 1, OBSERVATION_LIMIT)
+            observations[row, np.uint64(n_links + user)] = _clipped(
+                data_bits[row, user] * unit - 1, OBSERVATION_LIMIT
+            )

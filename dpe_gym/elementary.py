@@ -43,7 +43,9 @@ def log(value: float) -> float:
     bits = bits_of(value)
     exponent = (bits - _ROOT_HALF) >> 52
     mantissa = from_bits(bits - (exponent << 52))
-    return (from_bits(_SHIFTER_BITS + exponent) - _SHIFTER) * _LN2 + _twice_atanh((mantissa - 1) / (mantissa + 1))
+    return (from_bits(_SHIFTER_BITS + exponent) - _SHIFTER) * _LN2 + _twice_atanh(
+        (mantissa - 1) / (mantissa + 1)
+    )
 
 
 @inlined

@@ -72,8 +72,18 @@ class Episodes:
         """New observations (B, N * M + N) and the two DPE terms (2, B)."""
         count, n_users, n_servers = self.gain.shape
         observations, terms = np.empty((count, n_users * (n_servers + 1)), np.float32), np.empty((2, count))
-        state = (self.mean_gain, self.data_range, self.gain, self.data_bits, self.keys, self.steps, *self.scratch)
-        if not kernel.step(actions, terms, observations, *self.tables, *state, self.scenario.fading, self.scale_bits):
+        state = (
+            self.mean_gain,
+            self.data_range,
+            self.gain,
+            self.data_bits,
+            self.keys,
+            self.steps,
+            *self.scratch,
+        )
+        if not kernel.step(
+            actions, terms, observations, *self.tables, *state, self.scenario.fading, self.scale_bits
+        ):
             raise coding.not_finite(actions[0] if count == 1 else actions)
         return observations, terms
 

@@ -8,7 +8,7 @@ import os
 import re
 import reprlib
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -68,8 +68,16 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     for row in rows:
-        writer.writerow(f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row)
+        writer.writerow(
+            f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row
+        )
     return buffer.getvalue()
+
+
+def csv_records(records: Sequence[Mapping[str, Any]]) -> str:
+    """A column for each key that any record has."""
+    columns = list({name: None for record in records for name in record})
+    return csv_text([columns, *([record.get(name) for name in columns] for record in records)])
 
 
 @contextmanager

@@ -55,7 +55,8 @@ def in_metres(sources: list[Coordinates]) -> list[Floats]:
     if far.size:
         more = f" (and so are {far.size - 1} more)" if far.size > 1 else ""
         warnings.warn(
-            f"{places[far[0]]}: this site is {distance[far[0]] / 1000:,.0f} km from the rest{more}", stacklevel=2
+            f"{places[far[0]]}: this site is {distance[far[0]] / 1000:,.0f} km from the rest{more}",
+            stacklevel=2,
         )
     return np.split(positions, np.cumsum([len(source.lines) for source in sources])[:-1])
 
@@ -63,7 +64,8 @@ def in_metres(sources: list[Coordinates]) -> list[Floats]:
 def _on_sphere(degrees: Floats) -> Floats:
     latitude, longitude = np.radians(degrees).T
     return np.stack(
-        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], axis=-1
+        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)],
+        axis=-1,
     )
 
 

@@ -17,7 +17,13 @@ from dpe_gym.sites import site_fields
 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},
-    "hotspot": {"n_users": 30, "n_servers": 4, "server_cpu_hz": 4e9, "bandwidth_hz": 2e6, "hotspot_radius_m": 300},
+    "hotspot": {
+        "n_users": 30,
+        "n_servers": 4,
+        "server_cpu_hz": 4e9,
+        "bandwidth_hz": 2e6,
+        "hotspot_radius_m": 300,
+    },
     "mixed": {
         "n_users": 30,
         "n_servers": 4,

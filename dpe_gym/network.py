@@ -48,7 +48,9 @@ class Network(Record):
     bandwidth_hz: Floats = quantity(1e7, "server", POSITIVE, "Hz", "bandwidth, shared by its users")
     link_bps: Floats = quantity(15e6, "server", POSITIVE, "bps", "slowest wired link to another server")
     server_cycles_per_bit: Floats = quantity(279.62, "server", POSITIVE, "", "cycles to process a bit")
-    block_cycles_per_bit: Floats = quantity(737.5, "server", NON_NEGATIVE, "", "cycles to put a bit in a block")
+    block_cycles_per_bit: Floats = quantity(
+        737.5, "server", NON_NEGATIVE, "", "cycles to put a bit in a block"
+    )
     server_capacitance: Floats = quantity(1e-27, "server", NON_NEGATIVE, "", "effective switched capacitance")
     server_preference: Floats = quantity(2e-6, "link", NON_NEGATIVE, "", "weight of the server term")
 

@@ -96,7 +96,9 @@ def _draw_missing_positions(
     if scenario.user_position_m is None:
         if scenario.hotspot_radius_m:
             centre = fields["server_position_m"][:, :1]
-        fields["user_position_m"] = centre + in_disc(user_spots, scenario.hotspot_radius_m or scenario.radius_m)
+        fields["user_position_m"] = centre + in_disc(
+            user_spots, scenario.hotspot_radius_m or scenario.radius_m
+        )
 
 
 def in_disc(uniforms: Floats, radius_m: float) -> Floats:

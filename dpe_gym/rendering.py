@@ -96,7 +96,14 @@ def _draw_sites(axes: Axes, instance: Instance, allocation: Allocation | None, c
     fill = "grey" if allocation is None else colours[allocation.server]
     axes.scatter(users[:, 0], users[:, 1], s=28 * scale, c=fill, zorder=2, label="user")
     axes.scatter(
-        servers[:, 0], servers[:, 1], s=170 * scale, c=colours, marker="^", ec="black", zorder=3, label="server"
+        servers[:, 0],
+        servers[:, 1],
+        s=170 * scale,
+        c=colours,
+        marker="^",
+        ec="black",
+        zorder=3,
+        label="server",
     )
     if instance.n_servers <= _MAX_LABELS:
         for index, position in enumerate(servers):
@@ -119,7 +126,9 @@ def _draw_loads(axes: Axes, instance: Instance, allocation: Allocation | None) -
         return
     bars = (("bandwidth", allocation.bandwidth, -0.18, "0.3"), ("CPU", allocation.server_cpu, 0.18, "0.7"))
     for label, share, offset, colour in bars:
-        axes.barh(rows + offset, np.bincount(allocation.server, share, len(rows)), 0.36, color=colour, label=label)
+        axes.barh(
+            rows + offset, np.bincount(allocation.server, share, len(rows)), 0.36, color=colour, label=label
+        )
     if instance.n_servers <= _MAX_LABELS:
         counts = np.bincount(allocation.server, minlength=len(rows))
         axes.set_yticks(rows, [f"{row} ({count})" for row, count in zip(rows, counts, strict=True)])

@@ -48,7 +48,9 @@ def site_fields(servers: Path | None, users: Path | None, settings: Mapping[str,
     read = {kind: _read(path, kind) for kind, path in (("server", servers), ("user", users)) if path}
     if not read:
         return {}
-    counts = {kind: settings.get(f"n_{kind}s", getattr(Scenario, f"n_{kind}s")) for kind in ("user", "server")}
+    counts = {
+        kind: settings.get(f"n_{kind}s", getattr(Scenario, f"n_{kind}s")) for kind in ("user", "server")
+    }
     counts |= {kind: len(sites.coordinates.values) for kind, sites in read.items()}
     shape = checks.integer("n_users", counts["user"]), checks.integer("n_servers", counts["server"])
     check_size(*shape)
@@ -61,7 +63,9 @@ def site_fields(servers: Path | None, users: Path | None, settings: Mapping[str,
                 raise ValueError(f"{name} is a column of both {servers} and {users}; keep it in one")
             filled = _fill_gaps(name, column, sites.coordinates, settings)
             per_link = _SPECS[name].per == "link"
-            fields[name] = np.full(shape, filled[:, None] if kind == "user" else filled) if per_link else filled
+            fields[name] = (
+                np.full(shape, filled[:, None] if kind == "user" else filled) if per_link else filled
+            )
     return fields
 
 
@@ -86,7 +90,9 @@ def _read(path: Path, kind: str) -> _Sites:
     columns = _column_indices(path, header, axes, kind)
     body = [row for row in delimited.rows(path, text, separator) if row.line > header.line]
     if not 0 < len(body) <= MAX_SITES:
-        raise ValueError(f"{path}: it has {len(body):,} rows below the header; it must have 1 to {MAX_SITES:,}")
+        raise ValueError(
+            f"{path}: it has {len(body):,} rows below the header; it must have 1 to {MAX_SITES:,}"
+        )
     width = len(header.cells)
     for row in body:
         if any(row.cells[width:]):
@@ -139,7 +145,9 @@ def _column_indices(path: Path, header: Row, axes: tuple[str, str], kind: str) -
         elif key in _SPECS:
             warnings.warn(f"{path}: column {heading!r} is ignored: it is not a {kind}'s field", stacklevel=2)
         elif nearest := difflib.get_close_matches(key, fields, n=1, cutoff=0.8):
-            warnings.warn(f"{path}: column {heading!r} is ignored; did you mean {nearest[0]!r}?", stacklevel=2)
+            warnings.warn(
+                f"{path}: column {heading!r} is ignored; did you mean {nearest[0]!r}?", stacklevel=2
+            )
     return columns
 
 

@@ -8,7 +8,9 @@ _BINARY_PREFIXES = {"Ki": 2.0**10, "Mi": 2.0**20, "Gi": 2.0**30}
 
 
 def _prefixed(bases: dict[str, float], prefixes: dict[str, float] = _PREFIXES) -> dict[str, float]:
-    return {prefix + base: size * factor for base, size in bases.items() for prefix, factor in prefixes.items()}
+    return {
+        prefix + base: size * factor for base, size in bases.items() for prefix, factor in prefixes.items()
+    }
 
 
 # For each kind of quantity, what one of each unit is in SI. As in the paper, 1 KB is 8000 bits.
@@ -46,7 +48,9 @@ def in_si(name: str, value: Any, kind: str) -> Any:
         return value
     match = _QUANTITY.fullmatch(value.strip().replace("\u2212", "-"))
     if match is None:
-        raise ValueError(f"{name} is {value!r}; it must be a number with a decimal point, and may have a unit")
+        raise ValueError(
+            f"{name} is {value!r}; it must be a number with a decimal point, and may have a unit"
+        )
     amount, unit = float(match[1]), match[2]
     if unit is None:
         return amount

@@ -90,7 +90,9 @@ class DPEVectorEnv(VectorEnv):
         episodes, mode = self._episodes, self.metadata["autoreset_mode"]
         playing = episodes.steps < self.scenario.episode_length
         if not self._started or (mode is AutoresetMode.DISABLED and not playing.all()):
-            raise gym.error.ResetNeeded("call reset() before step(), and after an episode if autoreset is off")
+            raise gym.error.ResetNeeded(
+                "call reset() before step(), and after an episode if autoreset is off"
+            )
         actions = coding.as_action(actions, self._action_shape)
         drawn = range(self.num_envs if self.render_mode else 0)
         moves = {row: (episodes.snapshot(row), actions[row].copy()) for row in drawn}
@@ -108,7 +110,10 @@ class DPEVectorEnv(VectorEnv):
                 for row in rows:
                     final[row] = observations[row].copy()
                 info["final_obs"], info["_final_obs"] = final, ended.copy()
-                info["final_info"], info["_final_info"] = _info(local * ended, remote * ended, ended), ended.copy()
+                info["final_info"], info["_final_info"] = (
+                    _info(local * ended, remote * ended, ended),
+                    ended.copy(),
+                )
             self._begin(rows)
             observations = episodes.observe()
         return observations, rewards, np.zeros(self.num_envs, np.bool_), truncated, info
@@ -121,7 +126,9 @@ class DPEVectorEnv(VectorEnv):
         from dpe_gym.rendering import Viewer
 
         viewer = Viewer(window=False, fps=self.metadata["render_fps"])
-        return tuple(viewer.show_move(now, self._last_moves.get(row)) for row, now in enumerate(self.instances))
+        return tuple(
+            viewer.show_move(now, self._last_moves.get(row)) for row, now in enumerate(self.instances)
+        )
 
     def _begin(self, rows: Ints) -> None:
         self._episodes.begin(rows, self.np_random)

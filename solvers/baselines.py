@@ -59,5 +59,7 @@ def heuristic(instance: Instance) -> Outcome:
     wanted = 2 * best_cpu_hz(instance, instance.server_capacitance) / instance.server_cpu_hz
     server_cpu = np.minimum(wanted[server], equal)
     return Outcome(
-        Allocation(server, ones * instance.max_offload, ones / 2, equal, ones, server_cpu, best_user_cpu(instance))
+        Allocation(
+            server, ones * instance.max_offload, ones / 2, equal, ones, server_cpu, best_user_cpu(instance)
+        )
     )

@@ -27,8 +27,12 @@ def cache_folder() -> Path:
 @functools.cache
 def code_version() -> str:
     """Changes with the source of the solvers and the model, so that an edited checkout reuses nothing stale."""
-    sources = [path for root in (dpe_gym.__file__, __file__) for path in sorted(Path(root).parent.rglob("*.py"))]
-    return files.digest(metadata.version("cvxpy"), metadata.version("scs"), *(path.read_bytes() for path in sources))
+    sources = [
+        path for root in (dpe_gym.__file__, __file__) for path in sorted(Path(root).parent.rglob("*.py"))
+    ]
+    return files.digest(
+        metadata.version("cvxpy"), metadata.version("scs"), *(path.read_bytes() for path in sources)
+    )
 
 
 def solve_cached(instance: Instance, method: str, **options: Any) -> Solution:
@@ -44,7 +48,9 @@ def solve_cached(instance: Instance, method: str, **options: Any) -> Solution:
     if method in _SLOW and not solution.status.startswith("failed") and options.get("time_limit") is None:
         document = solution.to_dict()
         try:
-            files.write_json(path, {"checksum": _checksum(path, document), "solution": document}, compact=True)
+            files.write_json(
+                path, {"checksum": _checksum(path, document), "solution": document}, compact=True
+            )
         except OSError as error:
             warnings.warn(f"results are not cached: {cache_folder()}: {error.strerror}", stacklevel=1)
     return solution

@@ -29,11 +29,16 @@ class GridAgent:
 
     def description(self) -> dict[str, Any]:
         """Inputs are normalised instance by instance, so there are no statistics to keep."""
-        return {"network": {"width": self.network.width, "layers": len(self.network.layers)}, "normalisation": {}}
+        return {
+            "network": {"width": self.network.width, "layers": len(self.network.layers)},
+            "normalisation": {},
+        }
 
     def check_size(self, n_users: int, n_servers: int) -> None:
         if n_users * n_servers > MAX_LINKS:
-            raise ValueError(f"n_users x n_servers is {n_users:,} x {n_servers:,}; gnn's limit is {MAX_LINKS:,}")
+            raise ValueError(
+                f"n_users x n_servers is {n_users:,} x {n_servers:,}; gnn's limit is {MAX_LINKS:,}"
+            )
 
     def allocate(self, instance: Instance) -> Allocation:
         self.check_size(instance.n_users, instance.n_servers)

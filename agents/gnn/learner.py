@@ -41,11 +41,15 @@ class GridLearner:
                 batch = random_networks(settings.batch_links, rng)
             count = min(len(batch.unit), end - done)
             progress = (done + count / 2) / settings.steps
-            self._optimizer.param_groups[0]["lr"] = settings.learning_rate * min(progress / _WARM_UP, 1 - progress)
+            self._optimizer.param_groups[0]["lr"] = settings.learning_rate * min(
+                progress / _WARM_UP, 1 - progress
+            )
             loss, server_dpe, entropy = self._loss(batch, settings.ent_coef * (1 - progress))
             self._optimizer.zero_grad()
             loss.backward()
-            if not math.isfinite(torch.nn.utils.clip_grad_norm_(self._network.parameters(), 0.1, foreach=True)):
+            if not math.isfinite(
+                torch.nn.utils.clip_grad_norm_(self._network.parameters(), 0.1, foreach=True)
+            ):
                 raise FloatingPointError(f"the gradient is not finite at step {done:,}; lower learning_rate")
             self._optimizer.step()
             done += count

@@ -29,7 +29,9 @@ class _Layer(nn.Module):
         weighted, count = chance * normed, chance.sum(1, keepdim=True)
         load = (count + 0.5) / (n_users / n_servers + 0.5)
         members = weighted.sum(1, keepdim=True) / (count + 0.1)
-        server = self.server(torch.cat([members, normed.mean(1, keepdim=True), 2 * load.log(), 1 / (count + 1)], 3))
+        server = self.server(
+            torch.cat([members, normed.mean(1, keepdim=True), 2 * load.log(), 1 / (count + 1)], 3)
+        )
         everyone = ((server * count).sum(2, keepdim=True) / n_users).expand_as(server)
         message = self.to_link(torch.cat([server, everyone], 3))
         mixed = self.link(normed) + self.user(weighted.sum(2, keepdim=True)) + message[..., 1:]
@@ -71,7 +73,9 @@ class GridNetwork(nn.Module):
 
         # CPU shares come as multiples of the speed at which a cycle's delay and energy cost the same.
         heat, user_heat = chosen(batch.links[..., 7:], server)[..., 0], batch.users[:, None, :, 1]
-        wanted = (server_cpu / 2).exp() * (heat + (counts[..., 0].gather(2, server) / 1.5) ** 3) ** (-1 / 3) * 2
+        wanted = (
+            (server_cpu / 2).exp() * (heat + (counts[..., 0].gather(2, server) / 1.5) ** 3) ** (-1 / 3) * 2
+        )
         weight = bandwidth.exp()
         return Ratios(
             (offload + 6).sigmoid() * batch.max_offload[:, None, None],

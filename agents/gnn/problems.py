@@ -39,7 +39,9 @@ class Ratios(NamedTuple):
 
 def problems(tables: Tables, gain: Floats, data_bits: Floats) -> Problems:
     """From the tables, gains (B, N, M) and data sizes (B, N) of B instances."""
-    user_hz, power_w, user_cycles, user_capacitance, user_preference, delay, energy, noise = tables.users[..., None]
+    user_hz, power_w, user_cycles, user_capacitance, user_preference, delay, energy, noise = tables.users[
+        ..., None
+    ]
     server_hz, bandwidth_hz, data_cycles, block_cycles, capacitance, consensus_s = tables.servers[:, :, None]
     _, n_users, n_servers = gain.shape
     bits, load = data_bits[..., None], max(n_users / n_servers, 1.0)
@@ -48,10 +50,16 @@ def problems(tables: Tables, gain: Floats, data_bits: Floats) -> Problems:
     snr, thrift = np.maximum(gain * power_w / (noise * bandwidth_hz), 1e-30), energy * power_w / delay
     fixed, radio = delay * consensus_s / np.maximum(bits, 1e-30), delay * math.log(2) / bandwidth_hz
     data, block = delay * data_cycles / server_hz, delay * block_cycles / server_hz
-    heat, user_heat = energy * capacitance * server_hz**3 / delay, energy * user_capacitance * user_hz**3 / delay
+    heat, user_heat = (
+        energy * capacitance * server_hz**3 / delay,
+        energy * user_capacitance * user_hz**3 / delay,
+    )
 
     # What a link costs at an even share of its server sets the units.
-    upload, compute = radio * load * (1 + thrift) / np.log1p(snr * load), (data + block) * (2 * load + np.cbrt(heat))
+    upload, compute = (
+        radio * load * (1 + thrift) / np.log1p(snr * load),
+        (data + block) * (2 * load + np.cbrt(heat)),
+    )
     even = fixed + upload + compute
     worth = np.where(live, tables.preference / even, 0.0)
     unit = worth.max(axis=2, keepdims=True).mean(axis=1, keepdims=True)
@@ -63,8 +71,16 @@ def problems(tables: Tables, gain: Floats, data_bits: Floats) -> Problems:
         return [np.log(np.clip(quantity, math.exp(-6), math.exp(6))) / 2 for quantity in quantities]
 
     features = [
-        *logs(np.sqrt(snr * load / 30), thrift * 5, 3 * fixed / cost, 3 * upload / cost, 10 * radio * load / cost),
-        *logs(3 * (data + block) * load / cost, block / data, np.cbrt(heat) / load, np.cbrt(user_heat), value),
+        *logs(
+            np.sqrt(snr * load / 30),
+            thrift * 5,
+            3 * fixed / cost,
+            3 * upload / cost,
+            10 * radio * load / cost,
+        ),
+        *logs(
+            3 * (data + block) * load / cost, block / data, np.cbrt(heat) / load, np.cbrt(user_heat), value
+        ),
         *logs(n_users / n_servers / 6, n_servers / 4),
         np.minimum(worth / unit, 5.0) - 0.5,
         np.minimum((worth - worth.max(axis=2, keepdims=True)) / unit, 0.0).clip(-5.0) * 2,

@@ -52,11 +52,15 @@ def random_networks(batch_links: int, rng: np.random.Generator) -> Problems:
     count = min(max(batch_links // (n_users * n_servers), 2), 64)
     fields = {field.name: getattr(_PAPER, field.name) for field in dataclasses.fields(Network)}
 
-    radius = np.where(sometimes(0.2, count, 1, 1), spread(50, 1000, count, 1, 1), spread(400, 900, count, 1, 1))
+    radius = np.where(
+        sometimes(0.2, count, 1, 1), spread(50, 1000, count, 1, 1), spread(400, 900, count, 1, 1)
+    )
     radius = radius * n_servers**0.5
     servers = radius * in_disc(rng.random((count, 2 * n_servers)), 1.0)
     users = radius * in_disc(rng.random((count, 2 * n_users)), 1.0)
-    users = np.where(sometimes(0.35, count, 1, 1), servers[:, :1] + users * spread(0.15, 0.6, count, 1, 1), users)
+    users = np.where(
+        sometimes(0.35, count, 1, 1), servers[:, :1] + users * spread(0.15, 0.6, count, 1, 1), users
+    )
     gain = path_gain(_PAPER, users, servers)
     gain *= np.where(sometimes(0.9, count, 1, 1), rng.exponential(size=gain.shape), 1.0)
     gain *= ~(sometimes(0.04, count, 1, 1) & sometimes(0.3, *gain.shape))

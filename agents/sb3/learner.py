@@ -29,11 +29,14 @@ def measure_normalisation(scenario: Scenario) -> Normalisation:
     observations = np.array([coding.observe(instance, scale_bits) for instance in instances], np.float64)
     gains, data = observations[:, :-n_users].reshape(-1, scenario.n_servers), observations[:, -n_users:]
     solutions = [solvers.solve(instance, "heuristic") for instance in instances]
-    dpe, server_dpe = np.mean([(solution.dpe, solution.server_dpe) for solution in solutions], axis=0).tolist()
+    dpe, server_dpe = np.mean(
+        [(solution.dpe, solution.server_dpe) for solution in solutions], axis=0
+    ).tolist()
     return Normalisation(
         scale_bits,
         gains.mean(axis=0).tolist() * n_users + [float(data.mean())] * n_users,
-        [max(float(gains.std()), 0.1)] * (n_users * scenario.n_servers) + [max(float(data.std()), 0.1)] * n_users,
+        [max(float(gains.std()), 0.1)] * (n_users * scenario.n_servers)
+        + [max(float(data.std()), 0.1)] * n_users,
         dpe,
         max(server_dpe, 0.01 * dpe) / n_users**0.5 or 1.0,
     )
@@ -94,12 +97,17 @@ class SB3Learner:
             "batch_size": settings.batch_size,
             "seed": seed,
             "device": "cpu",
-            "policy_kwargs": {"layout": layout} | ({} if algo == "td3" else {"log_std_init": settings.log_std_init}),
+            "policy_kwargs": {"layout": layout}
+            | ({} if algo == "td3" else {"log_std_init": settings.log_std_init}),
         }
         if algo == "ppo":
-            own = {name: getattr(settings, name) for name in ("n_steps", "n_epochs", "clip_range", "ent_coef")}
+            own = {
+                name: getattr(settings, name) for name in ("n_steps", "n_epochs", "clip_range", "ent_coef")
+            }
             return PPO(PPOPolicy, **own, **shared)
-        shared |= {name: getattr(settings, name) for name in ("buffer_size", "learning_starts", "gradient_steps")}
+        shared |= {
+            name: getattr(settings, name) for name in ("buffer_size", "learning_starts", "gradient_steps")
+        }
         shared["replay_buffer_kwargs"] = {"handle_timeout_termination": False}
         if algo == "sac":
             # With gamma = 0 the target networks have no effect.
@@ -133,7 +141,10 @@ class SB3Learner:
             return {}
         buffer = self._model.replay_buffer
         counters = torch.tensor([buffer.pos, buffer.full, self._model._n_updates])
-        return {"counters": counters, **{name: torch.from_numpy(getattr(buffer, name)) for name in _BUFFER_ARRAYS}}
+        return {
+            "counters": counters,
+            **{name: torch.from_numpy(getattr(buffer, name)) for name in _BUFFER_ARRAYS},
+        }
 
     def restore_memory(self, memory: dict[str, Tensor]) -> None:
         if memory:

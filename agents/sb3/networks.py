@@ -42,7 +42,9 @@ class Body(nn.Module):
         """`flat` is the observation, followed by the action if this is a critic."""
         n_users, n_servers, _, _ = self.layout
         parts = flat.tensor_split([n_users * n_servers, n_users * (n_servers + 1)], dim=1)
-        rows = torch.cat([part.unflatten(1, (self.layout.rows, -1)) for part in parts if part.shape[1]], dim=2)
+        rows = torch.cat(
+            [part.unflatten(1, (self.layout.rows, -1)) for part in parts if part.shape[1]], dim=2
+        )
         hidden = (self.first(rows) + self.row_bias).relu()
         mixed = self.second(hidden)
         return (mixed if self.pooled is None else mixed + self.pooled(hidden.mean(1, keepdim=True))).relu()

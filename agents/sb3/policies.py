@@ -39,7 +39,9 @@ class PPOPolicy(ActorCriticPolicy):
         self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5, fused=True)
 
     def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Distribution:
-        return self.action_dist.proba_distribution(self.action_net(latent_pi), self.log_std.repeat(self.layout.rows))
+        return self.action_dist.proba_distribution(
+            self.action_net(latent_pi), self.log_std.repeat(self.layout.rows)
+        )
 
     def deterministic_actor(self) -> nn.Sequential:
         return actor(self.mlp_extractor.forward_actor, self.action_net, "ppo")

@@ -38,7 +38,10 @@ def gucro(instance: Instance, **options: Any) -> Outcome:
 def first_allocation(instance: Instance, start: str, rng: np.random.Generator) -> Allocation:
     if start == "round_robin":
         return average_allocation(instance, np.arange(instance.n_users) % instance.n_servers)
-    server, portion = rng.integers(instance.n_servers, size=instance.n_users), rng.exponential(size=instance.n_users)
+    server, portion = (
+        rng.integers(instance.n_servers, size=instance.n_users),
+        rng.exponential(size=instance.n_users),
+    )
     bandwidth = portion / np.bincount(server, portion)[server]
     return dataclasses.replace(average_allocation(instance, server), bandwidth=bandwidth)
 
@@ -55,7 +58,9 @@ class _Record:
 
     def add(self, name: str, round_: int, allocation: Allocation, run: Run) -> None:
         result, seconds = evaluate(self._instance, allocation), time.perf_counter() - self._began
-        self.history.append(Step(name, result.dpe, result.server_dpe, seconds, self.rank_residual, round_, run.iterations))
+        self.history.append(
+            Step(name, result.dpe, result.server_dpe, seconds, self.rank_residual, round_, run.iterations)
+        )
         self.latest, self.accurate = allocation, self.accurate and run.accurate
         if result.dpe > self.best_dpe:
             self.best, self.best_dpe = allocation, result.dpe
@@ -64,7 +69,11 @@ class _Record:
 def _alternate(instance: Instance, options: Options, *, associate: bool, allocate: bool) -> Outcome:
     check_size(instance.n_users, instance.n_servers, options.matrix)
     rng = generator(instance, options.seed)
-    start = first_allocation(instance, options.start, rng) if associate else average_allocation(instance, best_gain(instance))
+    start = (
+        first_allocation(instance, options.start, rng)
+        if associate
+        else average_allocation(instance, best_gain(instance))
+    )
     record, status = _Record(instance, start), "max_rounds"
     for round_ in range(1, options.max_rounds + 1):
         before = record.best_dpe

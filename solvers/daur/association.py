@@ -31,7 +31,9 @@ def association_weights(instance: Instance, allocation: Allocation, printed: boo
         ratios[BANDWIDTH], ratios[SERVER_CPU] = bandwidth[:, server], server_cpu[:, server]
         result = evaluate_unchecked(instance, np.full(n_users, server), ratios)
         term[:, server] = result.server_terms
-        cost[:, server] = instance.delay_weight * result.server_delay_s + instance.energy_weight * result.server_energy_j
+        cost[:, server] = (
+            instance.delay_weight * result.server_delay_s + instance.energy_weight * result.server_energy_j
+        )
     fixed_cost = instance.delay_weight * consensus_delay_s(vars(instance))
     fixed_part = fixed_cost / np.where(term > 0, cost, np.inf)
     offload = np.where(ratios[OFFLOAD] > 0, ratios[OFFLOAD], 1.0)[:, None]
@@ -48,19 +50,27 @@ def relax(instance: Instance, weights: Weights, options: Options) -> Iterator[Re
     """The relaxed solution, then one for each round of the difference-of-convex rank penalty."""
     problem, last = relaxation(instance.n_users, instance.n_servers, options.matrix), None
     for _ in range(options.max_rounds + 1):
-        relaxed = problem.solve(weights, instance.max_offload, options.max_scs_iterations, options.penalty, last)
+        relaxed = problem.solve(
+            weights, instance.max_offload, options.max_scs_iterations, options.penalty, last
+        )
         yield relaxed
         # From a rank-one point the penalised problem does not move. A residual this small is SCS's noise.
         if not options.rank_constraint or relaxed.rank_residual < 3 * ACCURACY * instance.n_users:
             return
         if last is not None:
-            gained = relaxed.objective - last.objective + options.penalty * (last.rank_residual - relaxed.rank_residual)
+            gained = (
+                relaxed.objective
+                - last.objective
+                + options.penalty * (last.rank_residual - relaxed.rank_residual)
+            )
             if gained <= options.tolerance * (abs(last.objective) + options.penalty * last.rank_residual):
                 return
         last = relaxed
 
 
-def rounded(instance: Instance, allocation: Allocation, weights: Weights, relaxed: Relaxed, server: Ints) -> Allocation:
+def rounded(
+    instance: Instance, allocation: Allocation, weights: Weights, relaxed: Relaxed, server: Ints
+) -> Allocation:
     """Users take their shares on `server`, scaled down where the rounding overfilled one."""
     links = np.arange(instance.n_users), server
     return dataclasses.replace(

@@ -27,7 +27,13 @@ def run_scs(problem: cp.Problem, parameters: dict[str, Any], accuracy: float, ma
             problem.param_dict[name].value = value
         # In three calls, because `problem.solve` reports Ctrl-C as a solver error.
         data, chain, inverse = problem.get_problem_data(cp.SCS, solver_opts={})
-        settings = {"max_iters": max_iterations, "eps_abs": accuracy, "eps_rel": accuracy}
+        # QDLDL is on every platform, and on problems this small it beats the default, MKL.
+        settings = {
+            "max_iters": max_iterations,
+            "eps_abs": accuracy,
+            "eps_rel": accuracy,
+            "linear_solver": "qdldl",
+        }
         raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts=settings)
         info = raw["info"]
         if info["status_val"] == _INTERRUPTED:

@@ -49,7 +49,9 @@ def check_size(n_users: int, n_servers: int, matrix: str = "blocks") -> None:
     if matrix == "dense" and (side := n_users * (n_servers + 1) + 1) > MAX_DENSE_SIDE:
         raise ValueError(f"{size}, a dense matrix of side {side:,}; DAUR's limit is {MAX_DENSE_SIDE}")
     if (entries := n_users * (n_servers + 2) ** 2) > MAX_BLOCK_ENTRIES:
-        raise ValueError(f"{size}, which makes {entries:,} matrix entries; DAUR's limit is {MAX_BLOCK_ENTRIES:,}")
+        raise ValueError(
+            f"{size}, which makes {entries:,} matrix entries; DAUR's limit is {MAX_BLOCK_ENTRIES:,}"
+        )
 
 
 class Relaxation:

@@ -29,7 +29,9 @@ def _problem(n_users: int, n_servers: int) -> cp.Problem:
     def given(name: str, *rows: int) -> cp.Parameter:
         return cp.Parameter((*rows, n_users), nonneg=True, name=name)
 
-    bandwidth, power, server_cpu, user_cpu, rate = (cp.Variable(n_users, name=name) for name in (*_RATIOS, "rate"))
+    bandwidth, power, server_cpu, user_cpu, rate = (
+        cp.Variable(n_users, name=name) for name in (*_RATIOS, "rate")
+    )
     slowness = cp.inv_pos(rate)
     cost = (
         given("upload_delay") @ slowness
@@ -56,8 +58,12 @@ def _costs(instance: Instance, result: Evaluation) -> tuple[Floats, Floats]:
     """Local and server; infinite where the term is 0."""
     delay, energy = instance.delay_weight, instance.energy_weight
     return (
-        np.where(result.local_terms > 0, delay * result.local_delay_s + energy * result.local_energy_j, np.inf),
-        np.where(result.server_terms > 0, delay * result.server_delay_s + energy * result.server_energy_j, np.inf),
+        np.where(
+            result.local_terms > 0, delay * result.local_delay_s + energy * result.local_energy_j, np.inf
+        ),
+        np.where(
+            result.server_terms > 0, delay * result.server_delay_s + energy * result.server_energy_j, np.inf
+        ),
     )
 
 
@@ -65,7 +71,10 @@ def resource_parameters(instance: Instance, allocation: Allocation, weight: Floa
     """P5 at this allocation. `weight` is the paper's alpha * vartheta for each user's server cost."""
     result, server = evaluate(instance, allocation), allocation.server
     live, bits = result.server_terms > 0, allocation.offload * instance.data_bits
-    power_w, bandwidth_hz = allocation.power * instance.max_power_w, allocation.bandwidth * instance.bandwidth_hz[server]
+    power_w, bandwidth_hz = (
+        allocation.power * instance.max_power_w,
+        allocation.bandwidth * instance.bandwidth_hz[server],
+    )
     signal_w = instance.gain[np.arange(instance.n_users), server] * power_w
     snr = np.where(live, signal_w / (noise_w_per_hz(instance.noise_dbm_per_hz) * bandwidth_hz), 1.0)
     upload_s = bits / np.where(live, result.rate_bps, np.inf)
@@ -92,13 +101,17 @@ def resource_parameters(instance: Instance, allocation: Allocation, weight: Floa
     }
 
 
-def resource_step(instance: Instance, allocation: Allocation, options: Options) -> Iterator[tuple[Allocation, Run]]:
+def resource_step(
+    instance: Instance, allocation: Allocation, options: Options
+) -> Iterator[tuple[Allocation, Run]]:
     """One allocation for each round of fractional programming, with alpha and vartheta held fixed."""
     problem, result = _problem(instance.n_users, instance.n_servers), evaluate(instance, allocation)
     typical = result.server_dpe / instance.n_users or 1.0
     weight = result.server_terms / _costs(instance, result)[1] / typical
     for _ in range(options.max_rounds):
-        run = run_scs(problem, resource_parameters(instance, allocation, weight), _ACCURACY, options.max_scs_iterations)
+        run = run_scs(
+            problem, resource_parameters(instance, allocation, weight), _ACCURACY, options.max_scs_iterations
+        )
         ratios = {
             name: np.clip(getattr(allocation, name) * np.maximum(run.values[name], 1e-2), _LEAST_RATIO, 1)
             for name in _RATIOS

@@ -23,13 +23,17 @@ class Association(NamedTuple):
 
 def associate(links: Links, server: Ints, prices: Floats, budget: Floats) -> Association:
     """Share out every server, starting from `prices`. This always runs to its end."""
-    association = Association(server, prices.copy(), np.zeros(len(prices)), np.zeros((len(server), RESPONSE_SIZE)))
+    association = Association(
+        server, prices.copy(), np.zeros(len(prices)), np.zeros((len(server), RESPONSE_SIZE))
+    )
     _share_all(links, association, budget)
     return association
 
 
 @compiled
-def _share(links: Links, server: Ints, host: int, prices: Floats, budget: Floats) -> tuple[float, Ints, Floats]:
+def _share(
+    links: Links, server: Ints, host: int, prices: Floats, budget: Floats
+) -> tuple[float, Ints, Floats]:
     """A value that the users of `host` can reach, those users, and their responses. Updates `prices` (1, 4)."""
     users, count = np.empty(len(server), np.int64), 0
     for user in range(len(server)):
@@ -95,7 +99,9 @@ def improve(links: Links, association: Association, least_gain: float, budget: F
         changes = [(*np.nonzero(table > least_gain), table[table > least_gain]) for table in (swap, gain)]
         trials = np.vstack(
             [
-                np.column_stack([source, target, mover[source, target], back])[np.argsort(-hope, kind="stable")]
+                np.column_stack([source, target, mover[source, target], back])[
+                    np.argsort(-hope, kind="stable")
+                ]
                 for (source, target, hope), back in zip(
                     changes, (mover.T[swap > least_gain], np.full(len(changes[1][0]), -1)), strict=True
                 )
@@ -123,7 +129,9 @@ def _best_movers(links: Links, association: Association) -> tuple[Floats, Ints]:
 
 
 @compiled
-def _try_changes(links: Links, association: Association, trials: Ints, least_gain: float, budget: Floats) -> bool:
+def _try_changes(
+    links: Links, association: Association, trials: Ints, least_gain: float, budget: Floats
+) -> bool:
     """Each trial is (source, target, user who goes, user who comes back or -1). Tells whether any was kept."""
     server, values = association.server, association.values
     changed, failures, improved = np.zeros(len(values)), np.zeros(len(values)), False

@@ -109,7 +109,14 @@ def _radio(link: Floats, server: Floats, nats: float) -> tuple[float, float, flo
     else:
         power, growth, steepening = 1.0, surplus / saturation, saturation * nats / surplus
     bandwidth, rate_cost = power * link[SNR] / snr, server[RADIO] * (1 + link[ENERGY] * power)
-    return bandwidth, power, rate_cost / (bandwidth * nats), surplus / rate_cost, growth, steepening + 2 * growth
+    return (
+        bandwidth,
+        power,
+        rate_cost / (bandwidth * nats),
+        surplus / rate_cost,
+        growth,
+        steepening + 2 * growth,
+    )
 
 
 @compiled
@@ -150,7 +157,10 @@ def respond(link: Floats, server: Floats, bandwidth_price: float, cpu_price: flo
     """Maximise value - prices . shares. PROFIT is at least that maximum, whether or not this converges."""
     preference, lowest = link[PREFERENCE], link[LOWEST]
     # The first sliver of CPU is the most valuable. If even that does not pay, the user buys nothing.
-    if link[CEILING] == 0 or cpu_price * (math.sqrt(server[DATA]) + math.sqrt(server[BLOCK])) ** 2 >= preference:
+    if (
+        link[CEILING] == 0
+        or cpu_price * (math.sqrt(server[DATA]) + math.sqrt(server[BLOCK])) ** 2 >= preference
+    ):
         _buy_nothing(response, 0.0)
         return
 
@@ -159,7 +169,9 @@ def respond(link: Floats, server: Floats, bandwidth_price: float, cpu_price: flo
     low, high = lowest - 400, math.log(math.exp(lowest) + 100)
     state, reach = link[STATE], 1.0
     for attempt in range(100):
-        bandwidth, power, radio, gradient, growth, steepening = _radio(link, server, math.exp(max(state, lowest)))
+        bandwidth, power, radio, gradient, growth, steepening = _radio(
+            link, server, math.exp(max(state, lowest))
+        )
         total, total_growth = radio * math.sqrt(preference * gradient / bandwidth_price), steepening / 2
         if state < lowest:
             total, total_growth, growth = total * math.exp(state - lowest), 1.0, 0.0
@@ -172,7 +184,9 @@ def respond(link: Floats, server: Floats, bandwidth_price: float, cpu_price: flo
         low, high = (low, state) if residual > 0 else (state, high)
         if not abs(residual) > 1e-11 or high - low < 1e-14 or attempt == 99:
             break
-        change = -residual / (total_growth - (radio * growth + 2 * slope * slope * give * total_growth) / cost)
+        change = -residual / (
+            total_growth - (radio * growth + 2 * slope * slope * give * total_growth) / cost
+        )
         if not abs(change) < reach:
             change, reach = -math.copysign(reach, residual), 2 * reach
         state = state + change if low < state + change < high else (low + high) / 2

@@ -70,7 +70,9 @@ def minimise_bound(
             enough = max(tolerance * abs(bound), 0.1 * (bound - cutoff) if cutoff > 0 else 0.0)
             while decrease < 0.3 * blur and blur > enough:
                 temperature /= 3
-                bound, smooth, blur = _assemble(links, market, prices, choices, temperature, gradient, hessian)
+                bound, smooth, blur = _assemble(
+                    links, market, prices, choices, temperature, gradient, hessian
+                )
                 decrease = _newton_step(flat, gradient, hessian, damping, step)
             if not decrease > 0.3 * enough and blur <= enough:
                 break
@@ -98,7 +100,13 @@ def _respond_all(links: Links, market: Market, prices: Floats, responses: Floats
 
 @lean
 def _assemble(
-    links: Links, market: Market, prices: Floats, choices: Choices, temperature: float, gradient: Floats, hessian: Floats
+    links: Links,
+    market: Market,
+    prices: Floats,
+    choices: Choices,
+    temperature: float,
+    gradient: Floats,
+    hessian: Floats,
 ) -> tuple[float, float, float]:
     """The bound, the smoothed bound and the expected regret; and the smoothed bound's derivatives.
 
@@ -127,7 +135,9 @@ def _assemble(
         total = 0.0
         for index in range(start, end):
             regret[index] = best - regret[index]
-            chance[index] = math.exp(-regret[index] / temperature) if regret[index] < 36 * temperature else 0.0
+            chance[index] = (
+                math.exp(-regret[index] / temperature) if regret[index] < 36 * temperature else 0.0
+            )
             total += chance[index]
         bound += best
         excess += temperature * math.log(total)
@@ -151,7 +161,9 @@ def _assemble(
                     factor = share * ((other == index) - chance[other]) / temperature
                     column = 3 * (candidates[other] - base)
                     for kind in range(3):
-                        hessian[3 * slot + kind, column] += factor * demand[kind] * responses[other, BANDWIDTH]
+                        hessian[3 * slot + kind, column] += (
+                            factor * demand[kind] * responses[other, BANDWIDTH]
+                        )
                         hessian[3 * slot + kind, column + 1] += factor * demand[kind] * responses[other, CPU]
                         hessian[3 * slot + kind, column + 2] += factor * demand[kind] * weight
         start = end
@@ -176,7 +188,9 @@ def _newton_step(prices: Floats, gradient: Floats, hessian: Floats, damping: flo
             entry = hessian[index // 4 * 3 + min(index % 4, 2), other // 4 * 3 + min(other % 4, 2)]
             entry *= -1 if (index % 4 == 3) != (other % 4 == 3) else 1
             if column < row:
-                factor[row, column] = (entry - _dot(factor[row], factor[column], column)) / factor[column, column]
+                factor[row, column] = (entry - _dot(factor[row], factor[column], column)) / factor[
+                    column, column
+                ]
             else:
                 extra = damping / (prices[index] + 1e-2) + 1e-12 * entry
                 extra += max(gradient[index], 0.0) / max(prices[index], MIN_PRICE)

@@ -14,7 +14,17 @@ from dpe_gym.checks import Floats, Ints
 from solvers.baselines import best_gain, best_user_cpu
 from solvers.optimal.association import Association, associate, improve, round_chances
 from solvers.optimal.budget import limit_reached, new_budget, spend
-from solvers.optimal.links import BANDWIDTH, CEILING, CPU, POWER, PROFIT, RESPONSE_SIZE, SPLIT, Links, link_tables
+from solvers.optimal.links import (
+    BANDWIDTH,
+    CEILING,
+    CPU,
+    POWER,
+    PROFIT,
+    RESPONSE_SIZE,
+    SPLIT,
+    Links,
+    link_tables,
+)
 from solvers.optimal.prices import MIN_PRICE, PRICES_PER_SERVER, Choices, Market, minimise_bound
 from solvers.solution import Outcome
 
@@ -101,9 +111,14 @@ class _Search:
         """Search until the gap or a limit is reached. Returns the bound."""
         prices = np.full_like(self.best.prices, self.best.prices.mean(axis=0))
         limits = np.full((self.n_servers, 2), [self.n_users, 0.0])
-        bound, temperature = float(self.ceilings.max(axis=1).sum()), 0.05 * self.value / self.n_users + MIN_PRICE
+        bound, temperature = (
+            float(self.ceilings.max(axis=1).sum()),
+            0.05 * self.value / self.n_users + MIN_PRICE,
+        )
         order = itertools.count()
-        heap = [(-bound, next(order), _Node(bound, np.flatnonzero(self.ceilings), limits, prices, temperature))]
+        heap = [
+            (-bound, next(order), _Node(bound, np.flatnonzero(self.ceilings), limits, prices, temperature))
+        ]
         root = True
         while heap and (root or -heap[0][0] > self.cutoff) and bound > 0 and not limit_reached(self.budget):
             for child in self._expand(heapq.heappop(heap)[2], root):
@@ -123,7 +138,9 @@ class _Search:
         spend(self.budget, _NODE_WORK)
         bound = min(node.bound, least)
         if root or bound > self.cutoff:
-            self._offer(round_chances(candidates, choices.chance, self.n_users, self.n_servers), prices, bound, root)
+            self._offer(
+                round_chances(candidates, choices.chance, self.n_users, self.n_servers), prices, bound, root
+            )
         if bound <= self.cutoff or latest <= self.cutoff:
             self.discarded = max(self.discarded, bound)
             return []
@@ -139,7 +156,9 @@ class _Search:
             by_user = np.bincount(user, choices.chance * spent, self.n_users)
             self.counted = (by_user > 0.2 * by_user.mean()).astype(np.float64)
         kept = _Node(bound, candidates[~hopeless], node.limits, prices, 9 * temperature)
-        children = self._split_count(kept, np.bincount(server, choices.chance * self.counted[user], self.n_servers))
+        children = self._split_count(
+            kept, np.bincount(server, choices.chance * self.counted[user], self.n_servers)
+        )
         children = children or self._split_user(kept, choices.chance[~hopeless], spent[~hopeless])
         if not children:
             self._offer_only(kept)
@@ -183,7 +202,9 @@ class _Search:
         association = associate(self.links, server, prices, self.budget)
         value = association.values.sum()
         if (root or value > self.value) and bound > value * (1 + 0.2 * self.gap):
-            improve(self.links, association, max(0.01 * self.gap, 1e-11) * value / self.n_servers, self.budget)
+            improve(
+                self.links, association, max(0.01 * self.gap, 1e-11) * value / self.n_servers, self.budget
+            )
         self._take(association)
 
     def _take(self, association: Association) -> None:

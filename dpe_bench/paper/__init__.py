@@ -1,0 +1,1 @@
+"""The experiments of the paper by Qian and Zhao."""

@@ -1,0 +1,240 @@
+"""How DAUR and its steps converge, and what they cost as the network grows."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from dpe_bench.paper import findings
+from dpe_bench.paper.cases import Case, Result
+from dpe_bench.paper.findings import METHODS, TERMS, Claim, Data, Experiment, Findings, Number, band, values
+from dpe_gym.checks import Floats
+from solvers.daur.relaxation import MATRICES
+
+SIZES = {"10 x 2": {}, "20 x 3": {"n_users": 20, "n_servers": 3}, "30 x 4": {"n_users": 30, "n_servers": 4}}
+# For each quantity of the paper's table: its three values, and whether ours can be compared with them.
+_TABLE = {
+    "outer_rounds": ((1, 1, 1), True),
+    "association_rounds": ((1, 1, 1), True),
+    "resource_rounds": ((3, 2, 1), True),
+    "association_iterations": ((21, 25, 41), False),
+    "resource_iterations": ((76, 57, 30), False),
+    "association_seconds": ((0.19, 13.88, 228.78), False),
+    "resource_seconds": ((0.03, 0.10, 0.08), False),
+    "seconds": ((0.22, 13.98, 228.86), False),
+}
+
+
+def _first_step(result: Result, name: str) -> list[dict[str, Any]]:
+    """The history of that step in the first outer round, after the entry that it starts from."""
+    history = result["history"]
+    own = [index for index, step in enumerate(history) if step["name"] == name and step["round"] == 1]
+    return history[own[0] - 1 : own[-1] + 1] if own else history[-1:]
+
+
+def _rounds(results: list[Result], name: str) -> Floats:
+    return np.array([len(_first_step(result, name)) - 1.0 for result in results])
+
+
+def _curves(
+    histories: dict[str, list[list[dict[str, Any]]]], axes: list[Any], xlabel: str
+) -> list[dict[str, Any]]:
+    """Both terms against the position in the history. A history that has ended keeps its last value."""
+    length, rows = max(len(history) for group in histories.values() for history in group), []
+    for label, group in histories.items():
+        own = [
+            {
+                "curve": label,
+                "round": index,
+                **findings.term_columns([history[min(index, len(history) - 1)] for history in group]),
+            }
+            for index in range(length)
+        ]
+        rows += own
+        for panel, (name, ylabel) in zip(axes, TERMS.items(), strict=False):
+            findings.draw_line(panel, range(length), own, name, label)
+            panel.set(xlabel=xlabel, ylabel=ylabel)
+            panel.locator_params(axis="x", integer=True)
+    return rows
+
+
+def _step(name: str, data: Data) -> Findings:
+    figure, axes = findings.panels(2)
+    histories = {label: [_first_step(result, name) for result in results] for label, results in data.items()}
+    histories["optimal"] = [result["history"] for result in data["optimal"]]
+    rows = _curves(histories, axes, "convex problems solved")
+    findings.add_legend(figure)
+    most = max(len(history) - 1 for group in histories.values() for history in group)
+    evidence = (
+        f"at most {most} convex problems; the paper counts Mosek's inner iterations, which SCS's do not match"
+    )
+    return Findings(
+        figure,
+        rows,
+        [],
+        [
+            Claim(
+                f"The {name.removesuffix('s')} step converges within 8 iterations",
+                findings.verdict(most <= 8),
+                evidence,
+            )
+        ],
+    )
+
+
+def _all_methods(data: Data) -> Findings:
+    figure, (by_round, server_by_round, by_time) = findings.panels(3)
+    histories = {method: [result["history"] for result in data[method]] for method in METHODS}
+    rows = _curves(histories, [by_round, server_by_round], "convex problems solved")
+    times = np.geomspace(
+        1e-4, 1.2 * max(values(results, "seconds").max() for results in data.values()), 40
+    ).tolist()
+    for method, group in histories.items():
+        # A method's curve begins when half of the draws have an answer; the others count with their first.
+        own = [
+            {
+                "curve": method,
+                "seconds": time,
+                **findings.term_columns([_reached(history, time) for history in group]),
+            }
+            for time in times
+            if time >= np.median([history[0]["seconds"] for history in group])
+        ]
+        rows += own
+        findings.draw_line(by_time, [row["seconds"] for row in own], own, "dpe", method, marker="")
+    by_time.set(xscale="log", xlabel="time (s)", ylabel="DPE")
+    findings.draw_published(by_round, [1, 4], [83.25, 87.87], "the paper's DAUR")
+    findings.add_legend(figure)
+    after_association = np.array([_first_step(result, "association")[-1]["dpe"] for result in data["daur"]])
+    numbers = [
+        Number("DPE of daur after its association step", 83.25, after_association),
+        Number("association rounds of aauco", 1, _rounds(data["aauco"], "association")),
+        Number("resource rounds of gucro", 2, _rounds(data["gucro"], "resources")),
+    ]
+    for method, seconds in {
+        "rucaa": 0.0012,
+        "gucaa": 0.0012,
+        "aauco": 0.19,
+        "gucro": 0.08,
+        "daur": 0.22,
+    }.items():
+        numbers.append(
+            Number(f"seconds of {method}", seconds, values(data[method], "seconds"), comparable=False)
+        )
+    return Findings(figure, rows, numbers)
+
+
+def _reached(history: list[dict[str, Any]], seconds: float) -> dict[str, Any]:
+    return max(
+        [history[0], *(step for step in history if step["seconds"] <= seconds)], key=lambda step: step["dpe"]
+    )
+
+
+def _effort(result: Result) -> dict[str, float]:
+    """Outer rounds are those that gained 0.01% of the server DPE; inner ones are counted in the first."""
+    history = result["history"]
+    final = result["dpe"] - 1e-4 * result["server_dpe"]
+    effort = {
+        "outer_rounds": next(step["round"] for step in history if step["dpe"] >= final),
+        "seconds": result["seconds"],
+    }
+    for name, prefix in (("association", "association"), ("resources", "resource")):
+        first = _first_step(result, name)[1:]
+        effort[f"{prefix}_rounds"], effort[f"{prefix}_iterations"] = (
+            len(first),
+            sum(step["iterations"] for step in first),
+        )
+        spans = (
+            step["seconds"] - before["seconds"]
+            for before, step in itertools.pairwise(history)
+            if step["name"] == name
+        )
+        effort[f"{prefix}_seconds"] = sum(spans)
+    return effort
+
+
+def _scaling(data: Data) -> Findings:
+    figure, (times, rounds) = findings.panels(2)
+    efforts = {key: [_effort(result) for result in results] for key, results in data.items()}
+    rows = []
+    for shift, matrix in zip((-0.07, 0.07), MATRICES, strict=True):
+        own: list[dict[str, Any]] = [
+            {"size": size, "matrix": matrix, **findings.term_columns(data[size, matrix])} for size in SIZES
+        ]
+        for row, name in itertools.product(own, _TABLE):
+            row |= band(values(efforts[row["size"], matrix], name)).columns(name)
+        rows += own
+        findings.draw_points(times, list(SIZES), own, "seconds", shift, label=matrix)
+        findings.draw_points(rounds, list(SIZES), own, "outer_rounds", shift)
+    findings.draw_published(times, range(3), _TABLE["seconds"][0], "the paper (another machine and solver)")
+    findings.draw_published(rounds, range(3), _TABLE["outer_rounds"][0], "")
+    times.set(yscale="log", ylabel="time of DAUR (s)", xlabel="users x servers")
+    rounds.set(ylabel="outer rounds that gain", xlabel="users x servers")
+    findings.add_legend(figure)
+    numbers = [
+        Number(
+            f"{name.replace('_', ' ')} at {size}, dense",
+            paper,
+            values(efforts[size, "dense"], name),
+            comparable,
+        )
+        for name, (published, comparable) in _TABLE.items()
+        for size, paper in zip(SIZES, published, strict=True)
+    ]
+    most = np.array(
+        [
+            max(effort[name] for name in _TABLE if "rounds" in name)
+            for group in efforts.values()
+            for effort in group
+        ]
+    )
+    evidence = f"so in {np.mean(most < 10):.0%} of {len(most)} runs; the most is {most.max()}"
+    return Findings(
+        figure,
+        rows,
+        numbers,
+        [
+            Claim(
+                "The numbers of rounds are often in single digits",
+                findings.verdict(np.mean(most < 10) > 0.5),
+                evidence,
+            )
+        ],
+    )
+
+
+EXPERIMENTS = {
+    "resource_step": Experiment(
+        "Convergence of the resource step",
+        "The true DPE after each round of fractional programming, in the first outer round.",
+        {method: Case(method) for method in ("gucro", "daur", "optimal")},
+        lambda data: _step("resources", data),
+    ),
+    "association_step": Experiment(
+        "Convergence of the association step",
+        "The true DPE of the rounded association, after the relaxation and each round of the rank penalty. "
+        "The resources are not yet optimised, which is the distance to the optimum.",
+        {
+            "daur": Case("daur"),
+            "from a random start": Case("aauco", {}, {"start": "random"}),
+            "optimal": Case("optimal"),
+        },
+        lambda data: _step("association", data),
+    ),
+    "convergence": Experiment(
+        "Convergence of all methods",
+        "By convex problem solved, and by time on this machine.",
+        {method: Case(method) for method in METHODS},
+        _all_methods,
+    ),
+    "scaling": Experiment(
+        "Rounds and times by size",
+        "The paper's times come from another machine and from Mosek, so they support no claim of a speed-up.",
+        {
+            (size, matrix): Case("daur", fields, {"matrix": matrix} if matrix == "dense" else {}, effort=0.2)
+            for size, fields in SIZES.items()
+            for matrix in MATRICES
+        },
+        _scaling,
+    ),
+}

@@ -1,0 +1,147 @@
+"""`dpe reproduce`: run the experiments, and write their figures, tables and page."""
+
+import collections
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dpe_bench.journal import open_journal
+from dpe_bench.pages import plot_style, png, render
+from dpe_bench.paper import convergence, sweeps, variants
+from dpe_bench.paper.cases import run_case
+from dpe_bench.paper.findings import Findings, Number
+from dpe_bench.tables import Table
+from dpe_bench.workers import check_workers, run_tasks
+from dpe_gym import checks, files
+from dpe_gym.draws import TEST_SEED
+from dpe_gym.progress import progress_bar
+from dpe_gym.versions import versions
+
+DRAWS, QUICK_DRAWS = 100, 8
+EXPERIMENTS = {
+    "methods": sweeps.METHODS_EXPERIMENT,
+    **convergence.EXPERIMENTS,
+    **variants.EXPERIMENTS,
+    **sweeps.EXPERIMENTS,
+}
+_OUTPUTS = [
+    "report.html",
+    "summary.json",
+    "numbers.csv",
+    "claims.csv",
+    *(f"{name}.{kind}" for name in EXPERIMENTS for kind in ("csv", "png")),
+]
+
+
+def reproduce(
+    experiment: str | None, out: Path, draws: int, jobs: int, dask: str | None, overwrite: bool
+) -> list[Table]:
+    """Returns the tables of numbers and of claims. They cover every experiment that is complete in `out`."""
+    if experiment is not None:
+        checks.one_of("experiment", experiment, [*EXPERIMENTS, "all"])
+    check_workers(jobs, dask)
+    settings = {"command": "reproduce", "draws": checks.integer("draws", draws, high=100_000)}
+    keys = {
+        name: {label: case.keys(draws) for label, case in one.cases.items()}
+        for name, one in EXPERIMENTS.items()
+    }
+    chosen = list(EXPERIMENTS) if experiment in (None, "all") else [str(experiment)]
+    wanted = dict.fromkeys(key for name in chosen for own in keys[name].values() for key in own)
+    with open_journal(out, settings, _OUTPUTS, overwrite) as journal:
+        missing = [(key,) for key in wanted if key not in journal.results]
+        with progress_bar("experiments", len(wanted), len(wanted) - len(missing)) as bar:
+            for key, result in run_tasks(run_case, missing, jobs, dask):
+                journal.add(key, result)
+                bar.advance()
+        found, pictures = {}, {}
+        for name, own in keys.items():
+            if name in chosen or (out / f"{name}.csv").exists():
+                if not all(key in journal.results for case in own.values() for key in case):
+                    continue
+                with plot_style():
+                    found[name] = EXPERIMENTS[name].analyse(
+                        {label: [journal.results[key] for key in case] for label, case in own.items()}
+                    )
+                    pictures[name] = png(found[name].figure)
+        statuses = collections.Counter(result["status"] for result in journal.results.values())
+        return _write(out, settings, found, pictures, dict(statuses))
+
+
+def _write(
+    out: Path,
+    settings: dict[str, Any],
+    found: dict[str, Findings],
+    pictures: dict[str, bytes],
+    statuses: dict[str, int],
+) -> list[Table]:
+    numbers = [
+        {"experiment": name, **_compared(number)} for name, own in found.items() for number in own.numbers
+    ]
+    claims = [{"experiment": name, **claim._asdict()} for name, own in found.items() for claim in own.claims]
+    for name, rows in (
+        {name: own.rows for name, own in found.items()} | {"numbers": numbers, "claims": claims}
+    ).items():
+        files.write_atomically(out / f"{name}.csv", files.csv_records(rows))
+    for name, picture in pictures.items():
+        files.write_atomically(out / f"{name}.png", picture)
+    notes = [
+        f"Ours is the mean over draws: {settings['draws']} for most points, fewer at the larger sizes. The paper's values come from one draw.",
+        "Times and solver iterations come from different machines and solvers, so no difference is given.",
+        f"Solver statuses: {', '.join(f'{status} {count}' for status, count in sorted(statuses.items()))}.",
+    ]
+    tables = [
+        Table(
+            ["quantity", "paper", "ours", "5-95% of draws", "difference"],
+            [_cells(row) for row in numbers],
+            notes,
+        ),
+        Table(
+            ["the paper's claim", "verdict", "evidence"],
+            [[claim["text"], claim["verdict"], claim["evidence"]] for claim in claims],
+            ["Brackets: 95% intervals of paired differences. A claim ties when its interval includes 0."],
+            text_columns=3,
+        ),
+    ]
+    summary = {
+        "settings": settings,
+        "seeds": {"first_instance": TEST_SEED, "solvers": 0},
+        "versions": versions(),
+    }
+    summary |= {"statuses": statuses, "numbers": numbers, "claims": claims}
+    sections = [(name, EXPERIMENTS[name], picture) for name, picture in pictures.items()]
+    tables = [table for table in tables if table.rows]
+    files.write_atomically(
+        out / "report.html", render("reproduce.html", summary=summary, tables=tables, sections=sections)
+    )
+    files.write_json(out / "summary.json", summary)
+    return tables
+
+
+def _compared(number: Number) -> dict[str, Any]:
+    row: dict[str, Any] = {"quantity": number.quantity, "paper": number.paper} | dict.fromkeys(
+        ("ours", "low", "high", "relative_difference")
+    )
+    if number.ours is not None:
+        row["ours"], (row["low"], row["high"]) = (
+            float(number.ours.mean()),
+            np.quantile(number.ours, [0.05, 0.95]).tolist(),
+        )
+        row["relative_difference"] = row["ours"] / number.paper - 1 if number.comparable else None
+    return row
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    def shown(value: float) -> str:
+        return f"{value:.2f}" if abs(value) >= 0.1 or not value else f"{value:.2g}"
+
+    if row["ours"] is None:
+        return [row["quantity"], f"{row['paper']:g}", "n/a", "", ""]
+    difference = "" if row["relative_difference"] is None else f"{row['relative_difference']:+.1%}"
+    return [
+        row["quantity"],
+        f"{row['paper']:g}",
+        shown(row["ours"]),
+        f"{shown(row['low'])} to {shown(row['high'])}",
+        difference,
+    ]
