@@ -19,7 +19,6 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.filters["data_url"] = lambda picture: f"data:image/png;base64,{base64.b64encode(picture).decode()}"
 _STYLE = {
-    "text.parse_math": False,  # labels are users' text
     "figure.constrained_layout.use": True,
     "axes.grid": True,
     "axes.axisbelow": True,

@@ -44,7 +44,8 @@ def _colour(index: int) -> Any:
 
 
 def _short(label: str) -> str:
-    return printable(label if len(label) <= 30 else f"...{label[-27:]}")
+    """Dollar signs are escaped, or matplotlib would read the text between them as mathematics."""
+    return printable(label if len(label) <= 30 else f"...{label[-27:]}").replace("$", r"\$")
 
 
 def _row_axes(methods: dict[str, Any], xlabel: str) -> tuple[Figure, Axes]:

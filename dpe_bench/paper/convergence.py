@@ -64,22 +64,11 @@ def _step(name: str, data: Data) -> Findings:
     histories["optimal"] = [result["history"] for result in data["optimal"]]
     rows = _curves(histories, axes, "convex problems solved")
     findings.add_legend(figure)
-    most = max(len(history) - 1 for group in histories.values() for history in group)
-    evidence = (
-        f"at most {most} convex problems; the paper counts Mosek's inner iterations, which SCS's do not match"
-    )
-    return Findings(
-        figure,
-        rows,
-        [],
-        [
-            Claim(
-                f"The {name.removesuffix('s')} step converges within 8 iterations",
-                findings.verdict(most <= 8),
-                evidence,
-            )
-        ],
-    )
+    most = {label: max(len(history) - 1 for history in histories[label]) for label in data if label != "optimal"}
+    evidence = "; ".join(f"{label}: at most {count}" for label, count in most.items())
+    text = f"The {name.removesuffix('s')} step converges within 8 iterations"
+    claim = Claim(text, findings.verdict(most["daur"] <= 8), f"counting convex problems, not Mosek's iterations: {evidence}")
+    return Findings(figure, rows, [], [claim])
 
 
 def _all_methods(data: Data) -> Findings:
@@ -169,7 +158,7 @@ def _scaling(data: Data) -> Findings:
     findings.draw_published(times, range(3), _TABLE["seconds"][0], "the paper (another machine and solver)")
     findings.draw_published(rounds, range(3), _TABLE["outer_rounds"][0], "")
     times.set(yscale="log", ylabel="time of DAUR (s)", xlabel="users x servers")
-    rounds.set(ylabel="outer rounds that gain", xlabel="users x servers")
+    rounds.set(ylim=(0, 1 + max(row["outer_rounds_high"] for row in rows)), ylabel="outer rounds that gain", xlabel="users x servers")
     findings.add_legend(figure)
     numbers = [
         Number(

@@ -155,6 +155,12 @@ def _sweep(sweep: _Sweep, data: Data) -> Findings:
                 )
     places = [point if sweep.trend else points.index(point) + 0.15 for point in sweep.published]
     findings.draw_published(axes[0], places, list(sweep.published.values()), "the paper's DAUR")
+    for place, point in zip(places, sweep.published, strict=True):
+        row = next(row for row in rows if row["paper_dpe"] and row[sweep.axis] == point)
+        # DAUR's local term is the same on every draw, unless the preferences are drawn too.
+        if point != "mixed":
+            row["paper_server_dpe"] = row["paper_dpe"] - (row["dpe"] - row["server_dpe"])
+            findings.draw_published(axes[1], place, row["paper_server_dpe"], "")
     findings.add_legend(figure)
 
     dpe = {key: values(results, "dpe") for key, results in data.items()}
@@ -187,7 +193,7 @@ METHODS_EXPERIMENT = Experiment(
 EXPERIMENTS = {
     name: Experiment(
         sweep.title,
-        "Every point uses the same draws."
+        "Every point uses the same draws. A star on the right is the paper's total minus our local term."
         + " Mixed scales each preference by its own uniform number from 0 to 1." * (name == "preference"),
         {
             (point, method): Case(method, fields)

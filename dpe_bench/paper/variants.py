@@ -98,16 +98,17 @@ def _penalty(data: Data) -> Findings:
 
 def _compare(data: Data, axis: str) -> Findings:
     """Cases keyed by (group, variant): the variants side by side within each group."""
-    figure, axes = findings.panels(2)
+    figure, axes = findings.panels(3)
     groups, variants = (list(dict.fromkeys(part)) for part in zip(*data, strict=True))
     rows: list[dict[str, Any]] = []
     for index, variant in enumerate(variants):
         own = [
             {axis: group, "variant": variant, **findings.term_columns(data[group, variant])}
+            | band(values(data[group, "optimal"], "dpe") - values(data[group, variant], "dpe")).columns("shortfall")
             for group in groups
         ]
         rows += own
-        for panel, (name, label) in zip(axes, TERMS.items(), strict=True):
+        for panel, (name, label) in zip(axes, (TERMS | {"shortfall": "optimal DPE - DPE"}).items(), strict=True):
             colour = findings.COLOURS.get(variant, f"C{index}")
             findings.draw_points(panel, groups, own, name, (index - 1) * 0.15, label=variant, color=colour)
             panel.set(xlabel=axis, ylabel=label)

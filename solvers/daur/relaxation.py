@@ -101,12 +101,15 @@ class Relaxation:
         """P10 without its rank constraint or, given the `last` solution, P12 linearised there."""
         gain = np.zeros(self._size)
         gain[self._x], gain[self._product] = weights.constant, weights.slope
+        # A user's x sum to 1, so taking off its best total moves no optimum, and SCS then sees the differences.
         cost = -gain
+        cost[self._x] += (weights.constant + weights.slope * max_offload).max(axis=1, keepdims=True)
+        scale = np.abs(cost).max() or 1.0
         if last is not None:
             off_leading = np.eye(last.leading.shape[1]) - last.leading[:, :, None] * last.leading[:, None, :]
             cost = cost + penalty * np.bincount(self._entry.ravel(), off_leading.ravel())
         parameters = {
-            "cost": cost / (np.abs(gain).max() or np.abs(cost).max() or 1.0),
+            "cost": cost / scale,
             "max_offload": max_offload,
             "bandwidth": weights.bandwidth,
             "server_cpu": weights.server_cpu,

@@ -1,0 +1,81 @@
+import csv
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import dpe_gym
+from dpe_gym import Allocation, Instance
+from dpe_gym.allocation import within_capacity
+
+DATA = Path(__file__).parent / "data"
+ROOT = DATA.parents[1]
+REFERENCE_CASES = json.loads((DATA / "reference_cases.json").read_text())
+DPE = [sys.executable, "-m", "dpe_bench"]
+
+
+def sample(scenario="paper", seed=0, **fields):
+    return dpe_gym.load_scenario(scenario, **fields).sample(seed)
+
+
+def wide_instance(seed, max_users=7, max_servers=4, decades=1.0):
+    """Every field varies by user, server or link, and corner cases come up often."""
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(1, max_users + 1), rng.integers(1, max_servers + 1)
+
+    def near(value, *shape, zero=0.0):
+        drawn = value * 10 ** (decades * (rng.uniform(-1, 1) + rng.uniform(-0.7, 0.7, shape)))
+        return drawn * (rng.random(shape) >= zero)
+
+    return Instance(
+        gain=near(1e-12, n, m, zero=0.15) * 10 ** rng.uniform(-2, 2, (n, m)),
+        data_bits=near(1e7, n, zero=0.05),
+        user_cpu_hz=near(1e9, n),
+        max_power_w=near(0.2, n),
+        user_cycles_per_bit=near(280, n),
+        user_capacitance=near(1e-27, n, zero=0.1),
+        user_preference=near(2e-6, n, zero=0.05),
+        server_cpu_hz=near(4e9, m),
+        bandwidth_hz=near(3e6, m),
+        link_bps=near(15e6, m),
+        server_cycles_per_bit=near(280, m),
+        block_cycles_per_bit=near(740, m, zero=0.1),
+        server_capacitance=near(1e-27, m, zero=0.1),
+        server_preference=near(2e-6, n, m, zero=0.05),
+        block_bits=near(3e7, zero=0.1),
+        block_data_ratio=near(1.0),
+        validation_cycles=near(1e8, zero=0.2),
+        delay_weight=near(0.5),
+        energy_weight=near(0.5, zero=0.2),
+        noise_dbm_per_hz=rng.uniform(-174, -154),
+        max_offload=rng.choice([0.99, 0.99, 0.6, 0.2]),
+    )
+
+
+def random_allocation(instance, rng):
+    server = rng.integers(instance.n_servers, size=instance.n_users)
+    offload, split, bandwidth, power, server_cpu, user_cpu = rng.uniform(0.02, 0.98, (6, instance.n_users))
+    shares = within_capacity(server, bandwidth), power, within_capacity(server, server_cpu)
+    return Allocation(server, offload * instance.max_offload, split, *shares, user_cpu)
+
+
+def dpe(*arguments, cwd=None, code=0):
+    """Run the command in a process of its own."""
+    done = subprocess.run([*DPE, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=400)
+    assert done.returncode == code, done.stderr
+    return done
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def read_csv(path):
+    with Path(path).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
