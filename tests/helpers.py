@@ -1,6 +1,5 @@
 import csv
 import json
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -60,13 +59,6 @@ def random_allocation(instance, rng):
     offload, split, bandwidth, power, server_cpu, user_cpu = rng.uniform(0.02, 0.98, (6, instance.n_users))
     shares = within_capacity(server, bandwidth), power, within_capacity(server, server_cpu)
     return Allocation(server, offload * instance.max_offload, split, *shares, user_cpu)
-
-
-def dpe(*arguments, cwd=None, code=0):
-    """Run the command in a process of its own."""
-    done = subprocess.run([*DPE, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=400)
-    assert done.returncode == code, done.stderr
-    return done
 
 
 def wait_for(condition, process):

@@ -8,7 +8,7 @@ import torch
 from agents.gnn.network import GridNetwork
 from agents.gnn.problems import problems
 from dpe_gym import Allocation, Instance
-from dpe_gym.allocation import OFFLOAD, SERVER_CPU, BANDWIDTH, within_capacity
+from dpe_gym.allocation import BANDWIDTH, OFFLOAD, SERVER_CPU, within_capacity
 from dpe_gym.model import pack
 
 # A forward pass takes about 1.5 kB a link.

@@ -64,10 +64,16 @@ def _step(name: str, data: Data) -> Findings:
     histories["optimal"] = [result["history"] for result in data["optimal"]]
     rows = _curves(histories, axes, "convex problems solved")
     findings.add_legend(figure)
-    most = {label: max(len(history) - 1 for history in histories[label]) for label in data if label != "optimal"}
+    most = {
+        label: max(len(history) - 1 for history in histories[label]) for label in data if label != "optimal"
+    }
     evidence = "; ".join(f"{label}: at most {count}" for label, count in most.items())
     text = f"The {name.removesuffix('s')} step converges within 8 iterations"
-    claim = Claim(text, findings.verdict(most["daur"] <= 8), f"counting convex problems, not Mosek's iterations: {evidence}")
+    claim = Claim(
+        text,
+        findings.verdict(most["daur"] <= 8),
+        f"counting convex problems, not Mosek's iterations: {evidence}",
+    )
     return Findings(figure, rows, [], [claim])
 
 
@@ -158,7 +164,11 @@ def _scaling(data: Data) -> Findings:
     findings.draw_published(times, range(3), _TABLE["seconds"][0], "the paper (another machine and solver)")
     findings.draw_published(rounds, range(3), _TABLE["outer_rounds"][0], "")
     times.set(yscale="log", ylabel="time of DAUR (s)", xlabel="users x servers")
-    rounds.set(ylim=(0, 1 + max(row["outer_rounds_high"] for row in rows)), ylabel="outer rounds that gain", xlabel="users x servers")
+    rounds.set(
+        ylim=(0, 1 + max(row["outer_rounds_high"] for row in rows)),
+        ylabel="outer rounds that gain",
+        xlabel="users x servers",
+    )
     findings.add_legend(figure)
     numbers = [
         Number(

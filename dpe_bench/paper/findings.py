@@ -99,7 +99,11 @@ def _ends(rows: list[dict[str, Any]], name: str) -> Floats:
 def draw_line(axes: Axes, x: Any, rows: list[dict[str, Any]], name: str, label: str, **style: Any) -> None:
     """The column `name` of the rows, with its band."""
     mean, low, high = _ends(rows, name)
-    known = {"color": COLOURS.get(label, "C9"), "linestyle": "--" if label == "optimal" else "-", "marker": "."}
+    known = {
+        "color": COLOURS.get(label, "C9"),
+        "linestyle": "--" if label == "optimal" else "-",
+        "marker": ".",
+    }
     (line,) = axes.plot(x, mean, label=label, **known | style)
     axes.fill_between(x, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
 

@@ -104,11 +104,15 @@ def _compare(data: Data, axis: str) -> Findings:
     for index, variant in enumerate(variants):
         own = [
             {axis: group, "variant": variant, **findings.term_columns(data[group, variant])}
-            | band(values(data[group, "optimal"], "dpe") - values(data[group, variant], "dpe")).columns("shortfall")
+            | band(values(data[group, "optimal"], "dpe") - values(data[group, variant], "dpe")).columns(
+                "shortfall"
+            )
             for group in groups
         ]
         rows += own
-        for panel, (name, label) in zip(axes, (TERMS | {"shortfall": "optimal DPE - DPE"}).items(), strict=True):
+        for panel, (name, label) in zip(
+            axes, (TERMS | {"shortfall": "optimal DPE - DPE"}).items(), strict=True
+        ):
             colour = findings.COLOURS.get(variant, f"C{index}")
             findings.draw_points(panel, groups, own, name, (index - 1) * 0.15, label=variant, color=colour)
             panel.set(xlabel=axis, ylabel=label)

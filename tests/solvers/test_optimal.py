@@ -23,7 +23,9 @@ def polished(instance, allocation):
         stacked_ratios(allocation).ravel(),
         method="SLSQP",
         bounds=[(0, instance.max_offload)] * n + [(1e-9, 1 - 1e-9)] * (5 * n),
-        constraints=[{"type": "ineq", "fun": lambda x, row=row: 1 - member @ x.reshape(6, n)[row]} for row in (2, 4)],
+        constraints=[
+            {"type": "ineq", "fun": lambda x, row=row: 1 - member @ x.reshape(6, n)[row]} for row in (2, 4)
+        ],
         options={"maxiter": 60, "ftol": 1e-12},
     )
     ratios = found.x.reshape(6, n).clip(0, 1)
@@ -77,7 +79,10 @@ def test_a_links_profit_caps_what_the_evaluator_gives(seed):
 
     def profit(split, bandwidth, power, cpu):
         ratios = np.array([[instance.max_offload, split, bandwidth, power, cpu, 1.0]]).T.copy()
-        return evaluate_unchecked(instance, np.zeros(1, int), ratios).server_dpe / unit - prices @ (bandwidth, cpu)
+        return evaluate_unchecked(instance, np.zeros(1, int), ratios).server_dpe / unit - prices @ (
+            bandwidth,
+            cpu,
+        )
 
     claimed = response[link_model.PROFIT]
     point = response[[link_model.SPLIT, link_model.BANDWIDTH, link_model.POWER, link_model.CPU]]

@@ -1,0 +1,164 @@
+import json
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import agents
+import solvers
+from agents import saving, training
+from agents.checkpoint import Checkpoint
+from agents.settings import load_settings
+from dpe_gym import evaluate, load_scenario
+from solvers.score import score
+from tests.helpers import DPE, read_csv, sample, wait_for
+
+SMALL = load_scenario(n_users=3)
+BRIEF = {
+    "ppo": {"steps": 1024, "n_envs": 16, "batch_size": 64},
+    "sac": {"steps": 256, "n_envs": 32, "learning_starts": 64, "buffer_size": 128},
+    "td3": {"steps": 256, "n_envs": 32, "learning_starts": 64, "buffer_size": 128},
+    "gnn": {"steps": 160, "batch_links": 50, "layers": 2},
+}
+
+
+def train(algo, out, **changes):
+    return agents.train(
+        algo, SMALL, out=out, progress=False, **{"validation_instances": 4} | BRIEF[algo] | changes
+    )
+
+
+def same_state(first, second):
+    first, second = Checkpoint.read(first).state, Checkpoint.read(second).state
+    return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)
+
+
+@pytest.mark.parametrize("algo", agents.ALGORITHMS)
+def test_a_seed_gives_the_same_weights_also_across_a_break(algo, tmp_path, monkeypatch):
+    train(algo, tmp_path / "whole")
+    train(algo, tmp_path / "other", seed=1)
+    validate = training._Run._validate
+
+    def interrupted(self, *arguments):
+        if len(self.checkpoint.history) == 6:
+            raise KeyboardInterrupt
+        validate(self, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(training._Run, "_validate", interrupted)
+        train(algo, tmp_path / "broken")
+    agents.train(out=tmp_path / "broken", resume=True, progress=False)
+    assert same_state(tmp_path / "whole", tmp_path / "broken")
+    assert not same_state(tmp_path / "whole", tmp_path / "other")
+
+
+@pytest.mark.parametrize(
+    ("algo", "settings", "least"),
+    [
+        ("ppo", {"steps": 80_000}, 0.85),
+        ("ppo", {"steps": 80_000, "policy": "mlp"}, 0.7),
+        ("sac", {"steps": 40_000}, 0.5),
+        ("td3", {"steps": 40_000}, 0.5),
+        ("gnn", {"steps": 4_000}, 0.97),
+    ],
+    ids=str,
+)
+def test_it_learns_and_keeps_its_best(algo, settings, least, tmp_path):
+    agent = agents.train(algo, SMALL, out=tmp_path, progress=False, validation_instances=20, **settings)
+    scores = [float(row["validation_score"]) for row in read_csv(tmp_path / "progress.csv")]
+    assert scores[0] < 0.2 and max(scores) > least
+    instances = [SMALL.sample(2**40 + index) for index in range(20)]
+    optimum = np.array([(best.dpe, best.server_dpe) for best in map(solvers.solve, instances)])
+    assert score(
+        np.array([evaluate(one, agent.allocate(one)).dpe for one in instances]), *optimum.T
+    ) == pytest.approx(max(scores))
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("validation_score")
+    assert [event.value for event in events] == pytest.approx(scores[1:], abs=1e-5)
+    assert (tmp_path / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_the_command_resumes_after_a_signal(stop, tmp_path):
+    command = [*DPE, "train", "--steps", "81920", "--set", "validation_instances=2", "--out", str(tmp_path)]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        wait_for(
+            lambda: (tmp_path / "progress.csv").exists() and len(read_csv(tmp_path / "progress.csv")) > 2,
+            process,
+        )
+        process.send_signal(stop)
+        assert "Traceback" not in process.communicate()[1] and process.returncode in (130, -9)
+    agents.train(out=tmp_path, resume=True, progress=False)
+    assert [int(row["steps"]) for row in read_csv(tmp_path / "progress.csv")] == list(range(0, 81921, 4096))
+
+
+def test_a_run_is_not_replaced_or_mixed_unasked(tmp_path):
+    train("ppo", tmp_path)
+    weights = (tmp_path / "agent.safetensors").read_bytes()
+    with pytest.raises(ValueError, match="already holds a run"):
+        train("ppo", tmp_path)
+    with pytest.raises(ValueError, match="seed was 0, now 1"):
+        train("ppo", tmp_path, seed=1, resume=True)
+    with pytest.raises(ValueError, match="did you mean 'learning_rate'"):
+        train("ppo", tmp_path, learningrate=1, overwrite=True)
+    assert (tmp_path / "agent.safetensors").read_bytes() == weights
+    train("ppo", tmp_path, steps=2048, resume=True)
+    assert saving.read_description(tmp_path)["trained_steps"] == 2048
+    train("ppo", tmp_path, seed=1, overwrite=True)
+    assert saving.read_description(tmp_path)["seed"] == 1
+
+
+def test_a_settings_file_overrides_by_algo_and_scenario(tmp_path):
+    (path := tmp_path / "mine.toml").write_text(
+        "width = 8\n[ppo]\nsteps = 1e5\n[ppo.mixed]\nwidth = 9\n[sac]\nwidth = 7"
+    )
+    settings = load_settings("ppo", "mixed", file=path, overrides={"n_envs": 4})
+    assert (settings.width, settings.steps, settings.n_envs) == (9, 100_000, 4)
+    assert load_settings("ppo", "paper", file=path).width == 8
+    path.write_text("[ppo]\nwidth = -1")
+    with pytest.raises(ValueError, match=r"mine\.toml: width is -1"):
+        load_settings("ppo", "paper", file=path)
+
+
+def test_a_saved_agent_acts_the_same_in_a_new_process(tmp_path):
+    expected = train("sac", tmp_path).allocate(SMALL.sample(5))
+    code = f"import agents, dpe_gym, json; print(json.dumps(agents.load({str(tmp_path)!r}).allocate(dpe_gym.load_scenario(n_users=3).sample(5)).to_dict()))"
+    assert json.loads(subprocess.check_output([sys.executable, "-c", code])) == expected.to_dict()
+    with pytest.raises(ValueError, match="trained on 3 users x 2 servers and cannot act on 30 x 4"):
+        agents.load(tmp_path).allocate(sample("mixed"))
+
+
+@pytest.mark.parametrize("name", ["agent.json", "agent.safetensors"])
+def test_a_damaged_agent_is_named(name, tmp_path):
+    shutil.copytree(saving.shipped_folder("ppo", "paper", 0), tmp_path / "run")
+    (tmp_path / "run" / name).write_bytes(b"{}")
+    with pytest.raises(ValueError, match=name):
+        agents.load(tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("algo", "scenario", "target"),
+    [
+        *(("ppo", *pair) for pair in [("paper", 0.985), ("hotspot", 0.9), ("mixed", 0.9)]),
+        ("sac", "paper", 0.95),
+        ("td3", "paper", 0.95),
+        *(("gnn", *pair) for pair in [("paper", 0.997), ("hotspot", 0.995), ("mixed", 0.99), ("city", 0.98)]),
+    ],
+)
+def test_shipped_agents_keep_their_scores_and_state_their_command(algo, scenario, target):
+    instances = [sample(scenario, 2**41 + index) for index in range(5 if scenario == "city" else 50)]
+    optimum = np.array([(best.dpe, best.server_dpe) for best in map(solvers.solve, instances)])
+    scores = []
+    for seed, folder in saving.shipped_seeds(algo, scenario).items():
+        agent, description = agents.load(algo, scenario, seed), saving.read_description(folder)
+        scores.append(
+            score(np.array([evaluate(one, agent.allocate(one)).dpe for one in instances]), *optimum.T)
+        )
+        assert description["settings"] == load_settings(algo, scenario).used_by(algo)
+        assert shlex.split(description["command"])[-2:] == ["--seed", str(seed)]
+    assert np.mean(scores) >= target

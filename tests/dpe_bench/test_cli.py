@@ -1,0 +1,114 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+
+import solvers
+from dpe_bench import cli
+from dpe_bench.paper.runner import EXPERIMENTS
+from dpe_gym import Allocation, Instance, evaluate
+from dpe_gym.allocation import RATIOS
+from tests.helpers import REFERENCE_CASES, read_csv, sample
+
+
+@pytest.fixture
+def dpe(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli.warnings, "formatwarning", cli.warnings.formatwarning)
+
+    def dpe(command, code=0):
+        monkeypatch.setattr(sys, "argv", ["dpe", *command.split()])
+        with pytest.raises(SystemExit) as stopped:
+            cli.main()
+        output = capsys.readouterr()
+        assert (stopped.value.code or 0) == code, output.err
+        return output
+
+    return dpe
+
+
+def test_solve_prints_one_json_object(dpe, tmp_path):
+    case = REFERENCE_CASES[3]
+    (tmp_path / "case.json").write_text(json.dumps(case["instance"]))
+    (tmp_path / "chatty.py").write_text(
+        "print('hello')\ndef policy(observation):\n print('again'); return [0] * 80"
+    )
+    found = json.loads(dpe("solve case.json --gap 1e-6 --json").out)
+    assert set(found) == {"format", "allocation", "dpe", "local_dpe", "server_dpe", "upper_bound", "status"}
+    assert found["server_dpe"] == pytest.approx(case["best"]["server_dpe"], rel=1e-6)
+    assert json.loads(dpe("solve case.json --method chatty:policy --json").out)["upper_bound"] is None
+    assert json.loads(dpe("solve case.json --method ppo --json").out)["dpe"] == pytest.approx(
+        found["dpe"], rel=0.01
+    )
+    drawn = json.loads(dpe("solve --scenario mixed --seed 3 --method rucaa --json").out)
+    assert drawn["dpe"] == solvers.solve(sample("mixed", 3), "rucaa", seed=3).dpe
+
+
+def test_solve_writes_the_allocation_for_sites(dpe, tmp_path):
+    (tmp_path / "s.csv").write_text(
+        "SITE_ID,LATITUDE,LONGITUDE,NAME\n7,-37.81,144.96,=1+1\n8,-37.815,144.965,$\\x$ <b>\n"
+    )
+    (tmp_path / "u.csv").write_text(
+        "Latitude,Longitude\n-37.8101,144.9601\n-37.8151,144.9651\n-37.812,144.961\n"
+    )
+    assert "3 users x 2 servers: optimal" in dpe("solve --servers s.csv --users u.csv --out here").out
+    rows = read_csv(tmp_path / "here/allocation.csv")
+    assert [row["server_name"] for row in rows[:2]] == ["'=1+1", "$\\x$ <b>"]
+    instance = Instance.from_dict(json.loads((tmp_path / "here/instance.json").read_text()))
+    allocation = Allocation(**{name: [float(row[name]) for row in rows] for name in ("server", *RATIOS)})
+    assert (
+        evaluate(instance, allocation).dpe == json.loads((tmp_path / "here/solution.json").read_text())["dpe"]
+    )
+    assert (tmp_path / "here/map.png").read_bytes().startswith(b"\x89PNG")
+    assert "already exists" in dpe("solve --out here", code=2).err
+
+
+def test_a_scenario_file_works_in_every_command(dpe, tmp_path):
+    (tmp_path / "mine.toml").write_text(dpe("scenario hotspot").out.replace("# n_users = 30", "n_users = 4"))
+    assert "4 users x 4 servers" in dpe("solve --scenario mine.toml").out
+    assert "Saved in runs/ppo" in dpe("train --scenario mine.toml --steps 2048").out
+    for folder in ("mine", "mine-2"):
+        assert "runs/ppo" in dpe("bench --scenario mine.toml --methods runs/ppo --instances 2 --no-daur").out
+        assert [row["scenario"] for row in read_csv(tmp_path / "results" / folder / "results.csv")] == [
+            "mine"
+        ] * 2
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("solve absent.json", "absent.json: cannot be read"),
+        ("solve --scenario papr", "did you mean 'paper'"),
+        ("solve --method daur --gap 0.1", "unknown daur option 'gap'"),
+        ("solve --seed -1", "seed is -1"),
+        ("solve --option gap", "NAME=VALUE"),
+        ("bench --instances 0 --out x", "instances is 0"),
+        ("bench --instances many", "--instances"),
+        ("bench --jobs 0 --out x", "jobs"),
+        ("train --algo dqn", "unknown algo 'dqn'"),
+        ("train --steps 0", "steps is 0"),
+        ("train --set seed=3", "unknown setting 'seed'"),
+        ("train --resume", "no checkpoint"),
+        ("reproduce bandwith --out x", "did you mean 'bandwidth'"),
+        ("scenario town", "unknown preset 'town'"),
+    ],
+)
+def test_bad_input_is_one_line_and_exit_code_2(dpe, command, message):
+    output = dpe(command, code=2)
+    assert message in output.err and output.err.count("\n") == 1 and not output.out
+
+
+def test_reproduce_runs_every_experiment(dpe, tmp_path):
+    dpe("reproduce bandwidth --draws 2 --out out")
+    assert [path.name for path in tmp_path.glob("out/*.png")] == ["bandwidth.png"]
+    assert "different settings" in dpe("reproduce --draws 3 --out out", code=2).err
+    dpe("reproduce --draws 2 --out out")
+    assert all(read_csv(tmp_path / f"out/{name}.csv") for name in EXPERIMENTS)
+    assert (tmp_path / "out/report.html").read_text().count("data:image/png") == len(EXPERIMENTS)
+    row = next(row for row in read_csv(tmp_path / "out/bandwidth.csv") if row["method"] == "gucaa")
+    draws = [solvers.solve(sample(seed=2**41 + draw, bandwidth_hz=1e6), "gucaa").dpe for draw in range(2)]
+    assert float(row["dpe"]) == pytest.approx(np.mean(draws))
+    for row in read_csv(tmp_path / "out/numbers.csv"):
+        if row["quantity"].startswith("DPE") and "mixed" not in row["quantity"]:
+            assert abs(float(row["relative_difference"])) < 0.1, row
