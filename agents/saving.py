@@ -67,7 +67,8 @@ def save(folder: Path, description: dict[str, Any], weights: dict[str, Tensor]) 
 def read_description(folder: Path) -> dict[str, Any]:
     if not (folder / DESCRIPTION).is_file():
         raise ValueError(
-            f"{folder}: no {DESCRIPTION} there; give a folder made by dpe train, or one of {', '.join(ALGORITHMS)}"
+            f"{folder}: no {DESCRIPTION} there; give a folder made by dpe train, "
+            f"or one of {', '.join(ALGORITHMS)}"
         )
     return files.read_json(folder / DESCRIPTION)
 
@@ -87,7 +88,7 @@ def shipped_seeds(algo: str, scenario: str) -> dict[int, Path]:
     name = "any" if algo == "gnn" else scenario
     if name not in shipped_scenarios(algo):
         raise ValueError(
-            f"no {algo} agent is shipped for scenario {scenario!r}, only for {', '.join(shipped_scenarios(algo))}; "
+            f"no {algo} agent is shipped for {scenario!r}, only for {', '.join(shipped_scenarios(algo))}; "
             f"train one with dpe train --algo {algo}, or use gnn"
         )
     return {

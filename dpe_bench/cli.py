@@ -99,7 +99,7 @@ def train(
     from agents.settings import check_names
 
     out = out or Path("runs", algo or "ppo")
-    overrides = _pairs("--set", single) | ({} if steps is None else {"steps": steps})
+    overrides = _pairs("--set", single) | _given(steps=steps)
     check_names(overrides)
     agents.train(
         algo,
@@ -112,9 +112,8 @@ def train(
         **overrides,
     )
     saved = read_description(out)
-    print(
-        f"Best validation score {saved['validation_score']:.4f}, at step {saved['best_at_step']:,}. Saved in {out}"
-    )
+    print(f"Best validation score {saved['validation_score']:.4f}, at step {saved['best_at_step']:,}.")
+    print(f"Saved in {out}")
 
 
 @app.command()

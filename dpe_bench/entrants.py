@@ -1,4 +1,4 @@
-"""From the methods that a user names to the entrants that run. A method with several seeds has one for each."""
+"""From the methods that a user names to the entrants that run: one for each training seed."""
 
 import collections
 import dataclasses
@@ -153,9 +153,8 @@ def _shipped(algo: str, choice: str, scenario: Scenario) -> list[Entrant]:
         trained = {name: load_scenario(name) for name in saving.shipped_scenarios(algo)}
         fitting = [name for name, one in trained.items() if (one.n_users, one.n_servers) == size]
         if len(fitting) > 1:
-            raise ValueError(
-                f"several shipped agents have this size; write {' or '.join(f'{algo}@{name}' for name in fitting)}"
-            )
+            choices = " or ".join(f"{algo}@{name}" for name in fitting)
+            raise ValueError(f"several shipped agents have this size; write {choices}")
         preset = fitting[0] if fitting else f"{size[0]} users x {size[1]} servers"
     if seed == "all":
         return [
@@ -219,7 +218,7 @@ def _merge_seeds(groups: dict[str, list[Entrant]]) -> dict[str, list[Entrant]]:
         if first.family and not others and Path(label).resolve() == first.source:
             families[first.family].append(first)
     for members in families.values():
-        label = os.path.commonprefix([entrant.name for entrant in members]) + "*"
+        label = os.path.commonprefix([entrant.name for entrant in members]) + "*"  # noqa: RUF071
         if len({entrant.details["seed"] for entrant in members}) == len(members) > 1:
             groups = {name: group for name, group in groups.items() if group[0] not in members}
             groups[

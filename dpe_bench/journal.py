@@ -34,7 +34,7 @@ class Journal:
 def open_journal(
     folder: Path | None, settings: dict[str, Any], outputs: Iterable[str], overwrite: bool
 ) -> Iterator[Journal]:
-    """Start a run in `folder`, or take up one with the same `settings`. `outputs` are the files it will write."""
+    """Start a run in `folder`, or take up one with the same `settings`. It will write `outputs`."""
     if folder is None:
         yield Journal({})
         return

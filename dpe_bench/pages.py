@@ -18,7 +18,7 @@ _TEMPLATES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
 )
 _TEMPLATES.filters["data_url"] = lambda picture: f"data:image/png;base64,{base64.b64encode(picture).decode()}"
-_STYLE = {
+_STYLE: Any = {
     "figure.constrained_layout.use": True,
     "axes.grid": True,
     "axes.axisbelow": True,

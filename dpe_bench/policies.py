@@ -41,8 +41,8 @@ def check_policy(policy: Any, scenario: Scenario) -> None:
         callable(policy) or hasattr(policy, "predict") or hasattr(policy, "allocate")
     ):
         raise ValueError(
-            f"it is a {type(policy).__name__}; a method must be a name, a path, a function from observation to "
-            "action, or an object with predict or allocate"
+            f"it is a {type(policy).__name__}; a method must be a name, a path, a function from "
+            "observation to action, or an object with predict or allocate"
         )
     size = scenario.n_users, scenario.n_servers
     if hasattr(policy, "check_size"):

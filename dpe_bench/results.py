@@ -30,7 +30,7 @@ class Results:
     """What `benchmark` returns.
 
     Attributes:
-        summary: the content of summary.json. `summary["methods"][label]["score"]` has `value`, `low` and `high`.
+        summary: what summary.json holds, such as `summary["methods"][label]["score"]["value"]`.
         rows: a dict for each instance and method, with the columns of results.csv and `upper_bound`.
     """
 
@@ -91,8 +91,9 @@ class Results:
     def _notes(self) -> list[str]:
         settings, reference, methods = (self.summary[key] for key in ("settings", "reference", "methods"))
         notes = [
-            f"{settings['scenario']}, {settings['instances']} test instances. Score = 1 - (optimal DPE - DPE) / "
-            "optimal server DPE. Brackets: paired 95% bootstrap intervals. Time: the median per decision.",
+            f"{settings['scenario']}, {settings['instances']} test instances. "
+            "Score = 1 - (optimal DPE - DPE) / optimal server DPE. "
+            "Brackets: paired 95% bootstrap intervals. Time: the median per decision.",
             f"Certified gap of the optimum: {reference['certified_gap']:.3%} of its server DPE "
             f"(worst instance {reference['worst_certified_gap']:.3%}).",
         ]

@@ -137,7 +137,7 @@ def _run(
 def _live_table(
     folder: Path | None, row: Callable[[str], dict[str, Any] | None], journal: Journal
 ) -> Iterator[Callable[[str], object]]:
-    """results.csv grows during the run. It starts from the journal, which a kill cannot leave half written."""
+    """results.csv grows during the run. It starts from the journal, in case a kill cut a row short."""
     if folder is None:
         yield lambda key: None
         return

@@ -55,7 +55,8 @@ def solve_one(
 
 def describe(instance: Instance, method: str, solution: Solution) -> str:
     lines = [
-        f"{method} on {instance.n_users} users x {instance.n_servers} servers: {solution.status}, in {duration(solution.seconds)}",
+        f"{method} on {instance.n_users} users x {instance.n_servers} servers: "
+        f"{solution.status}, in {duration(solution.seconds)}",
         f"DPE {solution.dpe:.4f} = local {solution.local_dpe:.4f} + server {solution.server_dpe:.4f}",
     ]
     if solution.gap is not None:

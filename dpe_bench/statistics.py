@@ -1,4 +1,4 @@
-"""Scores and ratios, with bootstrap intervals that are paired over instances and also cover training seeds."""
+"""Scores and ratios, with paired bootstrap intervals over instances and training seeds."""
 
 import collections
 from collections.abc import Callable
@@ -29,7 +29,7 @@ def estimate(
         with np.errstate(divide="ignore", invalid="ignore"):
             return statistic(seeds[..., :, None], instances[..., None, :])
 
-    value, low, high = resampled(instances), np.nan, np.nan
+    value, low, high = float(resampled(instances)), np.nan, np.nan
     if n_instances > 1 and np.isfinite(value):
         low, high = stats.bootstrap(
             (instances, seeds) if n_seeds > 1 else (instances,),

@@ -30,11 +30,11 @@ _N_RATIOS = len(RATIOS)
 _DECADE = 0.5 / math.log(10)
 
 
-def observation_space(n_users: int, n_servers: int) -> spaces.Box:
+def observation_space(n_users: int, n_servers: int) -> "spaces.Box[Any]":
     return spaces.Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (n_users * (n_servers + 1),), np.float32)
 
 
-def action_space(n_users: int, n_servers: int) -> spaces.Box:
+def action_space(n_users: int, n_servers: int) -> "spaces.Box[Any]":
     return spaces.Box(-1.0, 1.0, (n_users * (n_servers + _N_RATIOS),), np.float32)
 
 

@@ -69,7 +69,7 @@ def placement_uniforms(keys: Keys, count: int) -> Floats:
 def draw_step(
     keys: Keys, steps: Ints, fading: bool, mean_gain: Floats, data_range: Floats, gain: Floats, data: Floats
 ) -> None:
-    """Fill `gain` (B, N, M) around `mean_gain`, and `data` (B, N) between the ends of `data_range` (B, N, 2)."""
+    """Fill `gain` (B, N, M) around `mean_gain`, and `data` (B, N) within `data_range` (B, N, 2)."""
     count, n_users, n_servers = gain.shape
     links = gain.reshape(count, n_users * n_servers)
     for row in range(count):

@@ -39,8 +39,8 @@ def in_metres(sources: list[Coordinates]) -> list[Floats]:
         offsets = values - values[np.linalg.norm(values - np.median(values, axis=0), axis=1).argmin()]
         if 0 < np.ptp(values, axis=0).max() < 1 and np.abs(values).max() <= 180:
             warnings.warn(
-                f"{sources[0].path}: all sites are within a metre of each other; if x and y are degrees, "
-                "name the columns longitude and latitude",
+                f"{sources[0].path}: all sites are within a metre of each other; "
+                "if x and y are degrees, name the columns longitude and latitude",
                 stacklevel=2,
             )
     distance = np.linalg.norm(offsets, axis=1)

@@ -35,7 +35,7 @@ class Instance(Network):
         return self.gain.shape[1]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain numbers and lists, ready for `json.dump`. A setting that is equal everywhere is one number."""
+        """Plain numbers and lists, ready for `json.dump`. A uniform setting is one number."""
         document = super().to_dict()
         for name, spec in specs(Network).items():
             value = getattr(self, name)

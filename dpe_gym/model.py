@@ -77,7 +77,7 @@ def noise_w_per_hz(noise_dbm_per_hz: float) -> float:
 
 
 def consensus_delay_s(fields: Mapping[str, Any]) -> Floats:
-    """Block propagation plus validation on the slowest other server. Shaped like `server_cpu_hz`, (..., M)."""
+    """Block propagation plus validation on the slowest other server. Shape (..., M)."""
     cpu_hz = fields["server_cpu_hz"]
     if cpu_hz.shape[-1] == 1:
         return np.zeros(cpu_hz.shape)

@@ -123,13 +123,14 @@ def _find_header(path: Path, text: str) -> tuple[str, Row, tuple[str, str]]:
             found = [axes for axes in (("latitude", "longitude"), ("x", "y")) if keys.issuperset(axes)]
             if len(found) > 1:
                 raise ValueError(
-                    f"{path}, row {row.line}: there are both latitude/longitude and x/y columns; keep one pair"
+                    f"{path}, row {row.line}: it has both latitude/longitude and x/y columns; keep one pair"
                 )
             if found:
                 return separator, row, found[0]
     first = text.strip().partition("\n")[0][:80]
     raise ValueError(
-        f"{path}, row 1: no header with the columns latitude and longitude, or x and y (the file starts {first!r})"
+        f"{path}, row 1: no header with the columns latitude and longitude, or x and y "
+        f"(the file starts {first!r})"
     )
 
 

@@ -141,7 +141,8 @@ class DPEVectorEnv(VectorEnv):
         mask = np.asarray(mask)
         if mask.dtype != np.bool_ or mask.shape != (self.num_envs,):
             raise ValueError(
-                f"reset_mask has shape {mask.shape} and dtype {mask.dtype}; it must be {self.num_envs} booleans"
+                f"reset_mask has shape {mask.shape} and dtype {mask.dtype}; "
+                f"it must be {self.num_envs} booleans"
             )
         if not self._started and not mask.all():
             raise gym.error.ResetNeeded("reset every env once before using reset_mask")

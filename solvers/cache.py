@@ -26,7 +26,7 @@ def cache_folder() -> Path:
 
 @functools.cache
 def code_version() -> str:
-    """Changes with the source of the solvers and the model, so that an edited checkout reuses nothing stale."""
+    """Changes with the source of the solvers and the model, so that an edit reuses nothing stale."""
     sources = [
         path for root in (dpe_gym.__file__, __file__) for path in sorted(Path(root).parent.rglob("*.py"))
     ]

@@ -33,7 +33,8 @@ class GridLearner:
     def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
         settings, rng = self._settings, np.random.default_rng(seed)
         torch.manual_seed(seed)
-        done, logged = start, []
+        done = start
+        logged: list[tuple[float, float]] = []
         while done < end:
             if self._scenario is not None and len(logged) % 2 == 0:
                 batch = from_scenario(self._scenario, settings.batch_links, rng)

@@ -43,8 +43,9 @@ class FixedSizeAgent:
     def check_size(self, n_users: int, n_servers: int) -> None:
         if (n_users, n_servers) != self.layout[:2]:
             raise ValueError(
-                f"this {self.algo} agent was trained on {self.layout.n_users} users x {self.layout.n_servers} "
-                f"servers and cannot act on {n_users} x {n_servers}; train one for that size, or use gnn"
+                f"this {self.algo} agent was trained on {self.layout.n_users} users x "
+                f"{self.layout.n_servers} servers and cannot act on {n_users} x {n_servers}; "
+                "train one for that size, or use gnn"
             )
 
     def allocate(self, instance: Instance) -> Allocation:

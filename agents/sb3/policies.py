@@ -12,6 +12,9 @@ from torch import Tensor, nn
 
 from agents.sb3.networks import ActionHead, Body, Layout, ValueHead, actor
 
+# SB3 builds its own networks before they are replaced, so those are kept tiny.
+_OFF_POLICY: dict[str, Any] = {"net_arch": [1], "optimizer_kwargs": {"fused": True}}
+
 
 class _Bodies(nn.Module):
     """Stands in for SB3's MlpExtractor."""
@@ -59,7 +62,7 @@ class SoftPolicy(SACPolicy):
 
     def __init__(self, *args: Any, layout: Layout, log_std_init: float, **kwargs: Any) -> None:
         self.layout, self.first_log_std = layout, log_std_init
-        super().__init__(*args, net_arch=[1], optimizer_kwargs={"fused": True}, **kwargs)
+        super().__init__(*args, **kwargs | _OFF_POLICY)
 
     def make_actor(self, features_extractor: Any = None) -> Any:
         made: Any = super().make_actor(features_extractor)
@@ -77,7 +80,7 @@ class SoftPolicy(SACPolicy):
 class TwinPolicy(TD3Policy):
     def __init__(self, *args: Any, layout: Layout, **kwargs: Any) -> None:
         self.layout = layout
-        super().__init__(*args, net_arch=[1], optimizer_kwargs={"fused": True}, **kwargs)
+        super().__init__(*args, **kwargs | _OFF_POLICY)
 
     def make_actor(self, features_extractor: Any = None) -> Any:
         made = super().make_actor(features_extractor)

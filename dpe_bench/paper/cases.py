@@ -61,7 +61,7 @@ def _instance(fields: dict[str, Any], draw: int) -> Instance:
 
 
 def _association(instance: Instance, options: Options) -> Result:
-    """Each rounding of the last relaxed solution. A random start fills the servers, so that solution can be fractional."""
+    """Each rounding of the last relaxed solution, which can be fractional as the start fills the servers."""
     rng = generator(instance, 0)
     start = first_allocation(instance, "random", rng)
     weights = association_weights(instance, start, printed=False)

@@ -99,7 +99,7 @@ def _ends(rows: list[dict[str, Any]], name: str) -> Floats:
 def draw_line(axes: Axes, x: Any, rows: list[dict[str, Any]], name: str, label: str, **style: Any) -> None:
     """The column `name` of the rows, with its band."""
     mean, low, high = _ends(rows, name)
-    known = {
+    known: dict[str, Any] = {
         "color": COLOURS.get(label, "C9"),
         "linestyle": "--" if label == "optimal" else "-",
         "marker": ".",

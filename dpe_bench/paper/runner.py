@@ -86,7 +86,8 @@ def _write(
     for name, picture in pictures.items():
         files.write_atomically(out / f"{name}.png", picture)
     notes = [
-        f"Ours is the mean over draws: {settings['draws']} for most points, fewer at the larger sizes. The paper's values come from one draw.",
+        f"Ours is the mean over draws: {settings['draws']} for most points, "
+        "fewer at the larger sizes. The paper's values come from one draw.",
         "Times and solver iterations come from different machines and solvers, so no difference is given.",
         f"Solver statuses: {', '.join(f'{status} {count}' for status, count in sorted(statuses.items()))}.",
     ]
@@ -103,7 +104,7 @@ def _write(
             text_columns=3,
         ),
     ]
-    summary = {
+    summary: dict[str, Any] = {
         "settings": settings,
         "seeds": {"first_instance": TEST_SEED, "solvers": 0},
         "versions": versions(),

@@ -78,7 +78,8 @@ def _penalty(data: Data) -> Findings:
     axes.set(xscale="log", xlabel="penalty weight", ylabel="trace minus largest eigenvalue", ylim=(0, None))
     findings.add_legend(figure)
     at_175, beyond, plain = after[175.0].mean(), after[1000.0].mean(), before[175.0].mean()
-    reached = f"mean residual {plain:.3f} without it, {at_175:.3f} at 175; rank one in {np.mean(after[175.0] < 0.01):.0%} of draws"
+    reached = f"mean residual {plain:.3f} without it, {at_175:.3f} at 175"
+    reached += f"; rank one in {np.mean(after[175.0] < 0.01):.0%} of draws"
     claims = [
         findings.beats(
             "A larger penalty lowers the rank residual",
@@ -140,7 +141,8 @@ def _printed_weights(data: Data) -> Findings:
         / values(data["daur", "optimal"], "server_dpe").sum()
         for variant in ("printed", "corrected")
     }
-    evidence = f"DAUR reaches {share['printed']:.1%} of the optimal server DPE as printed, {share['corrected']:.1%} corrected"
+    evidence = f"DAUR reaches {share['printed']:.1%} of the optimal server DPE as printed, "
+    evidence += f"{share['corrected']:.1%} corrected"
     found.claims.append(
         Claim(
             "The association weights work as printed",
@@ -183,7 +185,8 @@ def _two_methods(variants: dict[str, dict[str, Any]]) -> dict[Any, Case]:
 EXPERIMENTS = {
     "rounding": Experiment(
         "Rounding methods",
-        "One association step from a random association and random bandwidth shares, as in the paper; no resource step.",
+        "One association step from a random association and random bandwidth shares, "
+        "as in the paper; no resource step.",
         {
             "the plain relaxation": Case("association", {}, {"rank_constraint": False}, effort=5),
             "with the rank penalty": Case("association", effort=5),
@@ -192,7 +195,8 @@ EXPERIMENTS = {
     ),
     "penalty": Experiment(
         "Penalty weight against rank residual",
-        "From a random start. From the default start no capacity binds, and the relaxation already has rank one.",
+        "From a random start. From the default start no capacity binds, "
+        "and the relaxation already has rank one.",
         {penalty: Case("association", {}, {"penalty": penalty}) for penalty in _PENALTIES},
         _penalty,
     ),

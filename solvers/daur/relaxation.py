@@ -24,7 +24,7 @@ ACCURACY = 1e-4
 
 
 class Weights(NamedTuple):
-    """The problem, each (N, M): maximise the sum of x * (constant + slope * offload) within the capacities."""
+    """Each (N, M). The problem is to maximise x * (constant + slope * offload) within the capacities."""
 
     constant: Floats
     slope: Floats
@@ -101,7 +101,7 @@ class Relaxation:
         """P10 without its rank constraint or, given the `last` solution, P12 linearised there."""
         gain = np.zeros(self._size)
         gain[self._x], gain[self._product] = weights.constant, weights.slope
-        # A user's x sum to 1, so taking off its best total moves no optimum, and SCS then sees the differences.
+        # A user's x sum to 1, so taking off its best total moves no optimum. SCS then sees the differences.
         cost = -gain
         cost[self._x] += (weights.constant + weights.slope * max_offload).max(axis=1, keepdims=True)
         scale = np.abs(cost).max() or 1.0

@@ -34,7 +34,7 @@ def associate(links: Links, server: Ints, prices: Floats, budget: Floats) -> Ass
 def _share(
     links: Links, server: Ints, host: int, prices: Floats, budget: Floats
 ) -> tuple[float, Ints, Floats]:
-    """A value that the users of `host` can reach, those users, and their responses. Updates `prices` (1, 4)."""
+    """A value that the users of `host` can reach, the users, and their responses. Sets `prices` (1, 4)."""
     users, count = np.empty(len(server), np.int64), 0
     for user in range(len(server)):
         users[count] = user
@@ -132,7 +132,7 @@ def _best_movers(links: Links, association: Association) -> tuple[Floats, Ints]:
 def _try_changes(
     links: Links, association: Association, trials: Ints, least_gain: float, budget: Floats
 ) -> bool:
-    """Each trial is (source, target, user who goes, user who comes back or -1). Tells whether any was kept."""
+    """Each trial is (source, target, user who goes, user who comes back or -1). True if any is kept."""
     server, values = association.server, association.values
     changed, failures, improved = np.zeros(len(values)), np.zeros(len(values)), False
     for trial in trials:

@@ -69,7 +69,7 @@ def _surplus(nats: float, snr: float) -> float:
 
 @lean
 def _stage(cycles: float, heat: float, slope: float) -> tuple[float, float, float]:
-    """The share x at which cycles * (1 / x + heat * x**2) falls with this slope, that cost, and -dx/dslope."""
+    """The share x where cycles * (1 / x + heat * x**2) falls at this slope, that cost, and -dx/dslope."""
     if cycles == 0:
         return 0.0, 0.0, 0.0
     pull = slope / cycles

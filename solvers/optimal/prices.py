@@ -172,7 +172,7 @@ def _assemble(
 
 @compiled
 def _newton_step(prices: Floats, gradient: Floats, hessian: Floats, damping: float, step: Floats) -> float:
-    """A damped step that slows as a falling price nears 0 (Coleman and Li, 1996). Returns -gradient . step."""
+    """A damped step that slows as a price falls towards 0 (affine scaling). Returns -gradient . step."""
     free, size = np.empty(len(prices), np.int64), 0
     for index in range(len(prices)):
         step[index] = 0.0

@@ -4,6 +4,7 @@ import dataclasses
 import heapq
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -164,7 +165,7 @@ class _Search:
             self._offer_only(kept)
         return children
 
-    def _split_count(self, node: _Node, counts: Floats) -> list[_Node]:
+    def _split_count(self, node: _Node, counts: NDArray[Any]) -> list[_Node]:
         """Split at the number of users of the server where that is furthest from a whole number."""
         most, fewest = node.limits.T
         doubt = np.where((fewest < counts) & (counts < most), np.abs(counts - np.round(counts)), 0.0)

@@ -25,7 +25,8 @@ def test_subprocess_envs_under_spawn():
     code = """
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv
-envs = make_vec_env("dpe_gym:DPE-v0", 2, seed=0, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "spawn"})
+spawn = {"start_method": "spawn"}
+envs = make_vec_env("dpe_gym:DPE-v0", 2, seed=0, vec_env_cls=SubprocVecEnv, vec_env_kwargs=spawn)
 envs.reset()
 print(envs.step([[0.0] * 80] * 2)[1][0], envs.render().shape[2])
 envs.close()

@@ -127,7 +127,11 @@ def test_a_settings_file_overrides_by_algo_and_scenario(tmp_path):
 
 def test_a_saved_agent_acts_the_same_in_a_new_process(tmp_path):
     expected = train("sac", tmp_path).allocate(SMALL.sample(5))
-    code = f"import agents, dpe_gym, json; print(json.dumps(agents.load({str(tmp_path)!r}).allocate(dpe_gym.load_scenario(n_users=3).sample(5)).to_dict()))"
+    code = f"""
+import agents, dpe_gym, json
+instance = dpe_gym.load_scenario(n_users=3).sample(5)
+print(json.dumps(agents.load({str(tmp_path)!r}).allocate(instance).to_dict()))
+"""
     assert json.loads(subprocess.check_output([sys.executable, "-c", code])) == expected.to_dict()
     with pytest.raises(ValueError, match="trained on 3 users x 2 servers and cannot act on 30 x 4"):
         agents.load(tmp_path).allocate(sample("mixed"))

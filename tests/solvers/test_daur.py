@@ -172,11 +172,14 @@ def test_trouble_in_scs_shows_in_the_status(monkeypatch):
     ("method", "options"), [("daur", "matrix='dense'"), ("optimal", "gap=0, work_limit=1e13")]
 )
 def test_ctrl_c_stops_a_solver(method, options):
-    code = (
-        "import dpe_gym, solvers, solvers.methods as m; i = dpe_gym.load_scenario('city', n_users=40, n_servers=8,"
-        f"server_cpu_hz=2e9).sample(0); m.warm_up(dpe_gym.load_scenario().sample(0), '{method}'); print(flush=True)\n"
-        f"while True: solvers.solve(i, '{method}', {options})"
-    )
+    code = f"""
+import dpe_gym, solvers
+instance = dpe_gym.load_scenario("city", n_users=40, n_servers=8, server_cpu_hz=2e9).sample(0)
+solvers.methods.warm_up(dpe_gym.load_scenario().sample(0), "{method}")
+print(flush=True)
+while True:
+    solvers.solve(instance, "{method}", {options})
+"""
     with subprocess.Popen(
         [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as process:

@@ -1,0 +1,61 @@
+"""Runs the code in the README, the docs and the notebooks, at a small size."""
+
+import re
+import shlex
+import sys
+
+import nbclient
+import nbformat
+import pytest
+import typer
+
+from dpe_bench import cli
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SMALL = {"bench": ["--instances", "2"], "train": ["--steps", "64"], "reproduce": ["--draws", "1"]}
+
+
+def run_command(line):
+    words = shlex.split(line)[1:]
+    # These need a cluster, data that is not shipped, or minutes of DAUR; their flags are still checked.
+    if re.search("--dask|eua/|city", line) or words[:2] in (["reproduce", "--jobs"], ["reproduce", "--quick"]):
+        command = typer.main.get_command(cli.app).commands[words[0]]
+        assert command.make_context(words[0], words[1:]).params
+    else:
+        assert not cli.app([*words, *SMALL.get(words[0], [])], standalone_mode=False)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+    text, namespace = page.read_text(), {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if file := re.match(r"# (\w+\.\w+)\n", code):
+            (tmp_path / file[1]).write_text(code)
+        elif language == "python":
+            exec(code, namespace)
+        else:
+            for line in re.findall(r"^dpe [^#\n]*", code, re.MULTILINE):
+                run_command(line)
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_has_its_pictures_and_draws_them_again(path, tmp_path, monkeypatch):
+    def pictures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    monkeypatch.setenv("DPE_SMALL", "1")
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    stored = pictures(notebook)
+    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert pictures(notebook) == stored > 0
