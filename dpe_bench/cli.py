@@ -1,6 +1,7 @@
 """The `dpe` command."""
 
 import contextlib
+import io
 import itertools
 import json
 import sys
@@ -229,6 +230,9 @@ def _stop(message: object, code: int) -> NoReturn:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal's encoding lacks must not cost the user the table.
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {printable(str(message))}\n"
     try:
         sys.exit(app(prog_name="dpe", standalone_mode=False))

@@ -56,6 +56,8 @@ def read_text(path: Path) -> str:
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     with files.located(path):
+        if not text.strip():
+            raise ValueError("the file is empty")
         try:
             return files.without_format(tomllib.loads(text))
         except (tomllib.TOMLDecodeError, RecursionError) as error:

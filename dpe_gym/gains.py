@@ -12,6 +12,7 @@ from dpe_gym.delimited import Row
 from dpe_gym.network import MAX_LINKS, check_size
 
 _LABELS = re.compile(r"|#|no\.?|id|index|name|users?([ _]?(id|name))?|unnamed: ?0", re.IGNORECASE)
+_SUMMARIES = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 
 
 def read_gains(path: Path, unit: object) -> Floats:
@@ -63,6 +64,8 @@ def _read_csv(path: Path) -> tuple[Floats, list[int]]:
         check_size(*values.shape)
     for index, row in enumerate(body):
         with files.located(f"{path}, row {row.line}"):
+            if labelled and _SUMMARIES.fullmatch(row.cells[0]):
+                raise ValueError(f"{row.cells[0]!r} looks like a summary, not a user; remove that row")
             if len(row.cells) < width or any(row.cells[width:]):
                 raise ValueError(f"it has {len(row.cells)} cells; every row must have {width}")
             values[index] = [_number(cell) for cell in row.cells[labelled:width]]

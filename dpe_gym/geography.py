@@ -49,8 +49,8 @@ def in_metres(sources: list[Coordinates]) -> list[Floats]:
     if swapped is not None:
         for site in far[np.linalg.norm(swapped[far], axis=1) < FAR_M][:1]:
             raise ValueError(
-                f"{places[site]}: latitude {values[site, 0]:g} and longitude {values[site, 1]:g} look swapped "
-                f"against the other sites, which lie near {centre[0]:.2f}, {centre[1]:.2f}"
+                f"{places[site]}: latitude {values[site, 0]:g} and longitude {values[site, 1]:g} look "
+                f"swapped against the other sites, which lie near {centre[0]:.2f}, {centre[1]:.2f}"
             )
     if far.size:
         more = f" (and so are {far.size - 1} more)" if far.size > 1 else ""

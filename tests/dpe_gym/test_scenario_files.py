@@ -47,6 +47,7 @@ def test_units(field, text, value):
         ('preset = "hotspott"', "did you mean 'hotspot'"),
         ('preset = "mixed"\nn_servers = 3', "server_cpu_hz has shape"),
         ("n_users = 10_000_000", "limit"),
+        ("\n", "empty"),
         ('users_file = "absent.csv"', "absent.csv: cannot be read"),
     ],
 )
@@ -152,6 +153,8 @@ def test_measured_gains_replace_path_loss(write, tmp_path, text, unit):
 def test_wrong_gains_are_refused(write, tmp_path):
     with pytest.raises(ValueError, match=r"g.csv, row 2: server 1 has -90; a linear gain"):
         load_scenario(gain_file=write("g.csv", "1e-9,1e-9\n1e-9,-90\n"), gain_unit="linear")
+    with pytest.raises(ValueError, match=r"row 3: 'Total' looks like a summary"):
+        load_scenario(gain_file=write("g.csv", "ann,-90\nbo,-95\nTotal,-185\n"), gain_unit="dB")
     with pytest.raises(ValueError, match="gain_unit is None"):
         load_scenario(gain_file=tmp_path / "g.csv")
     np.save(tmp_path / "pickled.npy", np.array([[{}]], dtype=object))
