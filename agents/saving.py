@@ -41,6 +41,8 @@ def load(source: PathLike, scenario: str = "paper", seed: int | None = None) -> 
 
     Of the shipped training seeds, the default is the one with the best validation score.
     """
+    if seed is not None and source not in ALGORITHMS:
+        raise ValueError(f"seed is {seed!r}, but it chooses among shipped agents; {source} holds one run")
     folder = shipped_folder(source, scenario, seed) if source in ALGORITHMS else Path(source)
     description = read_description(folder)
     with files.located(folder / DESCRIPTION):

@@ -1,12 +1,17 @@
 """Training settings: the tuned ones in settings.toml, with the user's on top."""
 
 import dataclasses
+import functools
+import operator
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dpe_gym import checks, files
+from dpe_gym import Scenario, checks, files
 from dpe_gym.delimited import read_toml
 from dpe_gym.files import PathLike
+from dpe_gym.loading import PRESETS, preset_of
 
 ALGORITHMS = ("ppo", "sac", "td3", "gnn")
 _SB3 = ("ppo", "sac", "td3")
@@ -79,31 +84,38 @@ def _names(algo: str) -> list[str]:
 
 def load_settings(
     algo: str,
-    scenario_name: str,
+    scenario: Scenario | None,
     base: dict[str, Any] | None = None,
     file: PathLike | None = None,
     overrides: dict[str, Any] | None = None,
 ) -> Settings:
     """Later wins: the tuned settings, `base`, the user's file, and `overrides`."""
     checks.one_of("algo", algo, ALGORITHMS)
-    values = _select(read_toml(Path(__file__).with_suffix(".toml")), algo, scenario_name) | (base or {})
+    names = [] if scenario is None else [preset_of(scenario) or scenario.name, scenario.name]
+    values = _select(read_toml(Path(__file__).with_suffix(".toml")), algo, names) | (base or {})
     if file is not None:
         document = read_toml(Path(file))
         with files.located(file):
-            values |= _select(document, algo, scenario_name)
+            values |= _select(document, algo, names)
             Settings(**values)
     checks.all_of(f"{algo} setting", overrides or {}, _names(algo))
     return Settings(**(values | (overrides or {})))
 
 
-def _select(document: dict[str, Any], algo: str, scenario_name: str) -> dict[str, Any]:
-    """The top-level keys, then the table [algo], then [algo.scenario]."""
-    checks.all_of("table", [key for key, value in document.items() if isinstance(value, dict)], ALGORITHMS)
-    own = document.get(algo, {})
-    tables = [table for table in (document, own) if isinstance(table, dict)]
-    tables += [
-        table for name, table in tables[-1].items() if name == scenario_name and isinstance(table, dict)
-    ]
-    values = {key: value for table in tables for key, value in table.items() if not isinstance(value, dict)}
-    checks.all_of(f"{algo} setting", values, _names(algo))
-    return values
+def _select(document: dict[str, Any], algo: str, names: Sequence[str]) -> dict[str, Any]:
+    """The top-level keys, then the table [algo], then [algo.name] for each of the scenario's names."""
+
+    def parts(table: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        tables = {key: value for key, value in table.items() if isinstance(value, dict)}
+        return {key: value for key, value in table.items() if key not in tables}, tables
+
+    values, by_algo = parts(document)
+    checks.all_of("table", by_algo, ALGORITHMS)
+    own, by_scenario = parts(by_algo.get(algo, {}))
+    for table in (values, own, *by_scenario.values()):
+        checks.all_of(f"{algo} setting", table, _names(algo))
+    for name in by_scenario.keys() - {*PRESETS, *names}:
+        warnings.warn(
+            f"[{algo}.{name}] has no effect: it names neither a preset nor this scenario", stacklevel=1
+        )
+    return functools.reduce(operator.or_, (by_scenario.get(name, {}) for name in names), values | own)

@@ -85,13 +85,18 @@ def _describe_run(
     earlier: dict[str, Any],
 ) -> dict[str, Any]:
     algo = earlier.get("algo", "ppo") if algo is None else algo
-    scenario = None if source is None and algo == "gnn" else load_scenario(source or "paper").to_dict()
-    if source is None and earlier:
-        scenario = earlier["scenario"]
+    if source is not None:
+        scenario: Scenario | None = load_scenario(source)
+    else:
+        scenario = _scenario_of(earlier) if earlier else None if algo == "gnn" else load_scenario()
     base = earlier["settings"] if earlier.get("algo") == algo else {}
-    settings = load_settings(algo, scenario["name"] if scenario else "", base, settings_file, overrides)
+    settings = load_settings(algo, scenario, base, settings_file, overrides).used_by(algo)
     seed = checks.integer("seed", earlier.get("seed", 0) if seed is None else seed, low=0, high=2**32 - 1)
-    return {"algo": algo, "scenario": scenario, "seed": seed, "settings": settings.used_by(algo)}
+    return {"algo": algo, "scenario": scenario and scenario.to_dict(), "seed": seed, "settings": settings}
+
+
+def _scenario_of(run: dict[str, Any]) -> Scenario | None:
+    return Scenario.from_dict(run["scenario"]) if run["scenario"] else None
 
 
 def _without_steps(run: dict[str, Any]) -> dict[str, Any]:
@@ -113,7 +118,7 @@ class _Run:
     def __init__(self, folder: Path, run: dict[str, Any]) -> None:
         self.folder, self.checkpoint = folder, Checkpoint(run, [], {}, {})
         self.settings = settings = Settings(**run["settings"])
-        scenario = Scenario.from_dict(run["scenario"]) if run["scenario"] else None
+        scenario = _scenario_of(run)
         self.learner: Learner
         if scenario is None or run["algo"] == "gnn":
             self.learner = GridLearner(scenario, settings, run["seed"])
@@ -126,15 +131,18 @@ class _Run:
 
     def train(self, earlier: Checkpoint | None, progress: bool) -> None:
         run, settings, unit = self.checkpoint.run, self.settings, self.learner.steps_per_update
-        history = self.checkpoint.history
+        history, total = self.checkpoint.history, -(-settings.steps // unit) * unit
         if earlier is None:
             self._validate({"steps": 0, "cpu_seconds": 0.0})
+        elif total < earlier.history[-1]["steps"]:
+            raise ValueError(
+                f"steps is {settings.steps:,}; the run already has {earlier.history[-1]['steps']:,}"
+            )
         else:
             restore(self.learner, earlier.state)
             history += earlier.history
             self.checkpoint.best = earlier.best
         self._save()
-        total = -(-settings.steps // unit) * unit
         stride = max(min(settings.checkpoint_steps, total // 20) // unit, 1) * unit
         title = f"{run['algo']} on {run['scenario']['name'] if run['scenario'] else 'random networks'}"
         done = int(history[-1]["steps"])
@@ -184,13 +192,11 @@ class _Run:
 
 def _command(run: dict[str, Any]) -> str:
     """The command that trains this agent again. A scenario that is no preset is named, not spelled out."""
-    words, scenario = ["dpe", "train", "--algo", run["algo"]], run["scenario"]
-    name = scenario["name"] if scenario else ""
+    words, scenario = ["dpe", "train", "--algo", run["algo"]], _scenario_of(run)
     if scenario:
-        preset = preset_of(Scenario.from_dict(scenario)) == name
-        words += ["--scenario", name if preset else f"{name}.toml"]
+        words += ["--scenario", preset_of(scenario) or f"{scenario.name}.toml"]
     words += ["--steps", str(run["settings"]["steps"]), "--seed", str(run["seed"])]
-    tuned = load_settings(run["algo"], name).used_by(run["algo"])
+    tuned = load_settings(run["algo"], scenario).used_by(run["algo"])
     for key, value in run["settings"].items():
         if key != "steps" and value != tuned[key]:
             words += ["--set", f"{key}={value}"]

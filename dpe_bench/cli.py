@@ -120,7 +120,10 @@ def train(
 @app.command()
 def solve(
     instance: Annotated[Path | None, Argument(help="An instance as JSON.", show_default=False)] = None,
-    scenario: Annotated[str | None, Option(help=f"{_SCENARIO} By default paper.")] = None,
+    scenario: Annotated[
+        str | None,
+        Option(help=f"{_SCENARIO} By default paper. With an instance: the one a policy was made for."),
+    ] = None,
     servers: Annotated[Path | None, Option(help="A CSV file of servers.")] = None,
     users: Annotated[Path | None, Option(help="A CSV file of users.")] = None,
     gains: Annotated[Path | None, Option(help="Measured gains, users x servers, as CSV or .npy.")] = None,
@@ -141,27 +144,23 @@ def solve(
 ) -> None:
     """Solve one instance."""
     fields = _given(servers_file=servers, users_file=users, gain_file=gains, gain_unit=gain_unit)
-    if instance is not None and (fields or scenario):
-        raise ValueError(
-            f"{instance} is a whole instance; leave out --scenario, --servers, --users and --gains"
-        )
+    if instance is not None and fields:
+        raise ValueError(f"{instance} is a whole instance; leave out --servers, --users and --gains")
     paths = None if out is None else solving.output_paths(out, overwrite)
     with contextlib.redirect_stdout(sys.stderr):
         if instance is None:
             source = dpe_gym.load_scenario(scenario or "paper", **fields)
             problem = source.sample(seed)
         else:
-            problem, source = solving.read_instance(instance)
+            problem, source = solving.read_instance(instance, scenario)
         options = _pairs("--option", option) | _given(gap=gap, time_limit=time_limit)
         solution = solving.solve_one(problem, source, method, seed, options, trust_pickle)
     if paths:
         solving.write_solution(paths, problem, solution)
     if as_json:
-        print(
-            json.dumps(
-                {key: value for key, value in solution.to_dict().items() if key not in ("history", "seconds")}
-            )
-        )
+        document = solution.to_dict()
+        del document["history"], document["seconds"]
+        print(json.dumps(document))
     else:
         print(solving.describe(problem, method, solution))
         if paths:

@@ -1,12 +1,12 @@
-"""From the methods that a user names to the entrants that run: one for each training seed."""
+"""What runs in a benchmark: a solver, a saved agent or a user's policy, and how a worker loads it."""
 
-import collections
 import dataclasses
 import functools
+import io
 import json
 import os
+import sys
 import uuid
-from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,9 @@ import solvers
 from dpe_bench import policies
 from dpe_gym import Scenario, checks, files, load_scenario
 from dpe_gym.loading import preset_of
-from solvers.methods import check_size
 
 # Named here, so that a benchmark of solvers does not have to import torch.
 SHIPPED = ("ppo", "sac", "td3", "gnn")
-
-Methods = str | Iterable[Any] | Mapping[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,75 +48,15 @@ def _load(kind: str, source: Any, fingerprint: str) -> Any:
     return policies.import_policy(*source)[0] if kind == "module" else policies.ZippedModel(*source)
 
 
-def default_methods(scenario: Scenario) -> list[str]:
-    """Every solver and shipped agent that can run on the scenario."""
-    usable = []
-    for name in (*solvers.METHODS, *SHIPPED):
-        try:
-            resolve([name], scenario, trust_pickle=False)
-        except ValueError:
-            continue
-        usable.append(name)
-    return usable
-
-
-def resolve(methods: Methods, scenario: Scenario, trust_pickle: bool) -> dict[str, list[Entrant]]:
-    """The entrants of each method, by label, after checking that all of them load and fit the scenario."""
-    groups: dict[str, list[Entrant]] = {}
-    for label, sources in _labelled(methods):
-        members = []
-        for index, source in enumerate(sources):
-            with files.located(f"method {str(source) if _is_text(source) else label!r}"):
-                found = _entrants(
-                    source, label if len(sources) == 1 else f"{label}@{index}", scenario, trust_pickle
-                )
-                for entrant in found:
-                    if entrant.kind == "solver":
-                        check_size(entrant.source, scenario.n_users, scenario.n_servers)
-                    else:
-                        policies.check_policy(load_policy(entrant), scenario)
-            members += found
-        if label in groups or not members:
-            raise ValueError(f"method {label!r} is given twice, or is empty; each needs a label of its own")
-        groups[label] = [dataclasses.replace(members[0], name=label)] if len(members) == 1 else members
-    names = collections.Counter(entrant.name for members in groups.values() for entrant in members)
-    if not names:
-        raise ValueError("methods is empty; name at least one")
-    if max(names.values()) > 1:
-        raise ValueError(f"method {names.most_common(1)[0][0]!r} is given twice; name each once")
-    for label in groups.keys() & {"daur", "optimal"}:
-        if [entrant.source for entrant in groups[label]] != [label]:
-            raise ValueError(f"the label {label!r} belongs to the solver of that name; choose another")
-    return groups if isinstance(methods, Mapping) else _merge_seeds(groups)
-
-
-def _is_text(source: Any) -> bool:
+def is_text(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def _labelled(methods: Any) -> Iterable[tuple[str, list[Any]]]:
-    if isinstance(methods, Mapping):
-        for label, value in methods.items():
-            yield str(label), list(value) if isinstance(value, list | tuple) else [value]
-        return
-    if isinstance(methods, str):
-        methods = [name.strip() for name in methods.split(",") if name.strip()]
-    for source in methods if isinstance(methods, Iterable) else [methods]:
-        if not _is_text(source):
-            yield (
-                getattr(source, "__name__", None) or getattr(source, "algo", type(source).__name__),
-                [source],
-            )
-        elif "=" in (text := str(source))[1:] and not Path(text).exists():
-            label, _, members = text.partition("=")
-            yield label, [members] if Path(members).exists() else members.split("+")
-        else:
-            yield text, [source]
-
-
-def _entrants(source: Any, name: str, scenario: Scenario, trust_pickle: bool) -> list[Entrant]:
-    if not _is_text(source):
-        return [Entrant(name, "object", source, _object_fingerprint(source))]
+def entrants_of(source: Any, name: str, scenario: Scenario, trust_pickle: bool) -> list[Entrant]:
+    if not is_text(source):
+        algo = getattr(source, "algo", None)
+        details = {"algo": algo} if isinstance(algo, str) else {}
+        return [Entrant(name, "object", source, _object_fingerprint(source), details)]
     text = str(source)
     head, _, choice = text.partition("@")
     if source in solvers.METHODS:
@@ -128,7 +65,9 @@ def _entrants(source: Any, name: str, scenario: Scenario, trust_pickle: bool) ->
         return _shipped(head, choice, scenario)
     if (path := Path(text)).is_dir():
         runs = [] if (path / "agent.json").exists() else sorted(path.glob("*/agent.json"))
-        return [_folder(str(run.parent), run.parent) for run in runs] or [_folder(text, path)]
+        return [_folder(str(run.parent), run.parent, scenario) for run in runs] or [
+            _folder(text, path, scenario)
+        ]
     if text.endswith(".zip") or ".zip@" in text:
         return [_zip(text, trust_pickle)]
     if ":" in text:
@@ -158,23 +97,21 @@ def _shipped(algo: str, choice: str, scenario: Scenario) -> list[Entrant]:
         preset = fitting[0] if fitting else f"{size[0]} users x {size[1]} servers"
     if seed == "all":
         return [
-            _folder(f"{algo}@{one}", folder) for one, folder in saving.shipped_seeds(algo, preset).items()
+            _folder(f"{algo}@{one}", folder, scenario)
+            for one, folder in saving.shipped_seeds(algo, preset).items()
         ]
     chosen: Any = int(seed) if seed.isdecimal() else seed or None
-    return [
-        dataclasses.replace(
-            _folder(f"{algo}@{choice}".rstrip("@"), saving.shipped_folder(algo, preset, chosen)), family=""
-        )
-    ]
+    return [_folder(f"{algo}@{choice}".rstrip("@"), saving.shipped_folder(algo, preset, chosen), scenario)]
 
 
-def _folder(name: str, folder: Path) -> Entrant:
+def _folder(name: str, folder: Path, scenario: Scenario) -> Entrant:
     from agents import saving
 
     description = saving.read_description(folder)
-    scenario = description.get("scenario")
     details = {key: description.get(key) for key in ("algo", "seed", "command")}
-    details["trained_on"] = scenario.get("name") if isinstance(scenario, dict) else "random networks"
+    trained = description.get("scenario")
+    if isinstance(trained, dict) and trained | {"name": scenario.name} != scenario.to_dict():
+        details["trained_on_another_scenario"] = trained.get("name")
     family = json.dumps([description.get(key) for key in ("algo", "scenario", "settings")], sort_keys=True)
     return Entrant(
         name,
@@ -193,7 +130,7 @@ def _zip(text: str, trust_pickle: bool) -> Entrant:
         )
     model, stated, rest = text.partition(".zip@")
     path = Path(f"{model}.zip" if stated else text)
-    normalisation = Path(rest) if stated else policies.find_normalisation(path)
+    normalisation = (None if rest == "none" else Path(rest)) if stated else policies.find_normalisation(path)
     source = path.resolve(), normalisation and normalisation.resolve()
     details = {"normalisation": normalisation and str(normalisation)}
     return Entrant(text, "zip", source, _file_fingerprint(path, normalisation), details)
@@ -203,25 +140,25 @@ def _file_fingerprint(*paths: Path | None) -> str:
     return files.digest(*(files.read_bytes(path, 2**34) for path in paths if path))[:16]
 
 
+class _ContentPickler(cloudpickle.Pickler):
+    """Writes what an object is, for hashing only: torch's own pickles hold memory addresses."""
+
+    def reducer_override(self, value: Any) -> Any:
+        torch = sys.modules.get("torch")
+        if torch and isinstance(value, torch.Tensor):
+            return repr, (value.detach().cpu().double().numpy(),)
+        if torch and isinstance(value, torch.nn.Module):
+            return repr, ((repr(value), dict(value.state_dict())),)
+        if hasattr(type(value), "get_parameters") and hasattr(value, "policy"):
+            return repr, (value.policy,)
+        return super().reducer_override(value)
+
+
 def _object_fingerprint(policy: Any) -> str:
+    content = io.BytesIO()
     try:
-        return files.digest(cloudpickle.dumps(policy))[:16]
+        _ContentPickler(content).dump(policy)
     except Exception:
         # Nothing shows that this is the object of an earlier run, so it counts as a new one.
         return uuid.uuid4().hex[:16]
-
-
-def _merge_seeds(groups: dict[str, list[Entrant]]) -> dict[str, list[Entrant]]:
-    """Run folders that were named one by one, and differ only in their seed, become one method."""
-    families = collections.defaultdict(list)
-    for label, (first, *others) in groups.items():
-        if first.family and not others and Path(label).resolve() == first.source:
-            families[first.family].append(first)
-    for members in families.values():
-        label = os.path.commonprefix([entrant.name for entrant in members]) + "*"  # noqa: RUF071
-        if len({entrant.details["seed"] for entrant in members}) == len(members) > 1:
-            groups = {name: group for name, group in groups.items() if group[0] not in members}
-            groups[
-                label if label not in groups and label != "*" else "+".join(one.name for one in members)
-            ] = members
-    return groups
+    return files.digest(content.getvalue())[:16]

@@ -1,5 +1,6 @@
 """The user's own policies: functions, objects with `predict` or `allocate`, and Stable-Baselines3 zips."""
 
+import functools
 import importlib
 import inspect
 import json
@@ -9,11 +10,13 @@ import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from dpe_gym import Allocation, Instance, Scenario, coding
+from dpe_gym import Allocation, Instance, Scenario, coding, files
 
 Decide = Callable[[Instance], Allocation]
+_FIRST_TEXT: dict[Path, bytes] = {}
 
 
 def as_decider(policy: Any, scale_bits: float) -> Decide:
@@ -23,8 +26,11 @@ def as_decider(policy: Any, scale_bits: float) -> Decide:
     def decide(instance: Instance) -> Allocation:
         observation = coding.observe(instance, scale_bits)
         action = (
-            policy.predict(observation, **keywords)[0] if hasattr(policy, "predict") else policy(observation)
+            policy.predict(observation, **keywords) if hasattr(policy, "predict") else policy(observation)
         )
+        # SB3 returns (action, state). An action has at least seven entries, so the two cannot be confused.
+        if isinstance(action, tuple) and len(action) == 2:
+            action = action[0]
         return coding.decode(instance, action.detach() if hasattr(action, "detach") else action)
 
     keywords = {}
@@ -60,20 +66,44 @@ def check_policy(policy: Any, scenario: Scenario) -> None:
 
 def import_policy(reference: str, directory: str) -> tuple[Any, Path | None]:
     """The object that "module:name" or "file.py:name" refers to, and the file of its module."""
-    module_name, _, name = reference.rpartition(":")
-    if module_name.endswith(".py"):
-        directory, module_name = str(Path(directory, module_name).parent), Path(module_name).stem
+    source, _, name = reference.rpartition(":")
+    try:
+        module = (
+            _from_file(Path(directory, source)) if source.endswith(".py") else _by_name(source, directory)
+        )
+        found = functools.reduce(getattr, name.split("."), module)
+    except Exception as error:
+        raise ValueError(f"cannot be imported ({type(error).__name__}: {error})") from None
+    file = getattr(module, "__file__", None)
+    return found, Path(file) if file else None
+
+
+def _from_file(path: Path) -> ModuleType:
+    """Under a name of its own, so that two files called policy.py stay two modules."""
+    name = f"{path.stem}_{files.digest(str(path.resolve()), path.read_bytes())[:12]}"
+    if name not in sys.modules:
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def _by_name(name: str, directory: str) -> ModuleType:
+    """A file that was edited since its first use here is read again: its results are filed under its text."""
     if directory not in sys.path:
         sys.path.insert(0, directory)
     importlib.invalidate_caches()
-    try:
-        found: Any = importlib.import_module(module_name)
-        file = getattr(found, "__file__", None)
-        for part in name.split("."):
-            found = getattr(found, part)
-    except Exception as error:
-        raise ValueError(f"cannot be imported ({type(error).__name__}: {error})") from None
-    return found, Path(file) if file else None
+    module = importlib.import_module(name)
+    path = Path(getattr(module, "__file__", None) or "")
+    if path.suffix == ".py" and _FIRST_TEXT.setdefault(path, path.read_bytes()) != path.read_bytes():
+        return _from_file(path)
+    return module
 
 
 def find_normalisation(model: Path) -> Path | None:

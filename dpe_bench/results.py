@@ -16,6 +16,10 @@ TABLE, SUMMARY, REPORT, MARKDOWN, LATEX = OUTPUTS = (
     "table.md",
     "table.tex",
 )
+_DETAILS = {
+    "trained_on_another_scenario": "was trained on other settings, those of",
+    "normalisation": "is normalised by",
+}
 
 
 def with_interval(found: dict[str, Any] | None, digits: int) -> str:
@@ -102,9 +106,9 @@ class Results:
         if any(run.get("algo") == "gnn" for method in methods.values() for run in method["runs"].values()):
             notes.append("gnn trains on the model's gradient; ppo, sac and td3 see only the reward.")
         for label, method in methods.items():
-            for trained_on in {run.get("trained_on") for run in method["runs"].values()}:
-                if trained_on not in (None, "random networks", settings["scenario"]):
-                    notes.append(f"{label} was trained on {trained_on}.")
+            for detail, wording in _DETAILS.items():
+                if found := sorted({run[detail] for run in method["runs"].values() if run.get(detail)}):
+                    notes.append(f"{label} {wording} {', '.join(found)}.")
         statuses = reference["statuses"] | {label: method["statuses"] for label, method in methods.items()}
         for label, counts in statuses.items():
             if unusual := {

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from dpe_bench import entrants
-from dpe_bench.entrants import Entrant, Methods
+from dpe_bench.entrants import Entrant
 from dpe_bench.journal import Journal, open_journal
+from dpe_bench.lineup import Methods, default_methods, resolve
 from dpe_bench.results import COLUMNS, OUTPUTS, TABLE, Results
 from dpe_bench.statistics import summarise
 from dpe_bench.suites import suite
@@ -55,9 +55,7 @@ def benchmark(
     scenario = load_scenario(scenario)
     size, tests = (scenario.n_users, scenario.n_servers), suite(scenario, instances)
     check_size("optimal", *size)
-    groups = entrants.resolve(
-        entrants.default_methods(scenario) if methods is None else methods, scenario, trust_pickle
-    )
+    groups = resolve(default_methods(scenario) if methods is None else methods, scenario, trust_pickle)
     listed = {entrant.name: entrant for members in groups.values() for entrant in members}
     references = (
         ["optimal", "daur"] if (daur and within_limits("daur", *size)) or "daur" in listed else ["optimal"]

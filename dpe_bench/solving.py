@@ -1,31 +1,34 @@
 """One instance, one method: what `dpe solve` reads, prints and writes."""
 
-import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import solvers
-from dpe_bench import entrants, policies
+from dpe_bench import entrants, lineup, policies
 from dpe_bench.tables import duration
 from dpe_bench.trials import play
 from dpe_gym import Instance, Scenario, coding, evaluate, files, load_scenario
 from dpe_gym.allocation import RATIOS
-from dpe_gym.network import Network
+from dpe_gym.placement import data_limits
 from solvers import Solution
 from solvers.methods import option_names, warm_up
 
 
-def read_instance(path: Path) -> tuple[Instance, Scenario]:
-    """The instance, and a scenario of its size and settings that tells which agents fit it."""
+def read_instance(path: Path, scenario: str | None) -> tuple[Instance, Scenario]:
+    """The instance, and the scenario that tells which agents fit it and how a policy observes it."""
     document = files.read_json(path)
     with files.located(path):
         instance = Instance.from_dict(document)
-    fields = {field.name: getattr(instance, field.name) for field in dataclasses.fields(Network)}
-    return instance, load_scenario(
-        name=path.stem, n_users=instance.n_users, n_servers=instance.n_servers, **fields
-    )
+    n_users, n_servers = instance.gain.shape
+    if scenario is None:
+        return instance, load_scenario(name=path.stem, n_users=n_users, n_servers=n_servers)
+    source = load_scenario(scenario)
+    if (source.n_users, source.n_servers) != instance.gain.shape:
+        raise ValueError(f"{path} has {n_users} users x {n_servers} servers; scenario {scenario!r} does not")
+    return instance, source
 
 
 def solve_one(
@@ -36,7 +39,7 @@ def solve_one(
     options: dict[str, Any],
     trust_pickle: bool,
 ) -> Solution:
-    (members,) = entrants.resolve([method], scenario, trust_pickle).values()
+    (members,) = lineup.resolve([method], scenario, trust_pickle).values()
     if len(members) > 1:
         raise ValueError(f"method {method!r} has {len(members)} seeds; solve takes one")
     if members[0].kind == "solver":
@@ -47,10 +50,18 @@ def solve_one(
         )
     if options:
         raise ValueError(f"{next(iter(options))} is an option for solvers; method {method!r} takes none")
-    with files.located(f"method {method!r}"):
-        return play(
-            policies.as_decider(entrants.load_policy(members[0]), coding.data_scale_bits(scenario)), instance
+    low, high = data_limits(scenario)
+    if members[0].kind != "folder" and (
+        instance.data_bits.min() < np.min(low) or instance.data_bits.max() > np.max(high)
+    ):
+        warnings.warn(
+            "the policy observes data sizes on the paper's scale; --scenario sets another", stacklevel=1
         )
+    decide = policies.as_decider(entrants.load_policy(members[0]), coding.data_scale_bits(scenario))
+    try:
+        return play(decide, instance)
+    except Exception as error:
+        raise ValueError(f"method {method!r} failed: {type(error).__name__}: {error}") from None
 
 
 def describe(instance: Instance, method: str, solution: Solution) -> str:

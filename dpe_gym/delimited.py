@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMMENT = re.compile(r"#(?!\d)")
 _SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f'\u2019](?=\d{3}(?!\d))")
 _NUMBER = re.compile(r"([-+]?)([\d.,]*\d[.,]?)(.*)", re.DOTALL)
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
@@ -71,11 +72,22 @@ def rows(path: Path, text: str, separator: str) -> Iterator[Row]:
     try:
         for cells in reader:
             trimmed = [cell.strip().strip("\u200b") for cell in cells]
-            if any(trimmed) and not (trimmed[0].startswith("#") and not any(trimmed[1:])):
+            if reader.line_num > line and any(_holds_rows(cell, separator, len(cells)) for cell in trimmed):
+                raise ValueError(
+                    f"{path}, row {line}: a quote is not closed, so later rows fall into one cell"
+                )
+            if any(trimmed) and not (_COMMENT.match(trimmed[0]) and not any(trimmed[1:])):
                 yield Row(line, trimmed)
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"{path}, row {line}: not valid CSV ({error})") from None
+
+
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    return any(
+        line.count(separator) >= max(width - 1, 1) and any(map(str.isdigit, line))
+        for line in cell.split("\n")[1:]
+    )
 
 
 def decimal_mark(cells: Iterable[str], separator: str) -> str:
@@ -101,7 +113,7 @@ def plain_number(cell: str, mark: str) -> str:
     if not own and not digits.isdigit():
         # One mark before three digits: "1,234" or "1.234".
         used = "," if "," in digits else "."
-        if used != mark and (used, mark) not in ((".", ""), (".", ";"), (",", ";")):
+        if used != mark and (used, mark) not in ((".", ""), (",", ";")):
             raise ValueError(
                 f"{cell!r} could be {digits.replace(used, '')} or {digits.replace(',', '.')}0; "
                 "write it without a thousands separator, or with a fourth decimal"

@@ -95,7 +95,7 @@ def _build(base: dict[str, Any], stated: dict[str, Any], overrides: dict[str, An
     if gains is not None:
         if "gain" in stated:
             raise ValueError("gain and gain_file are both set; give one of them")
-        given["gain"] = read_gains(gains, unit)
+        given["gain"] = read_gains(gains, unit, given.get("user_names"), given.get("server_names"))
     elif unit is not None:
         raise ValueError(f"gain_unit is {unit!r}, but there is no gain_file for it to describe")
 

@@ -19,6 +19,7 @@ from dpe_gym.scenario import Scenario
 
 MAX_SITES = 1_000_000
 _MAX_TITLE_ROWS = 50
+_RESOURCE = re.compile(r"cpu|bandwidth|capacity|power|data_?size")
 
 _ALIASES = {
     "latitude": ("lat", "lat_deg", "latitude_deg"),
@@ -57,7 +58,9 @@ def site_fields(servers: Path | None, users: Path | None, settings: Mapping[str,
     fields: dict[str, Any] = {}
     positions = in_metres([sites.coordinates for sites in read.values()])
     for (kind, sites), position in zip(read.items(), positions, strict=True):
-        fields[f"{kind}_position_m"], fields[f"{kind}_names"] = position, sites.names
+        fields[f"{kind}_position_m"] = position
+        if sites.names is not None:
+            fields[f"{kind}_names"] = sites.names
         for name, column in sites.columns.items():
             if name in fields:
                 raise ValueError(f"{name} is a column of both {servers} and {users}; keep it in one")
@@ -145,7 +148,9 @@ def _column_indices(path: Path, header: Row, axes: tuple[str, str], kind: str) -
             columns[key] = index
         elif key in _SPECS:
             warnings.warn(f"{path}: column {heading!r} is ignored: it is not a {kind}'s field", stacklevel=2)
-        elif nearest := difflib.get_close_matches(key, fields, n=1, cutoff=0.8):
+        elif nearest := difflib.get_close_matches(
+            key, fields, n=1, cutoff=0 if _RESOURCE.search(key) else 0.8
+        ):
             warnings.warn(
                 f"{path}: column {heading!r} is ignored; did you mean {nearest[0]!r}?", stacklevel=2
             )

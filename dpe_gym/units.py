@@ -21,7 +21,7 @@ UNITS: dict[str, dict[str, float]] = {
     "bit": _prefixed(
         {"b": 1, "bit": 1, "bits": 1, "B": 8, "byte": 8, "bytes": 8}, _PREFIXES | _BINARY_PREFIXES
     ),
-    "bps": _prefixed({"bps": 1, "b/s": 1, "bit/s": 1, "B/s": 8}),
+    "bps": _prefixed({"bps": 1, "b/s": 1, "bit/s": 1, "Bps": 8, "B/s": 8}),
     "m": {"m": 1, "km": 1e3},
     "dB": {"dB": 1},
     "dBm/Hz": {"dBm/Hz": 1},
@@ -59,7 +59,11 @@ def in_si(name: str, value: Any, kind: str) -> Any:
     if unit in UNITS[kind]:
         return amount * UNITS[kind][unit]
     # Case is forgiven only where it cannot change the meaning, as it does in Mb and MB, or mW and MW.
-    factors = {factor for known, factor in UNITS[kind].items() if known.lower() == unit.lower()}
-    if len(factors) == 1 and unit not in ("MW", "Mm"):
+    factors = {
+        factor
+        for known, factor in UNITS[kind].items()
+        if known.lower() == unit.lower() and (kind != "bps" or ("B" in known) == ("B" in unit))
+    }
+    if len(factors) == 1 and unit not in ("MW", "Mm", "mHz") and "BPS" not in unit:
         return amount * factors.pop()
     raise ValueError(f"{name} is {value!r}, with an unknown or ambiguous unit; allowed: {_EXAMPLES[kind]}")

@@ -14,7 +14,8 @@ from agents import DPEVecEnv
 if __name__ == "__main__":
     steps = int(sys.argv[1]) if sys.argv[1:] else 1_000_000
     # Actions do not affect later states, so gamma = 0.
-    env = VecNormalize(DPEVecEnv(256, "paper"), gamma=0)
+    # VecNormalize does not centre rewards, so its default clip at 10 would make them all equal.
+    env = VecNormalize(DPEVecEnv(256, "paper"), gamma=0, clip_reward=np.inf)
     model = PPO(
         "MlpPolicy",
         env,

@@ -51,7 +51,7 @@ class GridLearner:
             if not math.isfinite(
                 torch.nn.utils.clip_grad_norm_(self._network.parameters(), 0.1, foreach=True)
             ):
-                raise FloatingPointError(f"the gradient is not finite at step {done:,}; lower learning_rate")
+                raise FloatingPointError(f"training diverged at step {done:,}; lower learning_rate")
             self._optimizer.step()
             done += count
             on_steps(count)

@@ -132,7 +132,13 @@ class SB3Learner:
             return True
 
         model.lr_schedule = lambda _: settings.learning_rate * remaining()
-        model.learn(end - start, lower_entropy_bonus, reset_num_timesteps=False, log_interval=None)
+        try:
+            model.learn(end - start, lower_entropy_bonus, reset_num_timesteps=False, log_interval=None)
+        except ValueError as error:
+            # What torch's distributions, and the env, raise for NaN.
+            raise FloatingPointError(
+                f"training diverged at step {model.num_timesteps:,}; lower learning_rate"
+            ) from error
         return {name: float(value) for name, value in model.logger.name_to_value.items()}
 
     def memory(self) -> dict[str, Tensor]:

@@ -31,7 +31,7 @@ class Number(NamedTuple):
 
 class Claim(NamedTuple):
     text: str
-    verdict: str  # "holds", "ties" or "does not hold"
+    verdict: str  # "holds", "ties", "does not hold" or "too few draws"
     evidence: str
 
 
@@ -83,6 +83,8 @@ def verdict(holds: object) -> str:
 def beats(text: str, first: Floats, second: Floats, what: str) -> Claim:
     """A claim that `first` is larger, judged by the interval of the paired differences."""
     mean, low, high = band(first - second)
+    if len(first) < 2:
+        return Claim(text, "too few draws", f"{what}: {mean:+.4f}")
     outcome = "holds" if low > 1e-6 else "does not hold" if high < -1e-6 else "ties"
     return Claim(text, outcome, f"{what}: {mean:+.4f} [{low:+.4f}, {high:+.4f}]")
 

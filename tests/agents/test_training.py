@@ -63,8 +63,8 @@ def test_a_seed_gives_the_same_weights_also_across_a_break(algo, tmp_path, monke
     [
         ("ppo", {"steps": 80_000}, 0.85),
         ("ppo", {"steps": 80_000, "policy": "mlp"}, 0.7),
-        ("sac", {"steps": 40_000}, 0.5),
-        ("td3", {"steps": 40_000}, 0.5),
+        ("sac", {"steps": 20_000, "n_envs": 32, "batch_size": 128}, 0.6),
+        ("td3", {"steps": 20_000, "n_envs": 32, "batch_size": 128}, 0.6),
         ("gnn", {"steps": 4_000}, 0.97),
     ],
     ids=str,
@@ -109,6 +109,10 @@ def test_a_run_is_not_replaced_or_mixed_unasked(tmp_path):
     assert (tmp_path / "agent.safetensors").read_bytes() == weights
     train("ppo", tmp_path, steps=2048, resume=True)
     assert saving.read_description(tmp_path)["trained_steps"] == 2048
+    with pytest.raises(ValueError, match="already has 2,048"):
+        train("ppo", tmp_path, steps=100, resume=True)
+    with pytest.raises(FloatingPointError, match="diverged"):
+        train("ppo", tmp_path / "wild", learning_rate=1e5)
     train("ppo", tmp_path, seed=1, overwrite=True)
     assert saving.read_description(tmp_path)["seed"] == 1
 
@@ -117,12 +121,17 @@ def test_a_settings_file_overrides_by_algo_and_scenario(tmp_path):
     (path := tmp_path / "mine.toml").write_text(
         "width = 8\n[ppo]\nsteps = 1e5\n[ppo.mixed]\nwidth = 9\n[sac]\nwidth = 7"
     )
-    settings = load_settings("ppo", "mixed", file=path, overrides={"n_envs": 4})
+    settings = load_settings(
+        "ppo", load_scenario("mixed", name="renamed"), file=path, overrides={"n_envs": 4}
+    )
     assert (settings.width, settings.steps, settings.n_envs) == (9, 100_000, 4)
-    assert load_settings("ppo", "paper", file=path).width == 8
+    assert load_settings("ppo", SMALL, file=path).width == 8
+    path.write_text("[ppo.hotpsot]\nwidth = 1")
+    with pytest.warns(UserWarning, match="hotpsot] has no effect"):
+        load_settings("ppo", SMALL, file=path)
     path.write_text("[ppo]\nwidth = -1")
     with pytest.raises(ValueError, match=r"mine\.toml: width is -1"):
-        load_settings("ppo", "paper", file=path)
+        load_settings("ppo", SMALL, file=path)
 
 
 def test_a_saved_agent_acts_the_same_in_a_new_process(tmp_path):
@@ -163,6 +172,6 @@ def test_shipped_agents_keep_their_scores_and_state_their_command(algo, scenario
         scores.append(
             score(np.array([evaluate(one, agent.allocate(one)).dpe for one in instances]), *optimum.T)
         )
-        assert description["settings"] == load_settings(algo, scenario).used_by(algo)
+        assert description["settings"] == load_settings(algo, load_scenario(scenario)).used_by(algo)
         assert shlex.split(description["command"])[-2:] == ["--seed", str(seed)]
     assert np.mean(scores) >= target

@@ -49,9 +49,8 @@ def outcomes(rows):
 
 @pytest.fixture
 def policy(tmp_path):
-    name = f"policy_{abs(hash(tmp_path))}"
-    (tmp_path / f"{name}.py").write_text(POLICY)
-    return f"{tmp_path / name}.py"
+    (tmp_path / "policy.py").write_text(POLICY)
+    return tmp_path / "policy.py"
 
 
 @pytest.mark.parametrize(("name", "count"), [("paper", 200), ("hotspot", 200), ("mixed", 200), ("city", 20)])
@@ -171,6 +170,44 @@ def test_an_sb3_zip_needs_trust_and_gets_its_normalisation(algorithm, tmp_path):
     assert dpe["zip"] == dpe["function"] != dpe["raw"]
     with pytest.raises(ValueError, match="30 users x 4 servers need"):
         run([model], "mixed")
+
+
+def test_files_of_one_name_and_edited_modules_are_told_apart(tmp_path, monkeypatch):
+    def write(path, level):
+        (tmp_path / path).parent.mkdir(exist_ok=True)
+        (tmp_path / path).write_text(f"def act(observation): return [{level}] * 80")
+
+    def scores_zero(methods):
+        return [row["dpe"] == 0 for row in run(methods, instances=1, daur=False).rows]
+
+    monkeypatch.chdir(tmp_path)
+    write("a/random.py", 0)
+    write("b/random.py", -1)
+    assert scores_zero("a/random.py:act,b/random.py:act") == [False, True]
+    for level in (0, -1):
+        write("edited.py", level)
+        assert scores_zero("edited:act") == [level == -1]
+
+
+def test_objects_carry_on_only_with_the_same_weights(tmp_path):
+    def methods(seed):
+        model = PPO("MlpPolicy", agents.DPEVecEnv(2), seed=seed, n_steps=32)
+        return {
+            "gnn": agents.load("gnn"),
+            "model": model,
+            "bound": lambda one: model.predict(one, deterministic=True),
+        }
+
+    first = run(methods(0), daur=False, out=tmp_path)
+    assert "model's gradient" in first.markdown() and all(row["status"] == "ok" for row in first.rows)
+    assert run(methods(0), daur=False, out=tmp_path).summary["reused_results"] == 24
+    with pytest.raises(ValueError, match="different settings"):
+        run(methods(1), daur=False, out=tmp_path)
+
+
+def test_an_agent_from_other_settings_is_marked():
+    assert "trained on other" not in run("ppo", load_scenario(name="mine"), daur=False).markdown()
+    assert "trained on other" in run("ppo", load_scenario(bandwidth_hz=1e6), daur=False).markdown()
 
 
 def test_names_stay_text(tmp_path):

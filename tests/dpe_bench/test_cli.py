@@ -81,6 +81,7 @@ def test_a_scenario_file_works_in_every_command(dpe, tmp_path):
         ("solve absent.json", "absent.json: cannot be read"),
         ("solve --scenario papr", "did you mean 'paper'"),
         ("solve --method daur --gap 0.1", "unknown daur option 'gap'"),
+        ("solve --method math:sqrt", "method 'math:sqrt' failed: TypeError"),
         ("solve --seed -1", "seed is -1"),
         ("solve --option gap", "NAME=VALUE"),
         ("bench --instances 0 --out x", "instances is 0"),

@@ -28,7 +28,8 @@ def write(tmp_path):
         ("max_power_w", "200 mW", 0.2),
         ("block_bits", "2 MB", 16e6),
         ("block_bits", "2 Mb", 2e6),
-        ("link_bps", "15 Mbps", 15e6),
+        ("link_bps", "15 mbps", 15e6),
+        ("link_bps", "15 MBps", 120e6),
         ("radius_m", "1.5 km", 1500),
         ("noise_dbm_per_hz", "-174 dBm/Hz", -174),
     ],
@@ -118,6 +119,9 @@ def test_an_ordinary_file_reads_as_the_clean_one(write, content):
         ("lat,lon\n1,2\n\n,3\n", "row 4.*latitude is empty"),
         ("x,y,bandwidth_hz\n1,2,-5\n", "row 2.*bandwidth_hz is -5"),
         ('x,y\n"1,234",5\n', "row 2.*could be"),
+        ("x;y;server_cpu_hz\n1;2;500.000\n", "row 2.*could be"),
+        ('x,y,name\n1,2,"Tower A\n3,4,B\n', "row 2.*quote is not closed"),
+        ("name,x,y\n#1,,\n", "row 2.*x is empty"),
         ("a,b\n1,2\n", "no header"),
         ("x,y\n", "0 rows"),
     ],
@@ -140,6 +144,9 @@ def test_a_far_site_gets_a_warning(write):
         ("1e-10,0\n1e-12,1e-11\n1e-13,1e-9\n", "linear"),
         (",0,1\n0,-100,-inf\n1,-120,-110\n2,-130,-90\n", "dB"),
         ("Measured gains\nuser;north;south\nann;-100,0;-inf\nbo;-120;-110\ncy;-130;-90\n", "db"),
+        ("0,1\n1e-10,0\n1e-12,1e-11\n1e-13,1e-9\n", "linear"),
+        ("ue,101,102\n7,1e-10,0\n8,1e-12,1e-11\n9,1e-13,1e-9\n", "linear"),
+        ("Gains,,\n,a,b\n0,1e-10,0\n1,1e-12,1e-11\n2,1e-13,1e-9\n", "linear"),
         (None, "linear"),
     ],
 )
@@ -148,6 +155,26 @@ def test_measured_gains_replace_path_loss(write, tmp_path, text, unit):
     np.save(tmp_path / "g.npy", gain)
     path = write("g.csv", text) if text else tmp_path / "g.npy"
     np.testing.assert_allclose(load_scenario(gain_file=path, gain_unit=unit).sample(5).gain, gain)
+
+
+def test_gains_follow_the_sites_names(write):
+    sites = {
+        "servers_file": write("s.csv", SERVERS),
+        "users_file": write("u.csv", "name,lat,lon\nann,-37.8,144.9\nbo,-37.8,145"),
+    }
+    gains = write("g.csv", "user,South,Nörd\nbo,0.1,0.2\nann,0.3,0.4")
+    assert load_scenario(gain_file=gains, gain_unit="linear", **sites).gain.tolist() == [
+        [0.4, 0.3],
+        [0.2, 0.1],
+    ]
+
+
+@pytest.mark.parametrize(
+    "text", ["user,a,b\nu0,,\nu1,-90,-95", "a,b\nNA,NA\n-90,-95", "\nNA,NA\n-90,-95", "\nu0,,\nu1,-90,-95"]
+)
+def test_a_first_user_without_gains_is_not_taken_for_a_heading(write, text):
+    with pytest.raises(ValueError, match="row 2"):
+        load_scenario(gain_file=write("g.csv", text), gain_unit="dB")
 
 
 def test_wrong_gains_are_refused(write, tmp_path):
