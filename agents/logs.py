@@ -38,7 +38,7 @@ def write_curve(
         # The untrained agent's score would squash the rest.
         lowest = min(lowest, *scores[len(scores) > 1 :])
         if validation.daur_score is not None:
-            label = f"DAUR{suffix} ({validation.daur_count} of the instances)"
+            label = f"DAUR{suffix} (first {validation.daur_count})"
             axes.axhline(validation.daur_score, color=f"C{index}", linestyle="--", label=label)
             lowest = min(lowest, validation.daur_score)
     margin = 0.08 * (1 - lowest) + 1e-4

@@ -69,7 +69,7 @@ def train(
             raise ValueError(
                 f"{folder} already holds a run; pass --resume to go on, or --overwrite to replace it"
             )
-        current = _Run(folder, run)
+        current = _Run(folder, run, progress)
         for path in existing if overwrite else ():
             shutil.rmtree(path) if path.is_dir() else path.unlink()
         current.train(Checkpoint.read(folder) if resume else None, progress)
@@ -115,7 +115,7 @@ def _one_thread() -> Iterator[None]:
 
 
 class _Run:
-    def __init__(self, folder: Path, run: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, run: dict[str, Any], progress: bool) -> None:
         self.folder, self.checkpoint = folder, Checkpoint(run, [], {}, {})
         self.settings = settings = Settings(**run["settings"])
         scenario = _scenario_of(run)
@@ -126,7 +126,7 @@ class _Run:
             self.learner = SB3Learner(run["algo"], scenario, settings, run["seed"])
         scenarios = [scenario] if scenario else [load_scenario(name) for name in _GNN_VALIDATION]
         self.validations = [
-            Validation(one, settings.validation_instances, settings.steps) for one in scenarios
+            Validation(one, settings.validation_instances, settings.steps, progress) for one in scenarios
         ]
 
     def train(self, earlier: Checkpoint | None, progress: bool) -> None:

@@ -20,7 +20,7 @@ from dpe_bench.runner import benchmark
 from dpe_bench.suites import suite
 from dpe_bench.tables import Table, duration
 from dpe_bench.workers import one_thread
-from dpe_gym import checks, load_scenario
+from dpe_gym import Scenario, checks, load_scenario
 from solvers.methods import warm_up
 
 
@@ -83,7 +83,7 @@ def envs() -> Iterator[Line]:
 
 def _race(
     what: str,
-    scenario: str,
+    scenario: Scenario | str,
     slow: Callable[..., object],
     fast: Callable[..., object],
     count: int,
@@ -102,8 +102,9 @@ _daur = partial(solvers.solve, method="daur")
 
 
 def daur() -> Iterator[Line]:
+    scenario = load_scenario(n_users=30, n_servers=4)
     yield _race(
-        "time, DAUR dense over blocks, 30 x 4", "hotspot", partial(_daur, matrix="dense"), _daur, 3, 10
+        "time, DAUR dense over blocks, 30 x 4", scenario, partial(_daur, matrix="dense"), _daur, 5, 10
     )
 
 
