@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -144,8 +145,14 @@ def _bench(instances: int) -> float:
 def _with_peak(function: Callable[[int], float], size: int) -> tuple[float, float]:
     with one_thread():
         seconds = function(size)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return seconds, _peak_bytes() / 1e9
+
+
+def _peak_bytes() -> int:
+    # On Linux, getrusage starts a new process at its parent's peak.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _grown(function: Callable[[int], float], size: int) -> list[tuple[float, float]]:

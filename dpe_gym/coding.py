@@ -83,7 +83,7 @@ def decode(instance: Instance, action: Any) -> Allocation:
     if not np.isfinite(flat).all():
         raise not_finite(flat)
     server, ratios = np.empty((1, n_users), np.int64), np.empty((_N_RATIOS, n_users))
-    load = np.empty((n_servers, 2))
+    load = np.empty((1, n_servers, 2))
     read_actions(
         flat[None], instance.gain[None].copy(), np.array([instance.max_offload]), server, ratios, load
     )
@@ -121,6 +121,11 @@ def _clipped(value: float, limit: float) -> float:
 
 
 @inlined
+def _level(entry: float) -> float:
+    return (_clipped(entry, 1.0) + 1) / 2
+
+
+@inlined
 def _choose_servers(blocks: Floats32, gain: Floats, server: Ints, space: Floats) -> None:
     """The largest score wins, then the best gain. Short loops over users compile without branches."""
     score, link, top_score, top_link = space[0], space[1], space[2], space[3]
@@ -139,36 +144,41 @@ def _choose_servers(blocks: Floats32, gain: Floats, server: Ints, space: Floats)
 def read_actions(
     actions: Floats32, gain: Floats, max_offload: Floats, server: Ints, ratios: Floats, load: Floats
 ) -> None:
-    """Decode finite actions into `server` (B, N) and `ratios` (6, B * N). `load` (M, 2) is scratch space."""
+    """Decode finite actions into `server` (B, N) and `ratios` (6, B * N). `load` (B, M, 2) is scratch space."""
     count, n_users, n_servers = gain.shape
     blocks = actions.reshape(server.size, n_servers + _N_RATIOS)
     _choose_servers(blocks, gain.reshape(server.size, n_servers), server.reshape(server.size), ratios)
     for user in range(server.size):
         for column in range(_N_RATIOS):
             ratios[column, user] = blocks[user, np.uint64(n_servers + column)]
-    entries = ratios.reshape(ratios.size)
-    for index in range(ratios.size):
-        entries[index] = (_clipped(entries[index], 1.0) + 1) / 2
     log_span = log(_share_span(n_users))
     unit = 1 / expm1(log_span)
-    for column in (BANDWIDTH, SERVER_CPU):
-        shares = ratios[column]
-        for user in range(server.size):
-            shares[user] = _clipped(expm1(log_span * shares[user]) * unit, 1.0)
+    for column in range(_N_RATIOS):
+        entries = ratios[column]
+        if column in (BANDWIDTH, SERVER_CPU):
+            for user in range(server.size):
+                entries[user] = _clipped(expm1(log_span * _level(entries[user])) * unit, 1.0)
+        else:
+            for user in range(server.size):
+                entries[user] = _level(entries[user])
+    totals = load.reshape(load.size)
+    for index in range(load.size):
+        totals[index] = 0.0
     for row in range(count):
-        for index in range(n_servers):
-            load[index, 0] = load[index, 1] = 0.0
         for user in range(n_users):
             slot, host = np.uint64(row * n_users + user), np.uint64(server[row, user])
-            load[host, 0] += ratios[BANDWIDTH, slot]
-            load[host, 1] += ratios[SERVER_CPU, slot]
-        for index in range(n_servers):
-            load[index, 0], load[index, 1] = 1 / max(load[index, 0], 1.0), 1 / max(load[index, 1], 1.0)
-        for user in range(n_users):
-            slot, host = np.uint64(row * n_users + user), np.uint64(server[row, user])
-            ratios[OFFLOAD, slot] *= max_offload[row]
-            ratios[BANDWIDTH, slot] *= load[host, 0]
-            ratios[SERVER_CPU, slot] *= load[host, 1]
+            load[row, host, 0] += ratios[BANDWIDTH, slot]
+            load[row, host, 1] += ratios[SERVER_CPU, slot]
+    for index in range(load.size):
+        totals[index] = 1 / totals[index] if totals[index] > 1 else 1.0
+    # One long loop that counts its own rows: short ones would each be set up for vector instructions.
+    row, user = np.uint64(0), 0
+    for slot in range(server.size):
+        host = np.uint64(server[row, np.uint64(user)])
+        ratios[OFFLOAD, slot] *= max_offload[row]
+        ratios[BANDWIDTH, slot] *= load[row, host, 0]
+        ratios[SERVER_CPU, slot] *= load[row, host, 1]
+        row, user = (row + np.uint64(1), 0) if user + 1 == n_users else (row, user + 1)
 
 
 @lean

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dpe_gym import checks
 from dpe_gym.checks import Floats, Ints
-from dpe_gym.elementary import from_bits, log
+from dpe_gym.elementary import bits_of, from_bits, log
 from dpe_gym.jit import compiled, inlined, lean
 
 Keys = NDArray[np.uint64]
@@ -50,8 +50,12 @@ def _stream(key: np.uint64, index: int) -> np.uint64:
 @inlined
 def _uniform(stream: np.uint64, index: int) -> float:
     """In the open interval (0, 1)."""
-    bits = _mix(stream + np.uint64(index + 1) * _STRIDE) >> np.uint64(12)
-    return from_bits(np.int64(bits | _ONE)) - (1 - 2.0**-53)
+    return _from_counter(stream + np.uint64(index + 1) * _STRIDE)
+
+
+@inlined
+def _from_counter(counter: np.uint64) -> float:
+    return from_bits(np.int64(_mix(counter) >> np.uint64(12) | _ONE)) - (1 - 2.0**-53)
 
 
 @compiled
@@ -77,8 +81,13 @@ def draw_step(
         for user in range(n_users):
             low, high = data_range[row, user, 0], data_range[row, user, 1]
             data[row, user] = low + (high - low) * _uniform(stream, user)
+        # Only the counters here, parked as bits: the long loop below does the work in vector instructions.
+        counter = stream + np.uint64(n_users) * _STRIDE
         for link in range(n_users * n_servers):
-            links[row, link] = _uniform(stream, n_users + link)
+            counter += _STRIDE
+            links[row, link] = from_bits(np.int64(counter))
     drawn, mean = gain.reshape(gain.size), mean_gain.reshape(gain.size)
     for link in range(gain.size):
-        drawn[link] = -log(drawn[link]) * mean[link] if fading else mean[link]
+        drawn[link] = (
+            -log(_from_counter(np.uint64(bits_of(drawn[link])))) * mean[link] if fading else mean[link]
+        )

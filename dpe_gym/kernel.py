@@ -10,7 +10,7 @@ from dpe_gym.jit import lean
 from dpe_gym.model import N_LINK_ROWS, Tables, gather, user_terms
 
 # Envs go through the passes about this many users at a time, so that the scratch space stays in the cache.
-_USERS_AT_A_TIME = 160
+_USERS_AT_A_TIME = 1_360
 _N_RATIOS = len(RATIOS)
 _N_ROWS = _N_RATIOS + N_LINK_ROWS + 2
 
@@ -21,7 +21,7 @@ def scratch(count: int, n_users: int, n_servers: int) -> tuple[Ints, Floats, Flo
     return (
         np.empty((rows, n_users), np.int64),
         np.empty(_N_ROWS * rows * n_users),
-        np.empty((n_servers, 2)),
+        np.empty((rows, n_servers, 2)),
         np.empty(rows * n_users * n_servers, np.float32),
     )
 

@@ -89,7 +89,8 @@ class DPEVectorEnv(VectorEnv):
     def step(self, actions: Floats32) -> tuple[Floats32, Floats, Flags, Flags, dict[str, Any]]:
         episodes, mode = self._episodes, self.metadata["autoreset_mode"]
         playing = episodes.steps < self.scenario.episode_length
-        if not self._started or (mode is AutoresetMode.DISABLED and not playing.all()):
+        all_playing = playing.all()
+        if not self._started or (mode is AutoresetMode.DISABLED and not all_playing):
             raise gym.error.ResetNeeded(
                 "call reset() before step(), and after an episode if autoreset is off"
             )
@@ -97,7 +98,7 @@ class DPEVectorEnv(VectorEnv):
         drawn = range(self.num_envs if self.render_mode else 0)
         moves = {row: (episodes.snapshot(row), actions[row].copy()) for row in drawn}
         observations, terms = episodes.step(actions)
-        local, remote = terms * playing
+        local, remote = terms if all_playing else terms * playing
         self._last_moves = moves
         truncated = playing & (episodes.steps >= self.scenario.episode_length)
         rewards, info = local + remote, _info(local, remote, playing)

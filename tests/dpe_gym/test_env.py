@@ -139,7 +139,7 @@ def test_unknown_keywords_and_misfit_instances_are_refused():
         started().reset(options={"instance": sample("mixed")})
 
 
-@pytest.mark.parametrize("count", [1, 37])
+@pytest.mark.parametrize("count", [1, 47])
 def test_batched_rewards_equal_the_single_envs(count):
     envs, env = (
         gym.make_vec("DPE-v0", count, scenario="mixed", episode_length=2, autoreset_mode="SameStep"),
