@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import importlib
 import itertools
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
@@ -39,12 +41,21 @@ def run_tasks(
     elif jobs == 1:
         yield from itertools.starmap(function, tasks)
     else:
-        with joblib.parallel_config("loky", inner_max_num_threads=1):
+        loaded = [name for name in ("agents", "cvxpy") if name in sys.modules]
+        with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_import, initargs=(loaded,)):
             parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        # Compiling can still look like a leak to joblib, which then replaces the worker and loses no task.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         try:
             yield from parallel(joblib.delayed(function)(*task) for task in tasks)
         except BrokenProcessPool:
             raise WorkerLost from None
+
+
+def _import(modules: list[str]) -> None:
+    """Before the first task, or joblib takes their memory for a leak."""
+    for name in modules:
+        importlib.import_module(name)
 
 
 def _run_on_cluster(

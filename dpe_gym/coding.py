@@ -127,17 +127,25 @@ def _level(entry: float) -> float:
 
 @inlined
 def _choose_servers(blocks: Floats32, gain: Floats, server: Ints, space: Floats) -> None:
-    """The largest score wins, then the best gain. Short loops over users compile without branches."""
-    score, link, top_score, top_link = space[0], space[1], space[2], space[3]
-    for other in range(gain.shape[1]):
+    """The largest score wins, then the best gain. Loops over users compile without branches."""
+    scores, top, ties = space[0], space[1], 0
+    for user in range(len(server)):
+        top[user], server[user] = blocks[user, 0], 0
+    for other in range(1, gain.shape[1]):
         for user in range(len(server)):
-            score[user], link[user] = blocks[user, other], gain[user, other]
+            scores[user] = blocks[user, np.uint64(other)]
         for user in range(len(server)):
-            new, top = _clipped(score[user], 1.0), top_score[user]
-            wins = (other == 0) | (new > top) | ((new == top) & (link[user] > top_link[user]))
-            server[user] = other if wins else server[user]
-            top_link[user] = link[user] if wins else top_link[user]
-            top_score[user] = new if wins else top
+            new, old = _clipped(scores[user], 1.0), _clipped(top[user], 1.0)
+            server[user] = other if new > old else server[user]
+            top[user] = new if new > old else old
+            ties += new == old
+    for user in range(len(server) if ties else 0):
+        for other in range(server[user] + 1, gain.shape[1]):
+            if (
+                _clipped(blocks[user, other], 1.0) == top[user]
+                and gain[user, other] > gain[user, server[user]]
+            ):
+                server[user] = other
 
 
 @lean
@@ -190,7 +198,10 @@ def write_observations(
     links, n_links = gain.reshape(gain.size), n_users * n_servers
     for link in range(gain.size):
         # (gain in dB + 120) / 20
-        levels[link] = _clipped(log(links[link]) * _DECADE + 6, OBSERVATION_LIMIT)
+        levels[link] = log(links[link]) * _DECADE + 6
+    limit = np.float32(OBSERVATION_LIMIT)
+    for link in range(gain.size):
+        levels[link] = -limit if levels[link] < -limit else limit if levels[link] > limit else levels[link]
     by_row, unit = levels.reshape(count, n_links), 1 / scale_bits
     for row in range(count):
         for link in range(n_links):

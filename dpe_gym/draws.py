@@ -81,13 +81,14 @@ def draw_step(
         for user in range(n_users):
             low, high = data_range[row, user, 0], data_range[row, user, 1]
             data[row, user] = low + (high - low) * _uniform(stream, user)
-        # Only the counters here, parked as bits: the long loop below does the work in vector instructions.
+        # Only the counters here, parked as bits: the long loops below do the work in vector instructions.
         counter = stream + np.uint64(n_users) * _STRIDE
         for link in range(n_users * n_servers):
             counter += _STRIDE
             links[row, link] = from_bits(np.int64(counter))
     drawn, mean = gain.reshape(gain.size), mean_gain.reshape(gain.size)
+    # Two loops, because one long chain of dependent instructions would leave the processor waiting.
     for link in range(gain.size):
-        drawn[link] = (
-            -log(_from_counter(np.uint64(bits_of(drawn[link])))) * mean[link] if fading else mean[link]
-        )
+        drawn[link] = _from_counter(np.uint64(bits_of(drawn[link])))
+    for link in range(gain.size):
+        drawn[link] = -log(drawn[link]) * mean[link] if fading else mean[link]

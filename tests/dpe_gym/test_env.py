@@ -64,6 +64,14 @@ def test_an_action_decodes_as_documented():
     assert (env.decode(np.zeros(16)).server == env.instance.gain.argmax(axis=1)).all()
 
 
+@given(arrays(np.float32, (30, 10), elements=st.sampled_from([-2, -1, 0, 0.5, 1, 2])))
+def test_ties_go_to_the_best_gain(blocks):
+    env = started(scenario="mixed").unwrapped
+    scores = blocks[:, :4].clip(-1, 1)
+    expected = np.where(scores == scores.max(axis=1, keepdims=True), env.instance.gain, -1).argmax(axis=1)
+    assert (env.decode(blocks.ravel()).server == expected).all()
+
+
 @given(arrays(np.float64, 80, elements=st.sampled_from([-1, 1, 0, 1e300]) | st.floats(-3, 3)))
 def test_every_finite_action_is_feasible_and_clipped(action):
     env = started()
