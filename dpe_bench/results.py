@@ -52,16 +52,6 @@ class Results:
         """Print the table."""
         self._table().show()
 
-    def write(self, folder: Path) -> None:
-        from dpe_bench.report import bench_report  # loads matplotlib
-
-        lines = ([row[column] for column in COLUMNS] for row in self.rows)
-        files.write_atomically(folder / TABLE, files.csv_text([COLUMNS, *lines]))
-        files.write_atomically(folder / MARKDOWN, self.markdown())
-        files.write_atomically(folder / LATEX, self.latex())
-        files.write_atomically(folder / REPORT, bench_report(self.summary, self._by_method, self._table()))
-        files.write_json(folder / SUMMARY, self.summary)
-
     __repr__ = _repr_markdown_ = markdown
 
     def _table(self) -> Table:
@@ -124,3 +114,16 @@ class Results:
                     f'most often as "{next(iter(unusual))}".{counted}'
                 )
         return notes
+
+
+def write_results(results: Results, folder: Path) -> None:
+    from dpe_bench.report import bench_report  # loads matplotlib
+
+    lines = ([row[column] for column in COLUMNS] for row in results.rows)
+    files.write_atomically(folder / TABLE, files.csv_text([COLUMNS, *lines]))
+    files.write_atomically(folder / MARKDOWN, results.markdown())
+    files.write_atomically(folder / LATEX, results.latex())
+    files.write_atomically(
+        folder / REPORT, bench_report(results.summary, results._by_method, results._table())
+    )
+    files.write_json(folder / SUMMARY, results.summary)

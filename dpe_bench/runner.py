@@ -10,7 +10,7 @@ from typing import Any
 from dpe_bench.entrants import Entrant
 from dpe_bench.journal import Journal, open_journal
 from dpe_bench.lineup import Methods, default_methods, resolve
-from dpe_bench.results import COLUMNS, OUTPUTS, TABLE, Results
+from dpe_bench.results import COLUMNS, OUTPUTS, TABLE, Results, write_results
 from dpe_bench.statistics import summarise
 from dpe_bench.suites import suite
 from dpe_bench.trials import run_trial
@@ -101,7 +101,7 @@ def benchmark(
             summary, [rows[name][index] for index in range(len(tests)) for name in listed], rows
         )
         if folder is not None:
-            results.write(folder)
+            write_results(results, folder)
     return results
 
 

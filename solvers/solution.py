@@ -1,6 +1,7 @@
 """What a solver returns."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 from dpe_gym import Allocation
@@ -64,7 +65,9 @@ class Solution:
         """(upper_bound - dpe) / server DPE; 0 where no allocation has any server DPE."""
         if self.upper_bound is None:
             return None
-        return (self.upper_bound - self.dpe) / self.server_dpe if self.server_dpe else 0.0
+        if not self.server_dpe:
+            return 0.0 if self.status == "optimal" else math.inf
+        return (self.upper_bound - self.dpe) / self.server_dpe
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and lists, ready for `json.dump`."""

@@ -94,21 +94,17 @@ def improve(links: Links, association: Association, least_gain: float, budget: F
     """Move and swap users, in place, until no change that is tried gains `least_gain`."""
     while spend(budget, len(links.table)):
         gain, mover = _best_movers(links, association)
-        swap = np.triu(gain + gain.T, 1)
         # Swaps first: their estimate is close, as the loads hardly change.
-        changes = [(*np.nonzero(table > least_gain), table[table > least_gain]) for table in (swap, gain)]
-        trials = np.vstack(
-            [
-                np.column_stack([source, target, mover[source, target], back])[
-                    np.argsort(-hope, kind="stable")
-                ]
-                for (source, target, hope), back in zip(
-                    changes, (mover.T[swap > least_gain], np.full(len(changes[1][0]), -1)), strict=True
-                )
-            ]
-        )
-        if not _try_changes(links, association, trials, least_gain, budget):
+        swaps = _ranked(np.triu(gain + gain.T, 1), mover, mover.T, least_gain)
+        moves = _ranked(gain, mover, np.full_like(mover, -1), least_gain)
+        if not _try_changes(links, association, np.vstack([swaps, moves]), least_gain, budget):
             return
+
+
+def _ranked(hope: Floats, goes: Ints, comes: Ints, least_gain: float) -> Ints:
+    """The trials that may gain enough, the most hopeful first."""
+    pairs = np.nonzero(hope > least_gain)
+    return np.column_stack([*pairs, goes[pairs], comes[pairs]])[np.argsort(-hope[pairs], kind="stable")]
 
 
 @compiled
