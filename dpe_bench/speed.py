@@ -100,13 +100,12 @@ def _race(
 
 
 _daur = partial(solvers.solve, method="daur")
+_PAPER_30_4 = load_scenario(n_users=30, n_servers=4)
 
 
 def daur() -> Iterator[Line]:
-    scenario = load_scenario(n_users=30, n_servers=4)
-    yield _race(
-        "time, DAUR dense over blocks, 30 x 4", scenario, partial(_daur, matrix="dense"), _daur, 5, 10
-    )
+    dense = partial(_daur, matrix="dense")
+    yield _race("time, DAUR dense over blocks, paper at 30 x 4", _PAPER_30_4, dense, _daur, 5, 10)
 
 
 def optimal() -> Iterator[Line]:
@@ -118,8 +117,10 @@ def optimal() -> Iterator[Line]:
 def gnn() -> Iterator[Line]:
     import agents
 
+    allocate = agents.load("gnn").allocate
     with one_thread():
-        yield _race("time, DAUR over gnn, hotspot", "hotspot", _daur, agents.load("gnn").allocate, 11, 50)
+        yield _race("time, DAUR over gnn, hotspot", "hotspot", _daur, allocate, 11, 50)
+        yield _race("time, DAUR over gnn, paper at 30 x 4", _PAPER_30_4, _daur, allocate, 21, 50)
 
 
 def _solve_large(n_users: int) -> float:

@@ -134,7 +134,7 @@ def _compared(number: Number) -> dict[str, Any]:
 
 def _cells(row: dict[str, Any]) -> list[str]:
     def shown(value: float) -> str:
-        return f"{value:.2f}" if abs(value) >= 0.1 or not value else f"{value:.2g}"
+        return f"{value:.2f}" if not 1e-6 < abs(value) < 0.1 else f"{value:.2g}"
 
     if row["ours"] is None:
         return [row["quantity"], f"{row['paper']:g}", "n/a", "", ""]
