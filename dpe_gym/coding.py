@@ -127,7 +127,7 @@ def _level(entry: float) -> float:
 
 @inlined
 def _choose_servers(blocks: Floats32, gain: Floats, server: Ints, space: Floats) -> None:
-    """The largest score wins, then the best gain. Loops over users compile without branches."""
+    """The largest score wins, then the best gain."""
     scores, top, ties = space[0], space[1], 0
     for user in range(len(server)):
         top[user], server[user] = blocks[user, 0], 0
@@ -136,7 +136,8 @@ def _choose_servers(blocks: Floats32, gain: Floats, server: Ints, space: Floats)
             scores[user] = blocks[user, np.uint64(other)]
         for user in range(len(server)):
             new, old = _clipped(scores[user], 1.0), _clipped(top[user], 1.0)
-            server[user] = other if new > old else server[user]
+            # A mask, because a conditional would become a branch that random actions mispredict.
+            server[user] += (other - server[user]) & -np.int64(new > old)
             top[user] = new if new > old else old
             ties += new == old
     for user in range(len(server) if ties else 0):

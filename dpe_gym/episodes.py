@@ -25,6 +25,7 @@ class Episodes:
                 f"the limit is {MAX_BATCH_LINKS:,}"
             )
         self.scenario = scenario
+        self.sampled = scenario._pool() != (n_users, n_servers)
         self.scale_bits = coding.data_scale_bits(scenario)
         self.keys = np.zeros(count, np.uint64)
         self.steps = np.zeros(count, np.int64)
@@ -43,7 +44,7 @@ class Episodes:
         self.keys[rows], self.steps[rows] = draws.episode_keys(rng, len(rows)), 0
         placement = place(scenario, self.keys[rows])
         self.mean_gain[rows], self.data_range[rows] = placement.mean_gain, placement.data_range
-        if self.given or scenario._pool() != self.gain.shape[1:]:
+        if self.given or self.sampled:
             self._set_tables(rows, placement.fields)
             for row in rows.tolist():
                 self.given.pop(row, None)
@@ -66,24 +67,17 @@ class Episodes:
         self.data_bits[row] = instance.data_bits
         users, servers = instance.user_position_m, instance.server_position_m
         if users is not None and servers is not None and self.scenario.gain is None:
-            self.mean_gain[row] = path_gain(self.scenario, users, servers) * (instance.gain > 0)
+            self.mean_gain[row] = path_gain(self.scenario, users[None], servers[None])[0] * (
+                instance.gain > 0
+            )
 
     def step(self, actions: Floats32) -> tuple[Floats32, Floats]:
         """New observations (B, N * M + N) and the two DPE terms (2, B)."""
         count, n_users, n_servers = self.gain.shape
         observations, terms = np.empty((count, n_users * (n_servers + 1)), np.float32), np.empty((2, count))
-        state = (
-            self.mean_gain,
-            self.data_range,
-            self.gain,
-            self.data_bits,
-            self.keys,
-            self.steps,
-            *self.scratch,
-        )
-        if not kernel.step(
-            actions, terms, observations, *self.tables, *state, self.scenario.fading, self.scale_bits
-        ):
+        state = (self.mean_gain, self.data_range, self.gain, self.data_bits, self.keys, self.steps)
+        settings = (not (self.given or self.sampled), self.scenario.fading, self.scale_bits)
+        if not kernel.step(actions, terms, observations, *self.tables, *state, *self.scratch, *settings):
             raise coding.not_finite(actions[0] if count == 1 else actions)
         return observations, terms
 

@@ -5,6 +5,8 @@ from numba import njit
 _OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 compiled = njit(**_OPTIONS)
+# Rounds as NumPy does, with no fused multiply-add.
+unfused = njit(**_OPTIONS | {"fastmath": False})
 
 # For code that allocates nothing. Counting references to its arrays would cost more than its arithmetic.
 lean = njit(**_OPTIONS, _nrt=False)

@@ -45,6 +45,7 @@ def step(
     columns: Floats,
     load: Floats,
     levels: Floats32,
+    alike: bool,  # all envs have the same tables and data range, so the first few can serve
     fading: bool,
     scale_bits: float,
 ) -> bool:
@@ -53,17 +54,19 @@ def step(
         return False
     tables = Tables(users, servers, preference, max_offload)
     count, n_users = data_bits.shape
-    all_users, all_data = users.reshape(len(users), data_bits.size), data_bits.reshape(data_bits.size)
+    all_users = users.reshape(len(users), data_bits.size)
     for first in range(0, count, len(hosts)):
         last = min(first + len(hosts), count)
+        source = 0 if alike else first
         server, gains, data = hosts[: last - first], gain[first:last], data_bits[first:last]
         table = columns[: _N_ROWS * server.size].reshape(-1, server.size)
         ratios, links, local, remote = table[:_N_RATIOS], table[_N_RATIOS:-2], table[-2], table[-1]
         read_actions(actions[first:last], gains, max_offload[first:last], server, ratios, load)
-        gather(tables, first, gains, server, links)
+        gather(tables, source, gains, server, links)
+        sizes = data.reshape(data.size)
         for slot in range(server.size):
-            user = np.uint64(first * n_users + slot)
-            local[slot], remote[slot] = user_terms(all_users, user, all_data[user], links, ratios, slot)[:2]
+            user = np.uint64(source * n_users + slot)
+            local[slot], remote[slot] = user_terms(all_users, user, sizes[slot], links, ratios, slot)[:2]
         for row in range(last - first):
             local_sum = remote_sum = 0.0
             for slot in range(row * n_users, (row + 1) * n_users):
@@ -71,7 +74,7 @@ def step(
                 remote_sum += remote[np.uint64(slot)]
             terms[0, first + row], terms[1, first + row] = local_sum, remote_sum
             steps[first + row] += 1
-        rows = slice(first, last)
-        draw_step(keys[rows], steps[rows], fading, mean_gain[rows], data_range[rows], gains, data)
+        rows, ranges = slice(first, last), data_range[source : source + last - first]
+        draw_step(keys[rows], steps[rows], fading, mean_gain[rows], ranges, gains, data)
         write_observations(gains, data, scale_bits, levels[: gains.size], observations[rows])
     return True

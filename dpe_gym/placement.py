@@ -7,6 +7,7 @@ import numpy as np
 from dpe_gym import draws
 from dpe_gym.checks import Floats, Ints
 from dpe_gym.instance import Instance
+from dpe_gym.jit import unfused
 from dpe_gym.network import Network, specs
 
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ class Placement(NamedTuple):
 
 def place(scenario: "Scenario", keys: draws.Keys) -> Placement:
     user_pool, server_pool = scenario._pool()
-    sizes = [2 * scenario.n_servers, 2 * scenario.n_users, server_pool, user_pool]
+    sampled = (user_pool, server_pool) != (scenario.n_users, scenario.n_servers)
+    sizes = [2 * scenario.n_servers, 2 * scenario.n_users, sampled * server_pool, sampled * user_pool]
     server_spots, user_spots, server_order, user_order = np.split(
         draws.placement_uniforms(keys, sum(sizes)), np.cumsum(sizes)[:-1], axis=1
     )
@@ -73,16 +75,29 @@ def data_limits(scenario: "Scenario") -> tuple[Floats, Floats]:
 
 
 def path_gain(scenario: "Scenario", users: Floats, servers: Floats) -> Floats:
-    """Mean gains (..., N, M) between positions (..., N, 2) and (..., M, 2)."""
-    east, north = (users[..., :, None, axis] - servers[..., None, :, axis] for axis in (0, 1))
-    square_km = np.maximum(east * east + north * north, scenario.min_distance_m**2) * 1e-6
-    return 10 ** (-scenario.path_loss_db_at_1km / 10) * square_km ** (-scenario.path_loss_db_per_decade / 20)
+    """Mean gains (B, N, M) between positions (B, N, 2) and (B, M, 2)."""
+    gain = _square_km(np.ascontiguousarray(users), np.ascontiguousarray(servers), scenario.min_distance_m**2)
+    gain **= -scenario.path_loss_db_per_decade / 20
+    gain *= 10 ** (-scenario.path_loss_db_at_1km / 10)
+    return gain
+
+
+@unfused
+def _square_km(users: Floats, servers: Floats, least_m2: float) -> Floats:
+    squares = np.empty((len(users), users.shape[1], servers.shape[1]))
+    for row, user, server in np.ndindex(squares.shape):
+        east, north = (
+            users[row, user, 0] - servers[row, server, 0],
+            users[row, user, 1] - servers[row, server, 1],
+        )
+        squares[row, user, server] = max(east * east + north * north, least_m2) * 1e-6
+    return squares
 
 
 def _subset(order: Floats, count: int) -> Ints:
     """For each row, `count` random indices into the pool, ascending."""
-    if count == order.shape[1]:
-        return np.broadcast_to(np.arange(count), order.shape)
+    if order.shape[1] <= count:
+        return np.broadcast_to(np.arange(count), (len(order), count))
     return np.sort(np.argsort(order, axis=1)[:, :count], axis=1)
 
 
@@ -104,6 +119,15 @@ def _draw_missing_positions(
 def in_disc(uniforms: Floats, radius_m: float) -> Floats:
     """Points (B, K, 2), uniform by area, from uniform numbers (B, 2K)."""
     # One tangent, of half the angle, is several times faster than a sine and a cosine.
-    slope = np.tan(np.pi * (uniforms[:, 1::2] - 0.5))
-    scale = radius_m * np.sqrt(uniforms[:, 0::2]) / (1 + slope * slope)
-    return np.stack([scale * (1 - slope * slope), scale * 2 * slope], axis=-1)
+    slopes = np.tan(np.pi * (uniforms[:, 1::2] - 0.5))
+    return _points(np.ascontiguousarray(uniforms[:, 0::2]), slopes, radius_m)
+
+
+@unfused
+def _points(areas: Floats, slopes: Floats, radius_m: float) -> Floats:
+    points = np.empty((*slopes.shape, 2))
+    for row, site in np.ndindex(slopes.shape):
+        slope = slopes[row, site]
+        scale = radius_m * np.sqrt(areas[row, site]) / (1 + slope * slope)
+        points[row, site, 0], points[row, site, 1] = scale * (1 - slope * slope), scale * 2 * slope
+    return points

@@ -12,6 +12,7 @@ from hypothesis.extra.numpy import arrays
 
 import solvers
 from dpe_gym import evaluate, load_scenario
+from dpe_gym.coding import decode
 from tests.helpers import sample, wide_instance
 
 
@@ -159,6 +160,24 @@ def test_batched_rewards_equal_the_single_envs(count):
         for instance, action, reward in zip(instances, actions, envs.step(actions)[1], strict=True):
             env.reset(options={"instance": instance})
             assert env.step(action)[1] == pytest.approx(reward, rel=1e-13)
+
+
+def test_each_env_of_a_large_batch_keeps_its_own_settings():
+    given = [
+        sample(seed=seed, max_power_w=0.01 * (seed + 1), bandwidth_hz=1e5 * (seed + 1)) for seed in range(140)
+    ]
+    sites = {"user_position_m": np.random.default_rng(0).normal(0, 300, (20, 2)), "n_users": 10}
+    for fields, options in (
+        ({}, {"instance": given}),
+        (sites | {"user_cpu_hz": np.linspace(1e8, 2e9, 20)}, None),
+    ):
+        envs = gym.make_vec("DPE-v0", 140, **fields)
+        envs.reset(seed=0, options=options)
+        instances, actions = envs.instances, envs.action_space.sample()
+        expected = [
+            evaluate(one, decode(one, action)).dpe for one, action in zip(instances, actions, strict=True)
+        ]
+        assert envs.step(actions)[1] == pytest.approx(expected, rel=1e-12)
 
 
 def test_the_autoreset_modes_visit_the_same_states():
