@@ -19,7 +19,7 @@ SMALL = {"bench": ["--instances", "2"], "train": ["--steps", "64"], "reproduce":
 def run_command(line):
     words = shlex.split(line)[1:]
     # These need a cluster, data that is not shipped, or minutes of DAUR; their flags are still checked.
-    if re.search("--dask|eua/|city", line) or words[:2] in (
+    if re.search("--dask|melb|city", line) or words[:2] in (
         ["reproduce", "--jobs"],
         ["reproduce", "--quick"],
     ):
