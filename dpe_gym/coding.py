@@ -153,7 +153,7 @@ def _choose_servers(blocks: Floats32, gain: Floats, server: Ints, space: Floats)
 def read_actions(
     actions: Floats32, gain: Floats, max_offload: Floats, server: Ints, ratios: Floats, load: Floats
 ) -> None:
-    """Decode finite actions into `server` (B, N) and `ratios` (6, B * N). `load` (B, M, 2) is scratch space."""
+    """Decode finite actions into `server` (B, N) and `ratios` (6, B * N). `load` (B, M, 2) is scratch."""
     count, n_users, n_servers = gain.shape
     blocks = actions.reshape(server.size, n_servers + _N_RATIOS)
     _choose_servers(blocks, gain.reshape(server.size, n_servers), server.reshape(server.size), ratios)

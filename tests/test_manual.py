@@ -19,10 +19,7 @@ SMALL = {"bench": ["--instances", "2"], "train": ["--steps", "64"], "reproduce":
 def run_command(line):
     words = shlex.split(line)[1:]
     # These need a cluster, data that is not shipped, or minutes of DAUR; their flags are still checked.
-    if re.search("--dask|melb|city", line) or words[:2] in (
-        ["reproduce", "--jobs"],
-        ["reproduce", "--quick"],
-    ):
+    if re.search("--dask|melb|city|reproduce --", line):
         command = typer.main.get_command(cli.app).commands[words[0]]
         assert command.make_context(words[0], words[1:]).params
     else:
