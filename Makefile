@@ -18,8 +18,8 @@ $(COMPILED): $(wildcard dpe_gym/*.py solvers/optimal/*.py) | $(INSTALLED)
 	touch $@
 
 demo: install
-	$(BIN)/dpe bench --scenario paper --instances 100 --jobs 2 --out results/demo-paper --overwrite
-	$(BIN)/dpe bench --scenario hotspot --instances 20 --jobs 2 --out results/demo-hotspot --overwrite
+	$(BIN)/dpe bench --scenario paper --instances 50 --jobs 2 --out results/demo-paper --overwrite
+	$(BIN)/dpe bench --scenario hotspot --instances 12 --jobs 2 --out results/demo-hotspot --overwrite
 
 test: install
 	$(BIN)/python -m pytest -q -n 2

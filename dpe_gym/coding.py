@@ -181,13 +181,13 @@ def read_actions(
     for index in range(load.size):
         totals[index] = 1 / totals[index] if totals[index] > 1 else 1.0
     # One long loop that counts its own rows: short ones would each be set up for vector instructions.
-    row, user = np.uint64(0), 0
-    for slot in range(server.size):
-        host = np.uint64(server[row, np.uint64(user)])
-        ratios[OFFLOAD, slot] *= max_offload[row]
-        ratios[BANDWIDTH, slot] *= load[row, host, 0]
-        ratios[SERVER_CPU, slot] *= load[row, host, 1]
-        row, user = (row + np.uint64(1), 0) if user + 1 == n_users else (row, user + 1)
+    env, rank = np.uint64(0), 0
+    for index in range(server.size):
+        host = np.uint64(server[env, np.uint64(rank)])
+        ratios[OFFLOAD, index] *= max_offload[env]
+        ratios[BANDWIDTH, index] *= load[env, host, 0]
+        ratios[SERVER_CPU, index] *= load[env, host, 1]
+        env, rank = (env + np.uint64(1), 0) if rank + 1 == n_users else (env, rank + 1)
 
 
 @lean
