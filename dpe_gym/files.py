@@ -38,15 +38,19 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    chunks: list[bytes] = []
     try:
         with path.open("rb") as file:
-            # A pipe or a device reports size 0, so the read is capped as well.
-            fits = os.fstat(file.fileno()).st_size <= limit and len(content := file.read(limit + 1)) <= limit
+            # A pipe or a device reports size 0, so what is read is counted as well.
+            stated, count = os.fstat(file.fileno()).st_size, 0
+            while max(stated, count) <= limit and (chunk := file.read(2**20)):
+                chunks.append(chunk)
+                count += len(chunk)
     except OSError as error:
         raise ValueError(f"{path}: cannot be read ({error.strerror})") from None
-    if not fits:
+    if max(stated, count) > limit:
         raise ValueError(f"{path}: the file is larger than the limit of {limit // 2**20} MB")
-    return content
+    return b"".join(chunks)
 
 
 @contextmanager

@@ -13,7 +13,11 @@ from dpe_bench import cli
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SMALL = {"bench": ["--instances", "2"], "train": ["--steps", "64"], "reproduce": ["--draws", "1"]}
+SMALL = {
+    "bench": ["--instances", "2"],
+    "train": ["--steps", "64", "--set", "validation_instances=1"],
+    "reproduce": ["--draws", "1"],
+}
 
 
 def run_command(line):

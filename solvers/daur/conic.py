@@ -20,13 +20,23 @@ class Run(NamedTuple):
     iterations: int
 
 
-def run_scs(problem: cp.Problem, parameters: dict[str, Any], accuracy: float, max_iterations: int) -> Run:
-    """Set the parameters by name and solve from a cold start. `values` holds the variables by name."""
+def run_scs(
+    problem: cp.Problem,
+    parameters: dict[str, Any],
+    accuracy: float,
+    max_iterations: int,
+    *,
+    reuse: bool = True,
+) -> Run:
+    """Set the parameters by name and solve from a cold start. `values` holds the variables by name.
+
+    With `reuse`, the problem is compiled once for all values of its parameters.
+    """
     with _LOCK:
         for name, value in parameters.items():
             problem.param_dict[name].value = value
         # In three calls, because `problem.solve` reports Ctrl-C as a solver error.
-        data, chain, inverse = problem.get_problem_data(cp.SCS, solver_opts={})
+        data, chain, inverse = problem.get_problem_data(cp.SCS, ignore_dpp=not reuse, solver_opts={})
         # QDLDL is on every platform, and on problems this small it beats the default, MKL.
         settings = {
             "max_iters": max_iterations,

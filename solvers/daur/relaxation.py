@@ -18,7 +18,7 @@ from solvers.daur.conic import Run, run_scs
 MATRICES = ("blocks", "dense")
 MAX_DENSE_SIDE = 400
 MAX_BLOCK_ENTRIES = 500_000
-MAX_USERS = 2_000
+MAX_USERS = 1_000
 # SCS's own default. The solution is rounded afterwards, and a further digit takes ten times as long.
 ACCURACY = 1e-4
 

@@ -20,6 +20,8 @@ _LEAST_RATIO = 1e-9
 # A user whose term is 0 still needs a weight, or SCS leaves its variables adrift.
 _LEAST_WEIGHT = 1e-6
 _ACCURACY = 1e-5
+# Compiling once for all parameters takes memory like N * N * (M + 4): gigabytes soon after this.
+_MAX_REUSED = 1_000_000
 
 
 @functools.lru_cache(maxsize=8)
@@ -106,11 +108,16 @@ def resource_step(
 ) -> Iterator[tuple[Allocation, Run]]:
     """One allocation for each round of fractional programming, with alpha and vartheta held fixed."""
     problem, result = _problem(instance.n_users, instance.n_servers), evaluate(instance, allocation)
+    reuse = instance.n_users**2 * (instance.n_servers + 4) <= _MAX_REUSED
     typical = result.server_dpe / instance.n_users or 1.0
     weight = result.server_terms / _costs(instance, result)[1] / typical
     for _ in range(options.max_rounds):
         run = run_scs(
-            problem, resource_parameters(instance, allocation, weight), _ACCURACY, options.max_scs_iterations
+            problem,
+            resource_parameters(instance, allocation, weight),
+            _ACCURACY,
+            options.max_scs_iterations,
+            reuse=reuse,
         )
         ratios = {
             name: np.clip(getattr(allocation, name) * np.maximum(run.values[name], 1e-2), _LEAST_RATIO, 1)

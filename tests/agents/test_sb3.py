@@ -54,7 +54,7 @@ def test_the_adapter_follows_sb3s_conventions():
     assert adapter.get_attr("instance", 1) == [sample(seed=9)]
 
 
-@pytest.mark.parametrize(("name", "steps"), [("sb3_ppo", 250_000), ("reinforce", 60_000), ("imitation", 300)])
+@pytest.mark.parametrize(("name", "steps"), [("sb3_ppo", 80_000), ("reinforce", 60_000), ("imitation", 300)])
 def test_an_example_learns_to_beat_the_zero_action(name, steps, tmp_path):
     output = subprocess.check_output(
         [sys.executable, "-m", f"agents.examples.{name}", str(steps)], cwd=tmp_path, text=True

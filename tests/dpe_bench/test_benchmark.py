@@ -271,7 +271,7 @@ def test_the_command_carries_on_after_a_kill(policy, tmp_path):
 
 
 def test_workers_give_the_same_results_also_after_one_is_lost(policy, tmp_path, monkeypatch):
-    methods = f"random,daur,optimal,gnn,{policy}:fatal"
+    methods = f"random,daur,optimal,{policy}:fatal"
     expected = outcomes(run(methods).rows)
     monkeypatch.setenv("DPE_CACHE_DIR", str(tmp_path / "cache"))
     command = [

@@ -131,6 +131,13 @@ def test_a_wrong_site_file_names_row_and_cause(write, text, message):
         load_scenario(servers_file=write("sites.csv", text))
 
 
+def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(201 * 2**20)
+    with pytest.raises(ValueError, match="larger than the limit of 200 MB"):
+        load_scenario(users_file=tmp_path / "huge.csv")
+
+
 def test_a_far_site_gets_a_warning(write):
     with pytest.warns(UserWarning, match="row 5.* km from the rest"):
         load_scenario(

@@ -125,6 +125,12 @@ def test_the_printed_weights_do_worse():
     assert printed < 0.95 * corrected
 
 
+def test_a_problem_too_large_to_keep_compiled_gives_the_same_answer(monkeypatch):
+    kept = solvers.solve(sample(), "gucro")
+    monkeypatch.setattr(resources, "_MAX_REUSED", 0)
+    assert solvers.solve(sample(), "gucro").dpe == pytest.approx(kept.dpe, rel=1e-6)
+
+
 def test_an_answer_does_not_depend_on_earlier_ones():
     first, _, again = (solvers.solve(sample(seed=seed), "daur") for seed in (0, 1, 0))
     assert first.allocation == again.allocation
@@ -159,7 +165,7 @@ def test_corner_cases_come_near_the_optimum(fields):
 def test_trouble_in_scs_shows_in_the_status(monkeypatch):
     assert solvers.solve(sample(), "daur", max_scs_iterations=30).status == "inaccurate"
 
-    def fail(*_):
+    def fail(*_, **__):
         raise conic.Failure("SCS reports infeasible")
 
     monkeypatch.setattr(resources, "run_scs", fail)
