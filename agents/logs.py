@@ -1,6 +1,5 @@
 """A run's logs: CSV, TensorBoard and the learning curve."""
 
-import io
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -8,6 +7,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from agents.validation import Validation
 from dpe_gym import files
+from dpe_gym.rendering import png
 
 TABLE, CURVE, TENSORBOARD = "progress.csv", "learning_curve.png", "tensorboard"
 
@@ -45,6 +45,4 @@ def write_curve(
     axes.set_ylim(lowest - margin, 1 + margin)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png")
-    files.write_atomically(folder / CURVE, picture.getvalue())
+    files.write_atomically(folder / CURVE, png(figure))

@@ -86,8 +86,8 @@ def _shipped(algo: str, choice: str, scenario: Scenario) -> list[Entrant]:
     from agents import saving
 
     preset, _, seed = ("", "", choice) if choice.isdecimal() or choice == "all" else choice.partition("@")
-    preset = preset or preset_of(scenario) or scenario.name
-    if algo != "gnn" and not preset_of(scenario) and not choice.removesuffix(seed):
+    preset = preset or preset_of(scenario) or ""
+    if algo != "gnn" and not preset:
         size = scenario.n_users, scenario.n_servers
         trained = {name: load_scenario(name) for name in saving.shipped_scenarios(algo)}
         fitting = [name for name, one in trained.items() if (one.n_users, one.n_servers) == size]

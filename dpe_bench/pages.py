@@ -2,15 +2,12 @@
 
 import base64
 import contextlib
-import io
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import matplotlib
-from matplotlib.figure import Figure
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
@@ -31,14 +28,6 @@ _STYLE: Any = {
 def plot_style() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE):
         yield
-
-
-def png(figure: Figure) -> bytes:
-    picture = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        figure.savefig(picture, format="png", dpi=110)
-    return picture.getvalue()
 
 
 def render(template: str, **values: Any) -> str:

@@ -7,9 +7,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dpe_bench.pages import plot_style, png, render
+from dpe_bench.pages import plot_style, render
 from dpe_bench.statistics import Rows, column, instance_scores
 from dpe_bench.tables import Table, printable
+from dpe_gym.rendering import png
 
 # Shortfalls run from 0.01% to several times the whole server DPE.
 _LEAST_SHORTFALL = 1e-4

@@ -17,8 +17,8 @@ _SHOWN_UNITS = {
     "bps": ("Mbps",),
     "m": ("m",),
     "dB": ("dB",),
+    "dBm/Hz": ("dBm/Hz",),
 }
-_SHOWN_UNITS["dBm/Hz"] = ("dBm/Hz",)
 _SECTIONS = {
     "user": "Users. One value for all, or a list with one for each user.",
     "server": "Servers. One value for all, or a list with one for each server.",

@@ -102,8 +102,7 @@ def output_paths(out: Path, overwrite: bool) -> dict[str, Path]:
 
 
 def write_solution(paths: dict[str, Path], instance: Instance, solution: Solution) -> None:
-    from dpe_bench.pages import png  # these two load matplotlib
-    from dpe_gym import rendering
+    from dpe_gym import rendering  # loads matplotlib
 
     allocation, result = solution.allocation, evaluate(instance, solution.allocation)
     server = allocation.server.tolist()
@@ -117,7 +116,7 @@ def write_solution(paths: dict[str, Path], instance: Instance, solution: Solutio
     files.write_atomically(paths["table"], files.csv_text([columns, *zip(*columns.values(), strict=True)]))
     figure = rendering.new_figure()
     rendering.draw(figure, instance, allocation)
-    files.write_atomically(paths["map"], png(figure))
+    files.write_atomically(paths["map"], rendering.png(figure))
     for kind, content in (("solution", solution), ("instance", instance)):
         if kind in paths:
             files.write_json(paths[kind], content.to_dict(), compact=True)

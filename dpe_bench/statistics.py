@@ -25,7 +25,7 @@ def estimate(
 
     seeds, instances = np.arange(n_seeds), np.arange(n_instances)
 
-    def resampled(instances: Ints, seeds: Ints = seeds, axis: int = -1) -> Floats:
+    def resampled(instances: Ints, seeds: Ints = seeds) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             return statistic(seeds[..., :, None], instances[..., None, :])
 

@@ -1,7 +1,7 @@
 """The fixed test instances."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +25,6 @@ class _Suite(Sequence[Instance]):
 
     def __len__(self) -> int:
         return self._count
-
-    def __iter__(self) -> Iterator[Instance]:
-        return (self[index] for index in range(self._count))
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-import solvers
 from dpe_bench import policies
 from dpe_bench.entrants import Entrant, load_policy
 from dpe_bench.workers import one_thread
-from dpe_gym import Instance, evaluate
+from dpe_gym import Instance
 from solvers import Solution
 from solvers.cache import solve_cached
+from solvers.methods import timed_and_scored
+from solvers.solution import Outcome
 
 
 def run_trial(
@@ -43,12 +44,7 @@ def run_trial(
 
 
 def play(decide: policies.Decide, instance: Instance) -> Solution:
-    began = time.perf_counter()
-    allocation = decide(instance)
-    seconds = time.perf_counter() - began
-    result = evaluate(instance, allocation)
-    history = (solvers.Step("result", result.dpe, result.server_dpe, seconds),)
-    return Solution(allocation, result.dpe, result.local_dpe, result.server_dpe, None, "ok", history, seconds)
+    return timed_and_scored(instance, lambda: Outcome(decide(instance)))
 
 
 def _result(solution: Solution) -> dict[str, Any]:

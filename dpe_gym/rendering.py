@@ -1,6 +1,7 @@
 """A map of servers, users and links, beside each server's load."""
 
 import dataclasses
+import io
 import warnings
 from typing import Any
 
@@ -65,6 +66,14 @@ class Viewer:
 
 def new_figure() -> Figure:
     return Figure(figsize=_SIZE_INCHES, dpi=_DPI)
+
+
+def png(figure: Figure) -> bytes:
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        figure.savefig(picture, format="png", dpi=110)
+    return picture.getvalue()
 
 
 def draw(figure: Figure, instance: Instance, allocation: Allocation | None) -> None:

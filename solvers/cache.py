@@ -37,15 +37,16 @@ def code_version() -> str:
 
 def solve_cached(instance: Instance, method: str, **options: Any) -> Solution:
     """`solve`, or its stored answer, with the time that it took then. A damaged entry is computed again."""
+    if method not in _SLOW:
+        return _solve_warm(instance, method, options)
     path = _path(instance, method, options)
     with contextlib.suppress(ValueError, KeyError, TypeError):
         entry = files.read_json(path)
         if entry["checksum"] == _checksum(path, entry["solution"]):
             return Solution.from_dict(entry["solution"])
-    warm_up(instance, method, options.get("matrix", "blocks"))
-    solution = solve(instance, method, **options)
+    solution = _solve_warm(instance, method, options)
     # Another try could end differently after a failure, or with the clock involved.
-    if method in _SLOW and not solution.status.startswith("failed") and options.get("time_limit") is None:
+    if not solution.status.startswith("failed") and options.get("time_limit") is None:
         document = solution.to_dict()
         try:
             files.write_json(
@@ -54,6 +55,11 @@ def solve_cached(instance: Instance, method: str, **options: Any) -> Solution:
         except OSError as error:
             warnings.warn(f"results are not cached: {cache_folder()}: {error.strerror}", stacklevel=1)
     return solution
+
+
+def _solve_warm(instance: Instance, method: str, options: dict[str, Any]) -> Solution:
+    warm_up(instance, method, options.get("matrix", "blocks"))
+    return solve(instance, method, **options)
 
 
 def _path(instance: Instance, method: str, options: dict[str, Any]) -> Path:

@@ -3,12 +3,12 @@
 import importlib
 import inspect
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
 from dpe_gym import Instance, checks, evaluate, load_scenario
-from solvers.solution import Solution, Step
+from solvers.solution import Outcome, Solution, Step
 
 # Each method is the function of its name in this module. Modules load on first use: cvxpy takes a second.
 _MODULES = {
@@ -40,8 +40,13 @@ def solve(instance: Instance, method: str = "optimal", **options: Any) -> Soluti
         raise ValueError(f"instance is a {type(instance).__name__}; it must be a dpe_gym.Instance")
     checks.all_of(f"{method} option", options, option_names(method))
     function = getattr(_module(method), method)
+    return timed_and_scored(instance, lambda: function(instance, **options))
+
+
+def timed_and_scored(instance: Instance, answer: Callable[[], Outcome]) -> Solution:
+    """How every method, solver or policy, gets its time and its DPE."""
     began = time.perf_counter()
-    allocation, status, upper_bound, history = function(instance, **options)
+    allocation, status, upper_bound, history = answer()
     seconds = time.perf_counter() - began
     result = evaluate(instance, allocation)
     history = history or (Step("result", result.dpe, result.server_dpe, seconds),)

@@ -83,7 +83,7 @@ def problems(tables: Tables, gain: Floats, data_bits: Floats) -> Problems:
         ),
         *logs(n_users / n_servers / 6, n_servers / 4),
         np.minimum(worth / unit, 5.0) - 0.5,
-        np.minimum((worth - worth.max(axis=2, keepdims=True)) / unit, 0.0).clip(-5.0) * 2,
+        ((worth - worth.max(axis=2, keepdims=True)) / unit).clip(-5.0) * 2,
         upload / even * 2,
         compute / even * 2,
     ]

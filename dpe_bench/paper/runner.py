@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dpe_bench.journal import open_journal
-from dpe_bench.pages import plot_style, png, render
+from dpe_bench.pages import plot_style, render
 from dpe_bench.paper import convergence, sweeps, variants
 from dpe_bench.paper.cases import run_case
 from dpe_bench.paper.findings import Findings, Number
@@ -16,6 +16,7 @@ from dpe_bench.workers import check_workers, run_tasks
 from dpe_gym import checks, files
 from dpe_gym.draws import TEST_SEED
 from dpe_gym.progress import progress_bar
+from dpe_gym.rendering import png
 from dpe_gym.versions import versions
 
 DRAWS, QUICK_DRAWS = 100, 8

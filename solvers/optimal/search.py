@@ -101,7 +101,10 @@ class _Search:
         prices[:, :2] = 0.1
         server = np.where(self.ceilings.any(axis=1), self.ceilings.argmax(axis=1), -1)
         self.best = associate(links, server, prices, budget)
-        self.value = float(self.best.values.sum())
+
+    @property
+    def value(self) -> float:
+        return float(self.best.values.sum())
 
     @property
     def cutoff(self) -> float:
@@ -210,4 +213,4 @@ class _Search:
 
     def _take(self, association: Association) -> None:
         if association.values.sum() > self.value:
-            self.best, self.value = association, float(association.values.sum())
+            self.best = association
