@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from dpe_gym import Instance, checks, evaluate, load_scenario
+from dpe_gym.jit import interruptible
 from solvers.solution import Outcome, Solution, Step
 
 # Each method is the function of its name in this module. Modules load on first use: cvxpy takes a second.
@@ -43,6 +44,7 @@ def solve(instance: Instance, method: str = "optimal", **options: Any) -> Soluti
     return timed_and_scored(instance, lambda: function(instance, **options))
 
 
+@interruptible()
 def timed_and_scored(instance: Instance, answer: Callable[[], Outcome]) -> Solution:
     """How every method, solver or policy, gets its time and its DPE."""
     began = time.perf_counter()

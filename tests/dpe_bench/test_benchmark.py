@@ -125,6 +125,18 @@ def test_a_failure_counts_as_zero_and_is_never_dropped():
     assert f"{sum(failed)} of 12" in results.markdown()
 
 
+def test_ctrl_c_inside_compiled_code_is_no_failed_decision():
+    def interrupted(observation):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    def broken(observation):
+        raise SystemError("something else")
+
+    with pytest.raises(KeyboardInterrupt):
+        run([interrupted], instances=1, daur=False)
+    assert run([broken], instances=1, daur=False).rows[0]["status"].startswith("failed: SystemError")
+
+
 def test_seeds_are_reported_together(tmp_path):
     runs = [
         str(shutil.copytree(shipped_folder("ppo", "paper", seed), tmp_path / f"s{seed}")) for seed in range(3)
