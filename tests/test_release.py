@@ -1,0 +1,48 @@
+"""What version 1.0 gave and how it was imported. Never record these again: a change needs a new env version."""
+
+import json
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import dpe_gym
+from tests.helpers import DATA, sample
+
+PRESETS = ("paper", "hotspot", "mixed", "city")
+MODES = ("single", "NextStep", "SameStep")
+
+
+def trajectory(preset, mode):
+    """Each step's rewards and a weighted sum of its observations, across the end of an episode."""
+    if mode == "single":
+        env = gym.make("DPE-v0", scenario=preset, episode_length=3)
+    else:
+        env = gym.make_vec("DPE-v0", 3, scenario=preset, episode_length=3, autoreset_mode=mode)
+    shape, found = env.action_space.shape, []
+    observation, _ = env.reset(seed=7)
+    weights = 2 + np.cos(np.arange(observation.size))
+    for step in range(8):
+        # Rounded, so that scores tie, and wider than the box, so that entries are clipped.
+        action = np.round(1.2 * np.sin(np.arange(np.prod(shape)) * 0.7 + step), 1).reshape(shape)
+        found.append(float(weights @ (observation.ravel() + 7.0)))
+        observation, reward, _, truncated, info = env.step(action)
+        found += np.ravel([reward, truncated, info.get("server_dpe", 0 * reward)]).tolist()
+        if mode == "single" and truncated:
+            observation, _ = env.reset()
+    return found
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("preset", PRESETS)
+def test_seeds_and_actions_give_what_they_gave(preset, mode):
+    recorded = json.loads((DATA / "version_1/trajectories.json").read_text())[f"{preset} {mode}"]
+    assert trajectory(preset, mode) == pytest.approx(recorded, rel=1e-8)
+
+
+def test_pickles_open():
+    instance, allocation, scenario = pickle.loads((DATA / "version_1/records.pickle").read_bytes())
+    assert scenario == dpe_gym.load_scenario("mixed", n_users=3)
+    np.testing.assert_allclose(instance.gain, sample("mixed", 5, n_users=3).gain, rtol=1e-12)
+    assert dpe_gym.evaluate(instance, allocation).dpe == pytest.approx(26.755886142178305, rel=1e-12)
