@@ -13,7 +13,7 @@ $(INSTALLED): setup.cfg constraints.txt
 	touch $@
 
 # numba's cache does not notice that a function in another file has changed.
-$(COMPILED): $(wildcard dpe_gym/*.py solvers/optimal/*.py) | $(INSTALLED)
+$(COMPILED): $(wildcard dpe_gym/*/*.py solvers/optimal/*.py) | $(INSTALLED)
 	find dpe_gym solvers -name '*.nb[ic]' -delete
 	touch $@
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from agents.saving import Agent, read_tensors
-from dpe_gym import files
+from dpe_gym.support import files
 
 CHECKPOINT = "checkpoint.safetensors"
 

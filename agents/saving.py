@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from agents.gnn.agent import GridAgent
 from agents.sb3.agent import FixedSizeAgent
 from agents.settings import ALGORITHMS
-from dpe_gym import Allocation, Instance, checks, files
-from dpe_gym.files import PathLike
+from dpe_gym import Allocation, Instance
+from dpe_gym.support import checks, files
+from dpe_gym.support.files import PathLike
 
 DESCRIPTION, WEIGHTS = "agent.json", "agent.safetensors"
 _SHIPPED = Path(__file__).parent / "weights"

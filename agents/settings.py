@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dpe_gym import Scenario, checks, files
-from dpe_gym.delimited import read_toml
-from dpe_gym.files import PathLike
-from dpe_gym.loading import PRESETS, preset_of
+from dpe_gym import Scenario
+from dpe_gym.readers.delimited import read_toml
+from dpe_gym.scenarios.presets import PRESETS, preset_of
+from dpe_gym.support import checks, files
+from dpe_gym.support.files import PathLike
 
 ALGORITHMS = ("ppo", "sac", "td3", "gnn")
 _SB3 = ("ppo", "sac", "td3")

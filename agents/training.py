@@ -1,15 +1,12 @@
 """A training run: its folder, its loop, and going on after a break."""
 
-import contextlib
 import shlex
 import shutil
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch.utils.tensorboard import SummaryWriter
 
 from agents import logs, saving
@@ -19,11 +16,13 @@ from agents.saving import Agent
 from agents.sb3.learner import SB3Learner
 from agents.settings import Settings, load_settings
 from agents.validation import Validation
-from dpe_gym import Scenario, checks, files, load_scenario
-from dpe_gym.files import PathLike
-from dpe_gym.loading import preset_of
-from dpe_gym.progress import progress_bar
-from dpe_gym.versions import versions
+from dpe_gym import Scenario, load_scenario
+from dpe_gym.scenarios.presets import preset_of
+from dpe_gym.support import checks, files
+from dpe_gym.support.files import PathLike
+from dpe_gym.support.progress import progress_bar
+from dpe_gym.support.threads import one_thread
+from dpe_gym.support.versions import versions
 
 _RUN_FILES = (CHECKPOINT, saving.DESCRIPTION, saving.WEIGHTS, logs.TABLE, logs.CURVE, logs.TENSORBOARD)
 # Not city: it is the test of a size that gnn has never met.
@@ -63,7 +62,8 @@ def train(
         raise ValueError(
             f"{folder} holds a run with other settings ({changed}); it cannot be resumed with these"
         )
-    with files.locked(folder), _one_thread():
+    # The networks are too small to gain from more threads, and the order of a sum would depend on the number.
+    with files.locked(folder), one_thread():
         existing = [folder / name for name in _RUN_FILES if (folder / name).exists()]
         if existing and not (resume or overwrite):
             raise ValueError(
@@ -101,17 +101,6 @@ def _scenario_of(run: dict[str, Any]) -> Scenario | None:
 
 def _without_steps(run: dict[str, Any]) -> dict[str, Any]:
     return run | {"settings": run["settings"] | {"steps": None}}
-
-
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """The networks are too small to gain from more, and the order of a sum would depend on the number."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 class _Run:

@@ -4,8 +4,8 @@ import numpy as np
 
 from agents.saving import Agent
 from dpe_gym import Scenario, evaluate
-from dpe_gym.draws import VALIDATION_SEED
-from dpe_gym.progress import progress_bar
+from dpe_gym.scenarios.draws import VALIDATION_SEED
+from dpe_gym.support.progress import progress_bar
 from solvers.cache import solve_cached
 from solvers.methods import within_limits
 from solvers.score import score

@@ -1,7 +1,10 @@
 """The benchmark, the paper's experiments and the `dpe` command."""
 
-from dpe_bench.results import Results
+from dpe_bench.reports.results import Results
 from dpe_bench.runner import benchmark
-from dpe_bench.suites import suite
+from dpe_bench.running.suites import suite
+from dpe_gym.support.moved import keep_old_imports
 
 __all__ = ["Results", "benchmark", "suite"]
+
+keep_old_imports(__name__)

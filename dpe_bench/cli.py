@@ -15,10 +15,10 @@ from typer import Argument, Option
 
 import dpe_gym
 from dpe_bench import solving
+from dpe_bench.reports.tables import printable
 from dpe_bench.runner import benchmark
+from dpe_bench.running.workers import WorkerLost
 from dpe_bench.scenario_text import scenario_text
-from dpe_bench.tables import printable
-from dpe_bench.workers import WorkerLost
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 

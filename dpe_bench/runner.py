@@ -7,19 +7,22 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from dpe_bench.entrants import Entrant
-from dpe_bench.journal import Journal, open_journal
-from dpe_bench.lineup import Methods, default_methods, resolve
-from dpe_bench.results import COLUMNS, OUTPUTS, TABLE, Results, write_results
-from dpe_bench.statistics import summarise
-from dpe_bench.suites import suite
-from dpe_bench.trials import run_trial
-from dpe_bench.workers import check_workers, run_tasks
-from dpe_gym import Instance, Scenario, coding, files, load_scenario, record
-from dpe_gym.draws import TEST_SEED
-from dpe_gym.files import PathLike
-from dpe_gym.progress import progress_bar
-from dpe_gym.versions import versions
+from dpe_bench.methods.entrants import Entrant
+from dpe_bench.methods.lineup import Methods, default_methods, resolve
+from dpe_bench.reports.results import COLUMNS, OUTPUTS, TABLE, Results, write_results
+from dpe_bench.reports.statistics import summarise
+from dpe_bench.running.journal import Journal, open_journal
+from dpe_bench.running.suites import suite
+from dpe_bench.running.trials import run_trial
+from dpe_bench.running.workers import check_workers, run_tasks
+from dpe_gym import Instance, Scenario, load_scenario
+from dpe_gym.envs import coding
+from dpe_gym.model import record
+from dpe_gym.scenarios.draws import TEST_SEED
+from dpe_gym.support import files
+from dpe_gym.support.files import PathLike
+from dpe_gym.support.progress import progress_bar
+from dpe_gym.support.versions import versions
 from solvers.methods import check_size, within_limits
 
 

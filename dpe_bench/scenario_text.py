@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dpe_gym import Scenario, checks, load_scenario
-from dpe_gym.loading import PRESETS
-from dpe_gym.network import specs
-from dpe_gym.units import UNITS
+from dpe_gym import Scenario, load_scenario
+from dpe_gym.model.network import specs
+from dpe_gym.readers.units import UNITS
+from dpe_gym.scenarios.presets import PRESETS
+from dpe_gym.support import checks
 
 _SHOWN_UNITS = {
     "Hz": ("GHz", "MHz"),

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 import solvers
-from dpe_bench import entrants, lineup, policies
-from dpe_bench.tables import duration
-from dpe_bench.trials import play
-from dpe_gym import Instance, Scenario, coding, evaluate, files, load_scenario
-from dpe_gym.allocation import RATIOS
-from dpe_gym.placement import data_limits
+from dpe_bench.methods import entrants, lineup, policies
+from dpe_bench.reports.tables import duration
+from dpe_bench.running.trials import play
+from dpe_gym import Instance, Scenario, evaluate, load_scenario
+from dpe_gym.envs import coding
+from dpe_gym.model.allocation import RATIOS
+from dpe_gym.scenarios.placement import data_limits
+from dpe_gym.support import files
 from solvers import Solution
 from solvers.methods import option_names, warm_up
 
@@ -102,7 +104,7 @@ def output_paths(out: Path, overwrite: bool) -> dict[str, Path]:
 
 
 def write_solution(paths: dict[str, Path], instance: Instance, solution: Solution) -> None:
-    from dpe_gym import rendering  # loads matplotlib
+    from dpe_gym.envs import rendering  # loads matplotlib
 
     allocation, result = solution.allocation, evaluate(instance, solution.allocation)
     server = allocation.server.tolist()

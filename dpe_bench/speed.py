@@ -17,11 +17,12 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 import solvers
+from dpe_bench.reports.tables import Table, duration
 from dpe_bench.runner import benchmark
-from dpe_bench.suites import suite
-from dpe_bench.tables import Table, duration
-from dpe_bench.workers import one_thread
-from dpe_gym import Scenario, checks, load_scenario
+from dpe_bench.running.suites import suite
+from dpe_gym import Scenario, load_scenario
+from dpe_gym.support import checks
+from dpe_gym.support.threads import one_thread
 from solvers.methods import warm_up
 
 

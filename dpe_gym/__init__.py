@@ -2,15 +2,17 @@
 
 import gymnasium
 
-from dpe_gym.allocation import Allocation, check_feasible
-from dpe_gym.env import DPEEnv
-from dpe_gym.instance import Instance
-from dpe_gym.loading import load_scenario
-from dpe_gym.model import Evaluation, evaluate
-from dpe_gym.scenario import Scenario
-from dpe_gym.vector_env import DPEVectorEnv
+from dpe_gym.envs.batched import DPEVectorEnv
+from dpe_gym.envs.single import DPEEnv
+from dpe_gym.model.allocation import Allocation, check_feasible
+from dpe_gym.model.formulas import Evaluation, evaluate
+from dpe_gym.model.instance import Instance
+from dpe_gym.readers.loading import load_scenario
+from dpe_gym.scenarios.scenario import Scenario
+from dpe_gym.support.moved import keep_old_imports
+from dpe_gym.support.versions import VERSION
 
-__version__ = "1.0.0"
+__version__ = VERSION
 
 __all__ = [
     "Allocation",
@@ -24,4 +26,5 @@ __all__ = [
     "load_scenario",
 ]
 
+keep_old_imports(__name__)
 gymnasium.register("DPE-v0", entry_point="dpe_gym:DPEEnv", vector_entry_point="dpe_gym:DPEVectorEnv")

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from dpe_gym import Allocation, Instance, checks, coding, files
-from dpe_gym.checks import Floats, Ints
+from dpe_gym import Allocation, Instance
+from dpe_gym.envs import coding
+from dpe_gym.support import checks, files
+from dpe_gym.support.checks import Floats, Ints
 from solvers.solution import Outcome
 
 

@@ -12,7 +12,9 @@ from typing import Any
 import platformdirs
 
 import dpe_gym
-from dpe_gym import Instance, files, record
+from dpe_gym import Instance
+from dpe_gym.model import record
+from dpe_gym.support import files
 from solvers.methods import solve, warm_up
 from solvers.solution import Solution
 

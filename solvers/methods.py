@@ -1,5 +1,6 @@
 """Every solver behind one function."""
 
+import functools
 import importlib
 import inspect
 import time
@@ -7,8 +8,9 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
-from dpe_gym import Instance, checks, evaluate, load_scenario
-from dpe_gym.jit import interruptible
+from dpe_gym import Instance, evaluate, load_scenario
+from dpe_gym.support import checks
+from dpe_gym.support.jit import interruptible
 from solvers.solution import Outcome, Solution, Step
 
 # Each method is the function of its name in this module. Modules load on first use: cvxpy takes a second.
@@ -37,18 +39,24 @@ def solve(instance: Instance, method: str = "optimal", **options: Any) -> Soluti
     - `daur`, `aauco`, `gucro`: `max_rounds=20`, `tolerance=1e-4`, `max_scs_iterations=20000`.
     - `random`, `rucaa`: `seed=0`.
     """
-    if not isinstance(instance, Instance):
-        raise ValueError(f"instance is a {type(instance).__name__}; it must be a dpe_gym.Instance")
-    checks.all_of(f"{method} option", options, option_names(method))
-    function = getattr(_module(method), method)
-    return timed_and_scored(instance, lambda: function(instance, **options))
+    _module(method)  # loaded before the clock starts
+    return timed_and_scored(instance, lambda: answer(instance, method, options))
 
 
 @interruptible()
-def timed_and_scored(instance: Instance, answer: Callable[[], Outcome]) -> Solution:
+def answer(instance: Instance, method: str, options: dict[str, Any]) -> Outcome:
+    """What the method returns, not yet scored."""
+    if not isinstance(instance, Instance):
+        raise ValueError(f"instance is a {type(instance).__name__}; it must be a dpe_gym.Instance")
+    checks.all_of(f"{method} option", options, option_names(method))
+    return getattr(_module(method), method)(instance, **options)
+
+
+@interruptible()
+def timed_and_scored(instance: Instance, decide: Callable[[], Outcome]) -> Solution:
     """How every method, solver or policy, gets its time and its DPE."""
     began = time.perf_counter()
-    allocation, status, upper_bound, history = answer()
+    allocation, status, upper_bound, history = decide()
     seconds = time.perf_counter() - began
     result = evaluate(instance, allocation)
     history = history or (Step("result", result.dpe, result.server_dpe, seconds),)
@@ -57,6 +65,7 @@ def timed_and_scored(instance: Instance, answer: Callable[[], Outcome]) -> Solut
     )
 
 
+@functools.cache
 def option_names(method: str) -> Sequence[str]:
     module = _module(method)
     declared = getattr(module, "OPTION_NAMES", {})

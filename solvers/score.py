@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpe_gym.checks import Floats
+from dpe_gym.support.checks import Floats
 
 
 def score(dpe: Floats, optimal_dpe: Floats, optimal_server_dpe: Floats) -> Floats:

@@ -5,7 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 from dpe_gym import Allocation
-from dpe_gym.files import FORMAT, without_format
+from dpe_gym.support.files import FORMAT, without_format
 
 
 @dataclasses.dataclass(frozen=True)

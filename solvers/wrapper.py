@@ -4,7 +4,8 @@ from typing import Any, SupportsFloat, cast
 
 import gymnasium as gym
 
-from dpe_gym import DPEEnv, checks
+from dpe_gym import DPEEnv
+from dpe_gym.support import checks
 from solvers.methods import option_names, solve
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import dpe_gym
 from dpe_gym import Allocation, Instance
-from dpe_gym.allocation import within_capacity
+from dpe_gym.model.allocation import within_capacity
 
 DATA = Path(__file__).parent / "data"
 ROOT = DATA.parents[1]

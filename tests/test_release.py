@@ -1,5 +1,6 @@
-"""What version 1.0 gave and how it was imported. Never record these again: a change needs a new env version."""
+"""What version 1.0 gave, and how it was imported. Never record these again: a change needs a new env."""
 
+import importlib
 import json
 import pickle
 
@@ -46,3 +47,36 @@ def test_pickles_open():
     assert scenario == dpe_gym.load_scenario("mixed", n_users=3)
     np.testing.assert_allclose(instance.gain, sample("mixed", 5, n_users=3).gain, rtol=1e-12)
     assert dpe_gym.evaluate(instance, allocation).dpe == pytest.approx(26.755886142178305, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "dpe_gym.allocation.Allocation",
+        "dpe_gym.allocation.check_feasible",
+        "dpe_gym.env.DPEEnv",
+        "dpe_gym.instance.Instance",
+        "dpe_gym.loading.load_scenario",
+        "dpe_gym.model.Evaluation",
+        "dpe_gym.model.evaluate",
+        "dpe_gym.scenario.Scenario",
+        "dpe_gym.vector_env.DPEVectorEnv",
+        "solvers.methods.solve",
+        "solvers.methods.METHODS",
+        "solvers.solution.Solution",
+        "solvers.solution.Step",
+        "solvers.wrapper.SolverInfo",
+        "agents.saving.Agent",
+        "agents.saving.load",
+        "agents.sb3.vec_env.DPEVecEnv",
+        "agents.settings.ALGORITHMS",
+        "agents.training.train",
+        "dpe_bench.results.Results",
+        "dpe_bench.runner.benchmark",
+        "dpe_bench.suites.suite",
+    ],
+)
+def test_public_names_import_from_their_first_modules(path):
+    module, _, name = path.rpartition(".")
+    package = importlib.import_module(path.partition(".")[0])
+    assert getattr(importlib.import_module(module), name) is getattr(package, name)

@@ -8,8 +8,8 @@ import torch
 from agents.gnn.network import GridNetwork
 from agents.gnn.problems import problems
 from dpe_gym import Allocation, Instance
-from dpe_gym.allocation import BANDWIDTH, OFFLOAD, SERVER_CPU, within_capacity
-from dpe_gym.model import pack
+from dpe_gym.model.allocation import BANDWIDTH, OFFLOAD, SERVER_CPU, within_capacity
+from dpe_gym.model.formulas import pack
 
 # A forward pass takes about 1.5 kB a link.
 MAX_LINKS = 2_000_000

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dpe_gym.checks import Floats
-from dpe_gym.model import Tables
+from dpe_gym.model.formulas import Tables
+from dpe_gym.support.checks import Floats
 
 # Quantities are capped at e**LOG_LIMIT, which keeps float32 finite for any instance.
 LOG_LIMIT = 20.0

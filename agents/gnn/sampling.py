@@ -8,11 +8,11 @@ import numpy as np
 
 from agents.gnn.problems import Problems, problems
 from dpe_gym import Scenario
-from dpe_gym.checks import Floats
-from dpe_gym.episodes import Episodes
-from dpe_gym.model import pack
-from dpe_gym.network import Network, specs
-from dpe_gym.placement import in_disc, path_gain
+from dpe_gym.envs.engine import Engine
+from dpe_gym.model.formulas import pack
+from dpe_gym.model.network import Network, specs
+from dpe_gym.scenarios.placement import in_disc, path_gain
+from dpe_gym.support.checks import Floats
 
 MAX_USERS, MAX_SERVERS = 96, 12
 
@@ -33,9 +33,9 @@ _FACTORS = {
 
 
 def from_scenario(scenario: Scenario, batch_links: int, rng: np.random.Generator) -> Problems:
-    episodes = Episodes(scenario, max(batch_links // (scenario.n_users * scenario.n_servers), 1))
-    episodes.begin(np.arange(len(episodes.keys)), rng)
-    return problems(episodes.tables, episodes.gain, episodes.data_bits)
+    engine = Engine(scenario, max(batch_links // (scenario.n_users * scenario.n_servers), 1))
+    engine.begin(np.arange(len(engine.keys)), rng)
+    return problems(engine.tables, engine.gain, engine.data_bits)
 
 
 def random_networks(batch_links: int, rng: np.random.Generator) -> Problems:

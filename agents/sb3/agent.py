@@ -8,8 +8,9 @@ import torch
 from torch import nn
 
 from agents.sb3.networks import ActionHead, Body, Layout, actor
-from dpe_gym import Allocation, Instance, coding
-from dpe_gym.coding import Floats32
+from dpe_gym import Allocation, Instance
+from dpe_gym.envs import coding
+from dpe_gym.envs.coding import Floats32
 
 
 @dataclasses.dataclass(frozen=True)

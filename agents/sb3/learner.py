@@ -17,7 +17,8 @@ from agents.sb3.networks import Layout
 from agents.sb3.policies import PPOPolicy, SoftPolicy, TwinPolicy
 from agents.sb3.vec_env import DPEVecEnv
 from agents.settings import Settings
-from dpe_gym import Scenario, coding
+from dpe_gym import Scenario
+from dpe_gym.envs import coding
 
 _BUFFER_ARRAYS = ("observations", "actions", "rewards")
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dpe_gym.allocation import RATIOS
+from dpe_gym.model.allocation import RATIOS
 
 
 class Layout(NamedTuple):

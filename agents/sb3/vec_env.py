@@ -8,8 +8,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from dpe_gym import DPEVectorEnv, Scenario, checks
-from dpe_gym.files import PathLike
+from dpe_gym import DPEVectorEnv, Scenario
+from dpe_gym.support import checks
+from dpe_gym.support.files import PathLike
 
 
 class DPEVecEnv(VecEnv):

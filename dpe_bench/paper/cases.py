@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dpe_bench.workers import one_thread
 from dpe_gym import Instance, evaluate, load_scenario
-from dpe_gym.draws import TEST_SEED
+from dpe_gym.scenarios.draws import TEST_SEED
+from dpe_gym.support.threads import one_thread
 from solvers.baselines import generator
 from solvers.cache import solve_cached
 from solvers.daur.algorithm import first_allocation

@@ -8,7 +8,7 @@ import numpy as np
 from dpe_bench.paper import findings
 from dpe_bench.paper.cases import Case, Result
 from dpe_bench.paper.findings import METHODS, TERMS, Claim, Data, Experiment, Findings, Number, band, values
-from dpe_gym.checks import Floats
+from dpe_gym.support.checks import Floats
 from solvers.daur.relaxation import MATRICES
 
 SIZES = {"10 x 2": {}, "20 x 3": {"n_users": 20, "n_servers": 3}, "30 x 4": {"n_users": 30, "n_servers": 4}}

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dpe_bench.paper.cases import Case, Result
-from dpe_bench.statistics import estimate
-from dpe_gym.checks import Floats
+from dpe_bench.reports.statistics import estimate
+from dpe_gym.support.checks import Floats
 
 Data = dict[Any, list[Result]]
 

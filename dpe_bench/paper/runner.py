@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from dpe_bench.journal import open_journal
-from dpe_bench.pages import plot_style, render
 from dpe_bench.paper import convergence, sweeps, variants
 from dpe_bench.paper.cases import run_case
 from dpe_bench.paper.findings import Findings, Number
-from dpe_bench.tables import Table
-from dpe_bench.workers import check_workers, run_tasks
-from dpe_gym import checks, files
-from dpe_gym.draws import TEST_SEED
-from dpe_gym.progress import progress_bar
-from dpe_gym.rendering import png
-from dpe_gym.versions import versions
+from dpe_bench.reports.pages import plot_style, render
+from dpe_bench.reports.tables import Table
+from dpe_bench.running.journal import open_journal
+from dpe_bench.running.workers import check_workers, run_tasks
+from dpe_gym.envs.rendering import png
+from dpe_gym.scenarios.draws import TEST_SEED
+from dpe_gym.support import checks, files
+from dpe_gym.support.progress import progress_bar
+from dpe_gym.support.versions import versions
 
 DRAWS, QUICK_DRAWS = 100, 8
 EXPERIMENTS = {

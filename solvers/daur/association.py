@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from dpe_gym import Allocation, Instance
-from dpe_gym.allocation import BANDWIDTH, OFFLOAD, SERVER_CPU, stacked_ratios, within_capacity
-from dpe_gym.checks import Ints
-from dpe_gym.model import consensus_delay_s, evaluate_unchecked
+from dpe_gym.model.allocation import BANDWIDTH, OFFLOAD, SERVER_CPU, stacked_ratios, within_capacity
+from dpe_gym.model.formulas import consensus_delay_s, evaluate_unchecked
+from dpe_gym.support.checks import Ints
 from solvers.daur.options import Options
 from solvers.daur.relaxation import ACCURACY, Relaxed, Weights, relaxation
 from solvers.daur.rounding import ROUNDINGS

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from dpe_gym import checks
+from dpe_gym.support import checks
 from solvers.daur.relaxation import MATRICES
 from solvers.daur.rounding import ROUNDINGS
 

@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from dpe_gym.checks import Floats, Ints
+from dpe_gym.support.checks import Floats, Ints
 from solvers.daur.conic import Run, run_scs
 
 MATRICES = ("blocks", "dense")

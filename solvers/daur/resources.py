@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 
 from dpe_gym import Allocation, Evaluation, Instance, evaluate
-from dpe_gym.allocation import within_capacity
-from dpe_gym.checks import Floats
-from dpe_gym.model import consensus_delay_s, noise_w_per_hz
+from dpe_gym.model.allocation import within_capacity
+from dpe_gym.model.formulas import consensus_delay_s, noise_w_per_hz
+from dpe_gym.support.checks import Floats
 from solvers.daur.conic import Run, run_scs
 from solvers.daur.options import Options
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize, sparse
 
-from dpe_gym.allocation import TOLERANCE
-from dpe_gym.checks import Ints
+from dpe_gym.model.allocation import TOLERANCE
+from dpe_gym.support.checks import Ints
 from solvers.daur.conic import Failure
 from solvers.daur.relaxation import Relaxed, Weights
 

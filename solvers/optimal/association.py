@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.checks import Floats, Ints
-from dpe_gym.jit import compiled
+from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.support.jit import compiled
 from solvers.optimal.budget import spend
 from solvers.optimal.links import BANDWIDTH, CEILING, CPU, PROFIT, RESPONSE_SIZE, VALUE, Links, respond
 from solvers.optimal.prices import MIN_PRICE, PRICES_PER_SERVER, Choices, Market, minimise_bound

@@ -5,8 +5,8 @@ import time
 import numpy as np
 from numba import objmode
 
-from dpe_gym.checks import Floats
-from dpe_gym.jit import compiled
+from dpe_gym.support.checks import Floats
+from dpe_gym.support.jit import compiled
 
 _WORK_LEFT, _DEADLINE, _SINCE_CLOCK, _TIMED_OUT = range(4)
 _WORK_BETWEEN_CLOCKS = 20_000

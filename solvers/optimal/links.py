@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym import Instance
-from dpe_gym.checks import Floats
-from dpe_gym.jit import compiled, inlined, lean
-from dpe_gym.model import consensus_delay_s, noise_w_per_hz
+from dpe_gym.model.formulas import consensus_delay_s, noise_w_per_hz
+from dpe_gym.support.checks import Floats
+from dpe_gym.support.jit import compiled, inlined, lean
 
 # Columns of Links.table. A link's state is its log of nats per hertz, kept to start the next solve.
 PREFERENCE, FIXED, SNR, ENERGY, LOWEST, CEILING, STATE = range(7)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.checks import Floats, Ints
-from dpe_gym.jit import compiled, lean
+from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.support.jit import compiled, lean
 from solvers.optimal.budget import spend
 from solvers.optimal.links import BANDWIDTH, CPU, CURVE_BB, CURVE_BC, CURVE_CC, PROFIT, Links, respond
 

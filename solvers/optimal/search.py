@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpe_gym import Allocation, Instance, checks, evaluate
-from dpe_gym.allocation import within_capacity
-from dpe_gym.checks import Floats, Ints
+from dpe_gym import Allocation, Instance, evaluate
+from dpe_gym.model.allocation import within_capacity
+from dpe_gym.support import checks
+from dpe_gym.support.checks import Floats, Ints
 from solvers.baselines import best_gain, best_user_cpu
 from solvers.optimal.association import Association, associate, improve, round_chances
 from solvers.optimal.budget import limit_reached, new_budget, spend

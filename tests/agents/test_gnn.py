@@ -7,9 +7,9 @@ import solvers
 from agents.gnn import sampling
 from agents.gnn.problems import Ratios, dpe_terms, problems
 from dpe_gym import Instance, evaluate
-from dpe_gym.allocation import RATIOS, stacked_ratios
-from dpe_gym.model import pack
-from dpe_gym.network import specs
+from dpe_gym.model.allocation import RATIOS, stacked_ratios
+from dpe_gym.model.formulas import pack
+from dpe_gym.model.network import specs
 from tests.helpers import random_allocation, sample, wide_instance
 
 

@@ -12,7 +12,7 @@ import agents
 import solvers
 from agents.saving import shipped_folder
 from dpe_bench import benchmark, suite
-from dpe_bench.statistics import estimate
+from dpe_bench.reports.statistics import estimate
 from dpe_gym import evaluate, load_scenario
 from tests.helpers import DPE, read_csv, sample, wait_for
 

@@ -8,7 +8,7 @@ import solvers
 from dpe_bench import cli
 from dpe_bench.paper.runner import EXPERIMENTS
 from dpe_gym import Allocation, Instance, evaluate
-from dpe_gym.allocation import RATIOS
+from dpe_gym.model.allocation import RATIOS
 from tests.helpers import REFERENCE_CASES, read_csv, sample
 
 

@@ -7,8 +7,8 @@ from scipy import optimize
 
 import solvers
 from dpe_gym import Allocation, Instance, evaluate
-from dpe_gym.allocation import stacked_ratios, within_capacity
-from dpe_gym.model import evaluate_unchecked
+from dpe_gym.model.allocation import stacked_ratios, within_capacity
+from dpe_gym.model.formulas import evaluate_unchecked
 from solvers.optimal import links as link_model
 from tests.helpers import REFERENCE_CASES, random_allocation, sample, wide_instance
 

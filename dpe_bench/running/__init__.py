@@ -1,0 +1,1 @@
+"""Test suites, trials, the journal and the workers that run them."""

@@ -1,0 +1,83 @@
+"""Running tasks in this process, in worker processes, or on a Dask cluster."""
+
+import functools
+import importlib
+import itertools
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any
+
+import joblib
+
+from dpe_gym.support import checks
+
+
+class WorkerLost(RuntimeError):
+    def __init__(self) -> None:
+        super().__init__("a worker died; finished results are saved, so run the same command to carry on")
+
+
+def check_workers(jobs: int, dask: str | None) -> None:
+    if jobs != -1:
+        checks.integer("jobs (or -1 for every core)", jobs)
+    if dask is not None and jobs != 1:
+        raise ValueError(f"jobs is {jobs} and dask is {dask!r}; give one of them")
+
+
+def run_tasks(
+    function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], jobs: int, dask: str | None
+) -> Iterator[Any]:
+    """`function(*task)` for each task, in the order they finish. Tasks are drawn only as they are needed."""
+    if dask is not None:
+        yield from _run_on_cluster(function, iter(tasks), dask)
+    elif jobs == 1:
+        yield from itertools.starmap(function, tasks)
+    else:
+        loaded = [name for name in ("agents", "cvxpy") if name in sys.modules]
+        with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_import, initargs=(loaded,)):
+            parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        # Compiling can still look like a leak to joblib, which then replaces the worker and loses no task.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        try:
+            yield from parallel(joblib.delayed(function)(*task) for task in tasks)
+        except BrokenProcessPool:
+            raise WorkerLost from None
+
+
+def _import(modules: list[str]) -> None:
+    """Before the first task, or joblib takes their memory for a leak."""
+    for name in modules:
+        importlib.import_module(name)
+
+
+def _run_on_cluster(
+    function: Callable[..., Any], tasks: Iterator[tuple[Any, ...]], address: str
+) -> Iterator[Any]:
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError(
+            'dask needs the extra of that name: run pip install ".[dask]" in the checkout'
+        ) from None
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"dask is {address!r}, where no scheduler answers ({error})") from None
+    with client:
+        running = distributed.as_completed(loop=client.loop)
+
+        def top_up() -> None:
+            wanted = 4 * sum(client.nthreads().values()) + 4
+            for task in itertools.islice(tasks, max(wanted - running.count(), 0)):
+                # In a partial, so that Dask does not look through the arguments for tasks of its own.
+                running.add(client.submit(functools.partial(function, *task), pure=False))
+
+        top_up()
+        for batch in running.batches():
+            top_up()
+            try:
+                yield from (future.result() for future in batch)
+            except distributed.KilledWorker:
+                raise WorkerLost from None

@@ -1,0 +1,213 @@
+"""Observations from instances, and actions to and from allocations."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from dpe_gym.model.allocation import (
+    BANDWIDTH,
+    OFFLOAD,
+    RATIOS,
+    SERVER_CPU,
+    Allocation,
+    check_feasible,
+    stacked_ratios,
+)
+from dpe_gym.model.instance import Instance
+from dpe_gym.scenarios.placement import data_limits
+from dpe_gym.scenarios.scenario import Scenario
+from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.support.elementary import expm1, log
+from dpe_gym.support.jit import inlined, lean
+
+Floats32 = NDArray[np.float32]
+
+OBSERVATION_LIMIT = 6.0
+_N_RATIOS = len(RATIOS)
+_DECADE = 0.5 / math.log(10)
+
+
+def observation_space(n_users: int, n_servers: int) -> "spaces.Box[Any]":
+    return spaces.Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (n_users * (n_servers + 1),), np.float32)
+
+
+def action_space(n_users: int, n_servers: int) -> "spaces.Box[Any]":
+    return spaces.Box(-1.0, 1.0, (n_users * (n_servers + _N_RATIOS),), np.float32)
+
+
+def data_scale_bits(scenario: Scenario) -> float:
+    """The data size that is observed as 0: midway between the scenario's smallest and largest."""
+    low, high = data_limits(scenario)
+    return float(np.min(low) + np.max(high)) / 2 or 1.0
+
+
+def observe(instance: Instance, scale_bits: float) -> Floats32:
+    """Shape (N * M + N,)."""
+    return observe_batch(instance.gain[None].copy(), instance.data_bits[None].copy(), scale_bits)[0]
+
+
+def observe_batch(gain: Floats, data_bits: Floats, scale_bits: float) -> Floats32:
+    """Shape (B, N * M + N), from gains (B, N, M) and data sizes (B, N)."""
+    observations = np.empty((len(gain), gain[0].size + data_bits.shape[1]), np.float32)
+    write_observations(gain, data_bits, scale_bits, np.empty(gain.size, np.float32), observations)
+    return observations
+
+
+def as_action(action: Any, shape: tuple[int, ...]) -> Floats32:
+    """The action as contiguous float32. Its shape is checked here, its values by `all_finite`."""
+    try:
+        array = np.asarray(action)
+    except ValueError:
+        raise ValueError(f"action has rows of different lengths; it must have shape {shape}") from None
+    if array.shape != shape:
+        raise ValueError(f"action has shape {array.shape}; it must have shape {shape}")
+    if array.dtype != np.float32:
+        if array.dtype.kind not in "iuf":
+            raise ValueError(f"action has dtype {array.dtype}; it must hold real numbers")
+        # Clipped first, so that a huge float64 does not become infinite in the cast.
+        array = np.where(np.isfinite(array), np.clip(array, -1.0, 1.0), array).astype(np.float32)
+    return np.ascontiguousarray(array)
+
+
+def not_finite(action: Floats32) -> ValueError:
+    index = [int(i) for i in np.argwhere(~np.isfinite(action))[0]]
+    return ValueError(f"action{index} is {action[tuple(index)]}; every entry must be finite, not NaN or inf")
+
+
+def decode(instance: Instance, action: Any) -> Allocation:
+    n_users, n_servers = instance.gain.shape
+    flat = as_action(action, (n_users * (n_servers + _N_RATIOS),))
+    if not np.isfinite(flat).all():
+        raise not_finite(flat)
+    server, ratios = np.empty((1, n_users), np.int64), np.empty((_N_RATIOS, n_users))
+    load = np.empty((1, n_servers, 2))
+    read_actions(
+        flat[None], instance.gain[None].copy(), np.array([instance.max_offload]), server, ratios, load
+    )
+    return Allocation(server[0], *ratios)
+
+
+def encode(instance: Instance, allocation: Allocation) -> Floats32:
+    check_feasible(instance, allocation)
+    scores = np.where(np.arange(instance.n_servers) == allocation.server[:, None], 1.0, -1.0)
+    levels = stacked_ratios(allocation)
+    levels[OFFLOAD] /= instance.max_offload or 1.0
+    span = _share_span(instance.n_users)
+    for share in (BANDWIDTH, SERVER_CPU):
+        levels[share] = np.log1p(levels[share] * (span - 1)) / math.log(span)
+    return np.clip(np.hstack([scores, 2 * levels.T - 1]), -1, 1).astype(np.float32).ravel()
+
+
+@inlined
+def _share_span(n_users: int) -> float:
+    """A share is (span**level - 1) / (span - 1): logarithmic over this span, yet exactly 0 at level 0."""
+    return float(max(n_users, 10)) ** 2
+
+
+@lean
+def all_finite(actions: Floats32) -> bool:
+    entries, bad = actions.reshape(actions.size), 0
+    for index in range(actions.size):
+        bad += not abs(entries[index]) < np.float32(np.inf)
+    return bad == 0
+
+
+@inlined
+def _clipped(value: float, limit: float) -> float:
+    return -limit if value < -limit else limit if value > limit else value
+
+
+@inlined
+def _level(entry: float) -> float:
+    return (_clipped(entry, 1.0) + 1) / 2
+
+
+@inlined
+def _choose_servers(blocks: Floats32, gain: Floats, server: Ints, space: Floats) -> None:
+    """The largest score wins, then the best gain."""
+    scores, top, ties = space[0], space[1], 0
+    for user in range(len(server)):
+        top[user], server[user] = blocks[user, 0], 0
+    for other in range(1, gain.shape[1]):
+        for user in range(len(server)):
+            scores[user] = blocks[user, np.uint64(other)]
+        for user in range(len(server)):
+            new, old = _clipped(scores[user], 1.0), _clipped(top[user], 1.0)
+            # A mask, because a conditional would become a branch that random actions mispredict.
+            server[user] += (other - server[user]) & -np.int64(new > old)
+            top[user] = new if new > old else old
+            ties += new == old
+    for user in range(len(server) if ties else 0):
+        for other in range(server[user] + 1, gain.shape[1]):
+            if (
+                _clipped(blocks[user, other], 1.0) == top[user]
+                and gain[user, other] > gain[user, server[user]]
+            ):
+                server[user] = other
+
+
+@lean
+def read_actions(
+    actions: Floats32, gain: Floats, max_offload: Floats, server: Ints, ratios: Floats, load: Floats
+) -> None:
+    """Decode finite actions into `server` (B, N) and `ratios` (6, B * N). `load` (B, M, 2) is scratch."""
+    count, n_users, n_servers = gain.shape
+    blocks = actions.reshape(server.size, n_servers + _N_RATIOS)
+    _choose_servers(blocks, gain.reshape(server.size, n_servers), server.reshape(server.size), ratios)
+    for user in range(server.size):
+        for column in range(_N_RATIOS):
+            ratios[column, user] = blocks[user, np.uint64(n_servers + column)]
+    log_span = log(_share_span(n_users))
+    unit = 1 / expm1(log_span)
+    for column in range(_N_RATIOS):
+        entries = ratios[column]
+        if column in (BANDWIDTH, SERVER_CPU):
+            for user in range(server.size):
+                entries[user] = _clipped(expm1(log_span * _level(entries[user])) * unit, 1.0)
+        else:
+            for user in range(server.size):
+                entries[user] = _level(entries[user])
+    totals = load.reshape(load.size)
+    for index in range(load.size):
+        totals[index] = 0.0
+    for row in range(count):
+        for user in range(n_users):
+            slot, host = np.uint64(row * n_users + user), np.uint64(server[row, user])
+            load[row, host, 0] += ratios[BANDWIDTH, slot]
+            load[row, host, 1] += ratios[SERVER_CPU, slot]
+    for index in range(load.size):
+        totals[index] = 1 / totals[index] if totals[index] > 1 else 1.0
+    # One long loop that counts its own rows: short ones would each be set up for vector instructions.
+    env, rank = np.uint64(0), 0
+    for index in range(server.size):
+        host = np.uint64(server[env, np.uint64(rank)])
+        ratios[OFFLOAD, index] *= max_offload[env]
+        ratios[BANDWIDTH, index] *= load[env, host, 0]
+        ratios[SERVER_CPU, index] *= load[env, host, 1]
+        env, rank = (env + np.uint64(1), 0) if rank + 1 == n_users else (env, rank + 1)
+
+
+@lean
+def write_observations(
+    gain: Floats, data_bits: Floats, scale_bits: float, levels: Floats32, observations: Floats32
+) -> None:
+    """`levels` (B * N * M,) is scratch space: one long loop runs faster than a short one for each row."""
+    count, n_users, n_servers = gain.shape
+    links, n_links = gain.reshape(gain.size), n_users * n_servers
+    for link in range(gain.size):
+        # (gain in dB + 120) / 20
+        levels[link] = log(links[link]) * _DECADE + 6
+    limit = np.float32(OBSERVATION_LIMIT)
+    for link in range(gain.size):
+        levels[link] = -limit if levels[link] < -limit else limit if levels[link] > limit else levels[link]
+    by_row, unit = levels.reshape(count, n_links), 1 / scale_bits
+    for row in range(count):
+        for link in range(n_links):
+            observations[row, link] = by_row[row, link]
+        for user in range(n_users):
+            observations[row, np.uint64(n_links + user)] = _clipped(
+                data_bits[row, user] * unit - 1, OBSERVATION_LIMIT
+            )

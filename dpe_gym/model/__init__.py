@@ -1,0 +1,1 @@
+"""The network, an instance, an episode, an allocation, and the formulas that score them."""

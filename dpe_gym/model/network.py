@@ -1,0 +1,114 @@
+"""The fields of the model, with their units, ranges and the paper's defaults."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpe_gym.model.record import ADDED, Record
+from dpe_gym.support import checks
+from dpe_gym.support.checks import BELOW_ONE, DECIBELS, NON_NEGATIVE, POSITIVE, Floats, Range
+
+MAX_LINKS = 10_000_000
+
+
+class Spec(NamedTuple):
+    per: str  # "user", "server", "link" (user x server) or "one"
+    allowed: Range
+    unit: str  # a key of units.UNITS, or "" for a plain number
+    meaning: str
+
+
+def quantity(default: Any, per: str, allowed: Range, unit: str, meaning: str, *, added: bool = False) -> Any:
+    metadata = {"spec": Spec(per, allowed, unit, meaning), **(ADDED if added else {})}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def specs(cls: type[Record]) -> dict[str, Spec]:
+    fields = dataclasses.fields(cls)
+    return {field.name: field.metadata["spec"] for field in fields if "spec" in field.metadata}
+
+
+def check_size(n_users: int, n_servers: int) -> None:
+    if n_users * n_servers > MAX_LINKS:
+        raise ValueError(
+            f"n_users x n_servers is {n_users:,} x {n_servers:,}; the limit is {MAX_LINKS:,} links"
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Network(Record):
+    """The fields that an instance and a scenario have in common, in SI units."""
+
+    user_cpu_hz: Floats = quantity(1e9, "user", POSITIVE, "Hz", "top CPU speed")
+    max_power_w: Floats = quantity(0.2, "user", POSITIVE, "W", "top transmit power")
+    user_cycles_per_bit: Floats = quantity(279.62, "user", POSITIVE, "", "cycles to process a bit locally")
+    user_capacitance: Floats = quantity(1e-27, "user", NON_NEGATIVE, "", "effective switched capacitance")
+    user_preference: Floats = quantity(2e-6, "user", NON_NEGATIVE, "", "weight of the local term")
+
+    server_cpu_hz: Floats = quantity(2e10, "server", POSITIVE, "Hz", "CPU speed, shared by its users")
+    bandwidth_hz: Floats = quantity(1e7, "server", POSITIVE, "Hz", "bandwidth, shared by its users")
+    link_bps: Floats = quantity(15e6, "server", POSITIVE, "bps", "slowest wired link to another server")
+    server_cycles_per_bit: Floats = quantity(279.62, "server", POSITIVE, "", "cycles to process a bit")
+    block_cycles_per_bit: Floats = quantity(
+        737.5, "server", NON_NEGATIVE, "", "cycles to put a bit in a block"
+    )
+    server_capacitance: Floats = quantity(1e-27, "server", NON_NEGATIVE, "", "effective switched capacitance")
+    server_preference: Floats = quantity(2e-6, "link", NON_NEGATIVE, "", "weight of the server term")
+
+    block_bits: float = quantity(64e6, "one", NON_NEGATIVE, "bit", "size of a block")
+    block_data_ratio: float = quantity(1.0, "one", NON_NEGATIVE, "", "block bits for each offloaded bit")
+    validation_cycles: float = quantity(1e6, "one", NON_NEGATIVE, "", "cycles to validate a block")
+    delay_weight: float = quantity(0.5, "one", POSITIVE, "", "cost of a second")
+    energy_weight: float = quantity(0.5, "one", NON_NEGATIVE, "", "cost of a joule")
+    noise_dbm_per_hz: float = quantity(-164.0, "one", DECIBELS, "dBm/Hz", "noise power density")
+    max_offload: float = quantity(0.99, "one", BELOW_ONE, "", "largest part of a task that may be offloaded")
+
+    # Optional, and no part of the DPE. Positions are (x, y) in metres.
+    user_position_m: Floats | None = None
+    server_position_m: Floats | None = None
+    user_names: tuple[str, ...] | None = None
+    server_names: tuple[str, ...] | None = None
+
+    def _check_fields(self, n_users: int, n_servers: int, *, broadcast: bool) -> None:
+        """Replace each field by its checked form. A single number stays one unless `broadcast` is set."""
+        check_size(n_users, n_servers)
+        shapes = {"user": (n_users,), "server": (n_servers,), "link": (n_users, n_servers)}
+        for name, spec in specs(type(self)).items():
+            value = getattr(self, name)
+            if value is None and self.__dataclass_fields__[name].default is None:
+                continue
+            if spec.per == "one":
+                self._set(name, checks.number(name, value, spec.allowed))
+                continue
+            array, shape = checks.floats(name, value, spec.allowed), shapes[spec.per]
+            if array.shape not in ((), shape):
+                raise ValueError(
+                    f"{name} has shape {array.shape}; it must be one number, "
+                    f"or one for each {spec.per} with shape {shape}"
+                )
+            self._set(name, _filled(array, shape) if broadcast else array if array.ndim else float(array))
+        self._check_sites("user", n_users)
+        self._check_sites("server", n_servers)
+
+    def _check_sites(self, kind: str, count: int) -> None:
+        name = f"{kind}_position_m"
+        if getattr(self, name) is not None:
+            position = checks.floats(name, getattr(self, name))
+            if position.shape != (count, 2):
+                raise ValueError(f"{name} has shape {position.shape}; it must have shape {(count, 2)}")
+            self._set(name, position)
+        name = f"{kind}_names"
+        if (names := getattr(self, name)) is not None:
+            listed = isinstance(names, list | tuple) and all(isinstance(entry, str) for entry in names)
+            if not listed or len(names) != count:
+                raise ValueError(f"{name} must be a list of {count} strings, one for each {kind}")
+            self._set(name, tuple(names))
+
+
+def _filled(array: Floats, shape: tuple[int, ...]) -> Floats:
+    if array.ndim:
+        return array
+    filled = np.full(shape, array)
+    filled.flags.writeable = False
+    return filled

@@ -1,0 +1,72 @@
+"""What Instance, Allocation and Scenario share: keyword checks, equality and dictionaries."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from dpe_gym.support import checks, files
+
+# The metadata of a field that format 1 did not have at first. At its default such a field is left out of
+# dictionaries and digests, so that what earlier releases stored still compares as equal.
+ADDED = {"added": True}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    """An immutable value whose fields are numbers, names and read-only arrays."""
+
+    def __new__(cls, /, *positional: Any, **values: Any) -> Self:
+        fields = dataclasses.fields(cls)
+        checks.all_of(f"{cls.__name__} field", values, [field.name for field in fields])
+        for field in fields[len(positional) :]:
+            if field.default is dataclasses.MISSING and field.name not in values:
+                raise ValueError(f"{field.name} is missing; every {cls.__name__} needs it")
+        return super().__new__(cls)
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        """The inverse of `to_dict`. Fields that are left out take their defaults."""
+        return cls(**{str(key): value for key, value in files.without_format(document).items()})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain numbers and lists, ready for `json.dump`."""
+        document: dict[str, Any] = {"format": files.FORMAT}
+        for name, value in self._values().items():
+            if isinstance(value, np.ndarray | tuple):
+                document[name] = list(value) if isinstance(value, tuple) else value.tolist()
+            elif value is not None:
+                document[name] = value
+        return document
+
+    def _values(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self)
+        return {field.name: getattr(self, field.name) for field in fields if not self._is_unused(field)}
+
+    def _is_unused(self, field: dataclasses.Field[Any]) -> bool:
+        if "added" not in field.metadata:
+            return False
+        value = getattr(self, field.name)
+        return value is None or (field.default is not None and bool(np.all(value == field.default)))
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and isinstance(other, Record) and digest(self) == digest(other)
+
+    def __hash__(self) -> int:
+        return hash(digest(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, because NumPy drops the read-only flag when it copies an array.
+        return self.from_dict, (self._values(),)
+
+
+def digest(record: Record) -> str:
+    """A hash of the content."""
+    parts: list[str | bytes] = []
+    for name, value in record._values().items():
+        parts += [name, str(value.shape), value.tobytes()] if isinstance(value, np.ndarray) else [repr(value)]
+    return files.digest(*parts)

@@ -1,0 +1,1 @@
+"""Users' files: TOML scenarios, sites, gains and traces."""

@@ -1,0 +1,1 @@
+"""The presets, and how instances and episodes are drawn."""

@@ -1,0 +1,131 @@
+"""What stays fixed through an episode: which sites take part, where they are, and their mean gains."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpe_gym.model.instance import Instance
+from dpe_gym.model.network import Network, specs
+from dpe_gym.scenarios import draws
+from dpe_gym.scenarios.parameters import Parameters, pool_size, takes_subsets
+from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.support.jit import unfused
+
+_SPECS = specs(Network)
+
+
+class Placement(NamedTuple):
+    """B episodes. An array in `fields` has a leading axis of B; a number is the same for all."""
+
+    fields: dict[str, Any]
+    mean_gain: Floats  # (B, N, M)
+    data_range: Floats  # (B, N, 2)
+
+    def first_state(self, keys: draws.Keys, fading: bool) -> tuple[Floats, Floats]:
+        """Gains (B, N, M) and data sizes (B, N)."""
+        gain, data_bits = np.empty(self.mean_gain.shape), np.empty(self.mean_gain.shape[:2])
+        steps = np.zeros(len(keys), np.int64)
+        draws.draw_step(keys, steps, fading, self.mean_gain, self.data_range, gain, data_bits)
+        return gain, data_bits
+
+    def instance(self, row: int, gain: Floats, data_bits: Floats) -> Instance:
+        fields = {name: value[row] if np.ndim(value) else value for name, value in self.fields.items()}
+        for name in fields.keys() & {"user_names", "server_names"}:
+            fields[name] = tuple(fields[name])
+        return Instance(gain=gain, data_bits=data_bits, **fields)
+
+
+def place(scenario: Parameters, keys: draws.Keys) -> Placement:
+    user_pool, server_pool = pool_size(scenario)
+    sampled = takes_subsets(scenario)
+    sizes = [2 * scenario.n_servers, 2 * scenario.n_users, sampled * server_pool, sampled * user_pool]
+    server_spots, user_spots, server_order, user_order = np.split(
+        draws.placement_uniforms(keys, sum(sizes)), np.cumsum(sizes)[:-1], axis=1
+    )
+    users, servers = _subset(user_order, scenario.n_users), _subset(server_order, scenario.n_servers)
+    index = {"user": users, "server": servers, "link": (users[:, :, None], servers[:, None, :])}
+
+    def chosen(value: Any, per: str) -> Any:
+        return value if isinstance(value, float) else value[index[per]]
+
+    fields = {name: chosen(getattr(scenario, name), spec.per) for name, spec in _SPECS.items()}
+    for kind in ("user", "server"):
+        if (names := getattr(scenario, f"{kind}_names")) is not None:
+            fields[f"{kind}_names"] = chosen(np.array(names, dtype=object), kind)
+        if (position := getattr(scenario, f"{kind}_position_m")) is not None:
+            fields[f"{kind}_position_m"] = chosen(position, kind)
+
+    if scenario.gain is None:
+        _draw_missing_positions(scenario, fields, server_spots, user_spots)
+        mean_gain = path_gain(scenario, fields["user_position_m"], fields["server_position_m"])
+    else:
+        mean_gain = np.full((len(keys), scenario.n_users, scenario.n_servers), chosen(scenario.gain, "link"))
+
+    data_range = np.empty((len(keys), scenario.n_users, 2))
+    data_range[..., 0], data_range[..., 1] = (chosen(limit, "user") for limit in data_limits(scenario))
+    return Placement(fields, np.ascontiguousarray(mean_gain), data_range)
+
+
+def data_limits(scenario: Parameters) -> tuple[Floats, Floats]:
+    if scenario.data_bits is not None:
+        return scenario.data_bits, scenario.data_bits
+    return scenario.min_data_bits, scenario.max_data_bits
+
+
+def path_gain(scenario: Parameters, users: Floats, servers: Floats) -> Floats:
+    """Mean gains (B, N, M) between positions (B, N, 2) and (B, M, 2)."""
+    gain = _square_km(np.ascontiguousarray(users), np.ascontiguousarray(servers), scenario.min_distance_m**2)
+    gain **= -scenario.path_loss_db_per_decade / 20
+    gain *= 10 ** (-scenario.path_loss_db_at_1km / 10)
+    return gain
+
+
+@unfused
+def _square_km(users: Floats, servers: Floats, least_m2: float) -> Floats:
+    squares = np.empty((len(users), users.shape[1], servers.shape[1]))
+    for row, user, server in np.ndindex(squares.shape):
+        east, north = (
+            users[row, user, 0] - servers[row, server, 0],
+            users[row, user, 1] - servers[row, server, 1],
+        )
+        squares[row, user, server] = max(east * east + north * north, least_m2) * 1e-6
+    return squares
+
+
+def _subset(order: Floats, count: int) -> Ints:
+    """For each row, `count` random indices into the pool, ascending."""
+    if order.shape[1] <= count:
+        return np.broadcast_to(np.arange(count), (len(order), count))
+    return np.sort(np.argsort(order, axis=1)[:, :count], axis=1)
+
+
+def _draw_missing_positions(
+    scenario: Parameters, fields: dict[str, Any], server_spots: Floats, user_spots: Floats
+) -> None:
+    given = [sites for sites in (scenario.server_position_m, scenario.user_position_m) if sites is not None]
+    centre = given[0].mean(axis=0) if given else np.zeros(2)
+    if scenario.server_position_m is None:
+        fields["server_position_m"] = centre + in_disc(server_spots, scenario.radius_m)
+    if scenario.user_position_m is None:
+        if scenario.hotspot_radius_m:
+            centre = fields["server_position_m"][:, :1]
+        fields["user_position_m"] = centre + in_disc(
+            user_spots, scenario.hotspot_radius_m or scenario.radius_m
+        )
+
+
+def in_disc(uniforms: Floats, radius_m: float) -> Floats:
+    """Points (B, K, 2), uniform by area, from uniform numbers (B, 2K)."""
+    # One tangent, of half the angle, is several times faster than a sine and a cosine.
+    slopes = np.tan(np.pi * (uniforms[:, 1::2] - 0.5))
+    return _points(np.ascontiguousarray(uniforms[:, 0::2]), slopes, radius_m)
+
+
+@unfused
+def _points(areas: Floats, slopes: Floats, radius_m: float) -> Floats:
+    points = np.empty((*slopes.shape, 2))
+    for row, site in np.ndindex(slopes.shape):
+        slope = slopes[row, site]
+        scale = radius_m * np.sqrt(areas[row, site]) / (1 + slope * slope)
+        points[row, site, 0], points[row, site, 1] = scale * (1 - slope * slope), scale * 2 * slope
+    return points

@@ -1,0 +1,1 @@
+"""Checks, atomic files, compiling and progress: what every other folder stands on."""

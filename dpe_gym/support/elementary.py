@@ -1,0 +1,80 @@
+"""log and exp in plain arithmetic, good to a few units in the last place.
+
+The compiler can turn a loop over these into vector instructions, which it cannot do with calls into the C
+library.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from dpe_gym.support.jit import inlined
+
+_LN2 = math.log(2)
+_ONE = np.float64(1.0).view(np.int64)
+_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
+# Adding 1.5 * 2**52 rounds to a whole number and leaves that number in the low bits.
+_SHIFTER = 1.5 * 2.0**52
+_SHIFTER_BITS = np.float64(_SHIFTER).view(np.int64)
+_ATANH = tuple(2 / (2 * order + 1) for order in range(10))
+_EXP = tuple(1 / math.factorial(order + 1) for order in range(12))
+
+
+def _reinterpret(source: Any, target: Any) -> Any:
+    def cast(typing_context: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(target))
+
+        return target(source), emit
+
+    return intrinsic(cast)
+
+
+bits_of = _reinterpret(types.float64, types.int64)
+from_bits = _reinterpret(types.int64, types.float64)
+
+
+@inlined
+def log(value: float) -> float:
+    """For a finite value above 1e-307. Anything smaller, 0 too, gives about -709."""
+    bits = bits_of(value)
+    exponent = (bits - _ROOT_HALF) >> 52
+    mantissa = from_bits(bits - (exponent << 52))
+    return (from_bits(_SHIFTER_BITS + exponent) - _SHIFTER) * _LN2 + _twice_atanh(
+        (mantissa - 1) / (mantissa + 1)
+    )
+
+
+@inlined
+def log1p(value: float) -> float:
+    """For a finite value of at least 0."""
+    whole = 1 + value
+    return log(whole) + (value - (whole - 1)) / whole
+
+
+@inlined
+def expm1(value: float) -> float:
+    """For a value from 0 to 700."""
+    shifted = value * (1 / _LN2) + _SHIFTER
+    x = value - (shifted - _SHIFTER) * _LN2
+    scale = from_bits(_ONE + (bits_of(shifted) << 52))
+    c, x2 = _EXP, x * x
+    x4 = x2 * x2
+    low = (c[0] + c[1] * x) + (c[2] + c[3] * x) * x2
+    middle = (c[4] + c[5] * x) + (c[6] + c[7] * x) * x2
+    high = (c[8] + c[9] * x) + (c[10] + c[11] * x) * x2
+    return scale * x * (low + (middle + high * x4) * x4) + (scale - 1)
+
+
+@inlined
+def _twice_atanh(x: float) -> float:
+    """For |x| up to 0.172."""
+    c, x2 = _ATANH, x * x
+    x4 = x2 * x2
+    x8 = x4 * x4
+    low = (c[0] + c[1] * x2) + (c[2] + c[3] * x2) * x4
+    middle = (c[4] + c[5] * x2) + (c[6] + c[7] * x2) * x4
+    return x * (low + (middle + (c[8] + c[9] * x2) * x8) * x8)
