@@ -1,20 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-COMPILED := .venv/compiled
 
 .PHONY: install demo test lint
 
-install: $(INSTALLED) $(COMPILED)
+install: $(INSTALLED)
 
 $(INSTALLED): setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
-	touch $@
-
-# numba's cache does not notice that a function in another file has changed.
-$(COMPILED): $(wildcard dpe_gym/*/*.py solvers/optimal/*.py) | $(INSTALLED)
-	find dpe_gym solvers -name '*.nb[ic]' -delete
 	touch $@
 
 demo: install

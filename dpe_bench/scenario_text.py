@@ -17,6 +17,8 @@ _SHOWN_UNITS = {
     "bit": ("MB", "KB"),
     "bps": ("Mbps",),
     "m": ("m",),
+    "s": ("s",),
+    "m/s": ("m/s",),
     "dB": ("dB",),
     "dBm/Hz": ("dBm/Hz",),
 }

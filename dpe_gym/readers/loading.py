@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,31 +22,44 @@ _FILE_KEYS = ("servers_file", "users_file", "gain_file")
 _KEYS = [*(field.name for field in dataclasses.fields(Scenario)), *_FILE_KEYS, "gain_unit"]
 _SPECS = specs(Scenario)
 
+ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
-def load_scenario(scenario: Scenario | PathLike = "paper", **fields: Any) -> Scenario:
-    """A preset (`paper`, `hotspot`, `mixed`, `city`), a TOML file or a Scenario, with `fields` overridden.
+
+def load_scenario(scenario: ScenarioLike = "paper", **fields: Any) -> Scenario:
+    """A preset's name, a TOML file, a dict with such a file's keys, or a Scenario, with `fields` overridden.
 
     Values may carry units, as in `bandwidth_hz="5 MHz"`. Sites come from `servers_file` and `users_file`,
     and measured gains from `gain_file` with `gain_unit` ("linear" or "dB").
     """
+    checks.keywords("scenario field", fields, _KEYS)
     overrides = _in_si(fields)
     if isinstance(scenario, Scenario):
         return _build(scenario._values(), overrides, overrides) if fields else scenario
     if isinstance(scenario, str) and scenario in PRESETS:
         return _build({"name": scenario, **PRESETS[scenario]}, overrides, overrides)
+    if isinstance(scenario, Mapping):
+        return _from_document(files.without_format(scenario), overrides, None)
     if not isinstance(scenario, str | os.PathLike):
-        raise ValueError(f"scenario is {scenario!r}; it must be a preset's name, a TOML file or a Scenario")
+        raise ValueError(
+            f"scenario is {scenario!r}; it must be a preset's name, a TOML file, a dict or a Scenario"
+        )
     path = Path(scenario)
     if not path.suffix and not path.is_file():
         checks.one_of("scenario", str(scenario), [*PRESETS, "a .toml file"])
     stated = read_toml(path)
     with files.located(path):
-        preset = stated.pop("preset", "paper")
-        checks.one_of("preset", preset, PRESETS)
-        stated = _in_si(stated)
-        for key in stated.keys() & _FILE_KEYS:
-            stated[key] = path.parent / stated[key]
-        return _build({"name": path.stem, **PRESETS[preset]}, stated | overrides, overrides)
+        return _from_document(stated, overrides, path)
+
+
+def _from_document(stated: dict[str, Any], overrides: dict[str, Any], path: Path | None) -> Scenario:
+    """`path` is the file that stated this, if any. It names the scenario, and other files are beside it."""
+    preset = stated.pop("preset", "paper")
+    checks.one_of("preset", preset, PRESETS)
+    stated = _in_si(stated)
+    if path is not None:
+        stated |= {key: path.parent / stated[key] for key in stated.keys() & _FILE_KEYS}
+    name = preset if path is None else path.stem
+    return _build({"name": name, **PRESETS[preset]}, stated | overrides, overrides)
 
 
 def _in_si(fields: dict[str, Any]) -> dict[str, Any]:

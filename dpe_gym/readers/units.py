@@ -23,6 +23,8 @@ UNITS: dict[str, dict[str, float]] = {
     ),
     "bps": _prefixed({"bps": 1, "b/s": 1, "bit/s": 1, "Bps": 8, "B/s": 8}),
     "m": {"m": 1, "km": 1e3},
+    "s": {"s": 1, "ms": 1e-3, "min": 60, "h": 3600},
+    "m/s": {"m/s": 1, "km/h": 1 / 3.6, "mph": 0.44704},
     "dB": {"dB": 1},
     "dBm/Hz": {"dBm/Hz": 1},
 }
@@ -34,6 +36,8 @@ _EXAMPLES = {
     "bit": "bit, kbit, Mbit, B, KB, MB, GB, KiB, MiB",
     "bps": "bps, kbps, Mbps, Gbps, MB/s",
     "m": "m, km",
+    "s": "s, ms, min, h",
+    "m/s": "m/s, km/h, mph",
     "dB": "dB",
     "dBm/Hz": "dBm/Hz",
 }

@@ -81,3 +81,16 @@ def one_of(what: str, value: Any, allowed: Collection[str]) -> None:
 def all_of(what: str, values: Iterable[Any], allowed: Collection[str]) -> None:
     for value in values:
         one_of(what, value, allowed)
+
+
+class UnexpectedKeyword(ValueError, TypeError):
+    """Bad input, and also what Python raises: libraries try a keyword and look for these very words."""
+
+
+def keywords(what: str, names: Iterable[str], allowed: Collection[str]) -> None:
+    """`all_of` for names that were given as keyword arguments."""
+    for name in names:
+        try:
+            one_of(what, name, allowed)
+        except ValueError as error:
+            raise UnexpectedKeyword(f"got an unexpected keyword argument {name!r}: {error}") from None
