@@ -5,6 +5,7 @@ import gymnasium
 from dpe_gym.envs.batched import DPEVectorEnv
 from dpe_gym.envs.single import DPEEnv
 from dpe_gym.model.allocation import Allocation, check_feasible
+from dpe_gym.model.episode import Episode, evaluate_episode
 from dpe_gym.model.formulas import Evaluation, evaluate
 from dpe_gym.model.instance import Instance
 from dpe_gym.readers.loading import load_scenario
@@ -18,11 +19,13 @@ __all__ = [
     "Allocation",
     "DPEEnv",
     "DPEVectorEnv",
+    "Episode",
     "Evaluation",
     "Instance",
     "Scenario",
     "check_feasible",
     "evaluate",
+    "evaluate_episode",
     "load_scenario",
 ]
 

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 import dpe_gym
-from dpe_gym import Allocation, Instance
+from dpe_gym import Allocation, Episode, Instance
 from dpe_gym.model.allocation import within_capacity
 
 DATA = Path(__file__).parent / "data"
 ROOT = DATA.parents[1]
 REFERENCE_CASES = json.loads((DATA / "reference_cases.json").read_text())
+REFERENCE_EPISODES = json.loads((DATA / "reference_episodes.json").read_text())
 DPE = [sys.executable, "-m", "dpe_bench"]
 
 
@@ -51,6 +52,22 @@ def wide_instance(seed, max_users=7, max_servers=4, decades=1.0):
         energy_weight=near(0.5, zero=0.2),
         noise_dbm_per_hz=rng.uniform(-174, -154),
         max_offload=rng.choice([0.99, 0.99, 0.6, 0.2]),
+    )
+
+
+def wide_episode(seed, max_slots=8, **limits):
+    """On a wide instance's network, with idle users, dead links and moves of 0 to 10 slots."""
+    instance, rng = wide_instance(seed, **limits), np.random.default_rng([seed, 1])
+    slots, (n, m) = rng.integers(1, max_slots + 1), instance.gain.shape
+    fields = instance.to_dict()
+    fields["gain"] = instance.gain * 10 ** rng.normal(0, 0.7, (slots, n, m)).cumsum(axis=0)
+    fields["data_bits"] = (
+        instance.data_bits * rng.uniform(0.3, 2, (slots, n)) * (rng.random((slots, n)) > 0.2)
+    )
+    slot_s = 10 ** rng.uniform(-1, 2)
+    state_bits = instance.link_bps.min() * slot_s * rng.uniform(0, 10, n) * rng.choice([0, 0.1, 1, 1])
+    return Episode.from_dict(
+        fields | {"first_server": rng.integers(m, size=n), "state_bits": state_bits, "slot_s": slot_s}
     )
 
 

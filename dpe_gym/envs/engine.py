@@ -93,7 +93,7 @@ class Engine:
     def instance(self, row: int) -> Instance:
         if row in self.given:
             return dataclasses.replace(self.given[row], **self.snapshot(row))
-        return place(self.scenario, self.keys[row : row + 1]).instance(0, self.gain[row], self.data_bits[row])
+        return Instance(**place(self.scenario, self.keys[row : row + 1]).network(0), **self.snapshot(row))
 
     def _set_tables(self, rows: Ints, fields: dict[str, Any]) -> None:
         new, tables = pack(fields, len(rows), *self.gain.shape[1:]), self.tables

@@ -62,7 +62,7 @@ def step(
         table = columns[: _N_ROWS * server.size].reshape(-1, server.size)
         ratios, links, local, remote = table[:_N_RATIOS], table[_N_RATIOS:-2], table[-2], table[-1]
         read_actions(actions[first:last], gains, max_offload[first:last], server, ratios, load)
-        gather(tables, source, gains, server, links)
+        gather(tables, source, gains, gains[:0], server, links)
         sizes = data.reshape(data.size)
         for slot in range(server.size):
             user = np.uint64(source * n_users + slot)

@@ -39,15 +39,8 @@ class Allocation(Record):
     user_cpu: Floats
 
     def __post_init__(self) -> None:
-        server = checks.floats("server", self.server, checks.Range(0, 2**31, "an index from 0"))
-        if server.ndim != 1 or not server.size:
-            raise ValueError(f"server has shape {server.shape}; it must have one index for each user")
-        index = server.astype(np.int64)
-        if (index != server).any():
-            user = np.flatnonzero(index != server)[0]
-            raise ValueError(f"server[{user}] is {server[user]:g}; it must be a whole number")
-        index.flags.writeable = False
-        self._set("server", index)
+        server = checks.indices("server", self.server)
+        self._set("server", server)
         for name in RATIOS:
             ratio = checks.floats(name, getattr(self, name), checks.RATIO)
             if ratio.shape != server.shape:

@@ -42,8 +42,8 @@ N_LINK_ROWS = 8  # the rows that `gather` fills
 class Evaluation:
     """The DPE of an allocation, `dpe = local_dpe + server_dpe`, and its parts for each user, shape (N,).
 
-    The server delay covers upload, processing, block generation, propagation and validation; the server
-    energy covers the first three. Where a term processes nothing, its DPE, delay and energy are all 0.
+    The server delay covers upload, processing, block generation, propagation, validation and migration; the
+    server energy covers the first three. Where a term processes nothing, its DPE, delay and energy are all 0.
     """
 
     dpe: float
@@ -67,7 +67,8 @@ def evaluate(instance: Instance, allocation: Allocation) -> Evaluation:
 def evaluate_unchecked(instance: Instance, server: Ints, ratios: Floats) -> Evaluation:
     """For solvers that ask what if: the shares in `ratios` (6, N) may overfill a server."""
     tables = pack(vars(instance), 1, instance.n_users, instance.n_servers)
-    parts = _all_terms(tables, instance.gain[None], instance.data_bits, server[None].copy(), ratios)
+    gain, migration_s = instance.gain[None], instance.migration_delay_s[None]
+    parts = _all_terms(tables, gain, migration_s, instance.data_bits, server[None].copy(), ratios)
     local, remote = float(parts[0].sum()), float(parts[1].sum())
     return Evaluation(local + remote, local, remote, *parts)
 
@@ -85,6 +86,11 @@ def consensus_delay_s(fields: Mapping[str, Any]) -> Floats:
     slowest, next_slowest = ordered[..., :1], ordered[..., 1:2]
     slowest_other = np.where(cpu_hz == slowest, next_slowest, slowest)
     return fields["block_bits"] / fields["link_bps"] + fields["validation_cycles"] / slowest_other
+
+
+def fixed_delay_s(instance: Instance) -> Floats:
+    """The part of each link's server delay that no resource shortens: consensus and migration. (N, M)."""
+    return consensus_delay_s(vars(instance)) + instance.migration_delay_s
 
 
 def pack(fields: Mapping[str, Any], count: int, n_users: int, n_servers: int) -> Tables:
@@ -124,9 +130,12 @@ def _stack(rows: tuple[Any, ...], *shape: int) -> Floats:
 
 
 @lean
-def gather(tables: Tables, first: int, gain: Floats, server: Ints, links: Floats) -> None:
+def gather(
+    tables: Tables, first: int, gain: Floats, migration_s: Floats, server: Ints, links: Floats
+) -> None:
     """Fill `links` (8, B * N) with what each user's choice of server sets, for B networks from row `first`.
 
+    `migration_s` is (B, N, M), or has no rows where there is no such delay.
     With no indirect reads left, a loop over `user_terms` compiles to vector instructions.
     """
     count, n_users = server.shape
@@ -138,6 +147,10 @@ def gather(tables: Tables, first: int, gain: Floats, server: Ints, links: Floats
                 links[field, slot] = tables.servers[field, row, host]
             links[6, slot] = tables.preference[row, user, host]
             links[7, slot] = gain[index, user, host]
+    for index in range(len(migration_s)):
+        for user in range(n_users):
+            slot, host = np.uint64(index * n_users + user), np.uint64(server[index, user])
+            links[5, slot] += migration_s[index, user, host]
 
 
 @inlined
@@ -150,7 +163,7 @@ def user_terms(
     delay_weight, energy_weight, noise = users[5, user], users[6, user], users[7, user]
     server_cpu_hz, server_bandwidth_hz = links[0, slot], links[1, slot]
     data_cycles_per_bit, block_cycles_per_bit = links[2, slot], links[3, slot]
-    server_capacitance, consensus_s = links[4, slot], links[5, slot]
+    server_capacitance, fixed_s = links[4, slot], links[5, slot]
     server_preference, gain = links[6, slot], links[7, slot]
 
     bits = (1 - ratios[OFFLOAD, slot]) * data_bits
@@ -178,7 +191,7 @@ def user_terms(
     data_cycles = bits * data_cycles_per_bit
     block_cycles = bits * block_cycles_per_bit
     block_delay = block_cycles / block_hz if block_cycles > 0 else 0.0
-    delay = upload_delay + data_cycles / data_hz + block_delay + consensus_s
+    delay = upload_delay + data_cycles / data_hz + block_delay + fixed_s
     energy = power_w * upload_delay + server_capacitance * (
         data_cycles * data_hz * data_hz + block_cycles * block_hz * block_hz
     )
@@ -190,9 +203,11 @@ def user_terms(
 
 
 @compiled
-def _all_terms(tables: Tables, gain: Floats, data_bits: Floats, server: Ints, ratios: Floats) -> Floats:
+def _all_terms(
+    tables: Tables, gain: Floats, migration_s: Floats, data_bits: Floats, server: Ints, ratios: Floats
+) -> Floats:
     links, parts = np.empty((N_LINK_ROWS, server.size)), np.empty((7, server.size))
-    gather(tables, 0, gain, server, links)
+    gather(tables, 0, gain, migration_s, server, links)
     for user in range(server.size):
         terms = user_terms(tables.users[:, 0], user, data_bits[user], links, ratios, user)
         for index in range(7):

@@ -3,9 +3,10 @@
 import dataclasses
 from typing import Any
 
-from dpe_gym.model.network import Network, quantity, specs
+from dpe_gym.model.network import Network, quantity
+from dpe_gym.model.record import ADDED
 from dpe_gym.support import checks
-from dpe_gym.support.checks import NON_NEGATIVE, Floats
+from dpe_gym.support.checks import NON_NEGATIVE, Floats, Ints
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -15,16 +16,28 @@ class Instance(Network):
     `gain` (N, M) and `data_bits` are required; the other fields default to the paper's setting.
     A per-user, per-server or per-link field takes one number or one value each, and is stored as a
     read-only array of shape (N,), (M,) or (N, M).
+
+    A slot of an episode also has `host` (N,), the server that each user chose last, `migration_delay_s`
+    (N, M), and perhaps `user_velocity_mps` (N, 2).
     """
 
     gain: Floats = quantity(dataclasses.MISSING, "link", NON_NEGATIVE, "", "linear power gain; 0 is no link")
     data_bits: Floats = quantity(dataclasses.MISSING, "user", NON_NEGATIVE, "bit", "size of the task")
+    migration_delay_s: Floats = quantity(
+        0.0, "link", NON_NEGATIVE, "s", "until the user's state is whole on that server", added=True
+    )
+    host: Ints | None = dataclasses.field(default=None, metadata=ADDED)
+    user_velocity_mps: Floats | None = dataclasses.field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         shape = checks.floats("gain", self.gain, NON_NEGATIVE).shape
         if len(shape) != 2 or 0 in shape:
             raise ValueError(f"gain has shape {shape}; it must be a users x servers matrix, at least 1 x 1")
         self._check_fields(shape[0], shape[1], broadcast=True)
+        for name in ("user_position_m", "user_velocity_mps"):
+            self._check_optional(name, (shape[0], 2))
+        if self.host is not None:
+            self._set("host", checks.shaped("host", checks.indices("host", self.host, shape[1]), shape[:1]))
 
     @property
     def n_users(self) -> int:
@@ -36,9 +49,4 @@ class Instance(Network):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and lists, ready for `json.dump`. A uniform setting is one number."""
-        document = super().to_dict()
-        for name, spec in specs(Network).items():
-            value = getattr(self, name)
-            if spec.per != "one" and value.min() == value.max():
-                document[name] = float(value.min())
-        return document
+        return self._compact(super().to_dict())

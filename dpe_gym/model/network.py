@@ -38,7 +38,7 @@ def check_size(n_users: int, n_servers: int) -> None:
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Network(Record):
-    """The fields that an instance and a scenario have in common, in SI units."""
+    """The fields that instances, episodes and scenarios have in common, in SI units."""
 
     user_cpu_hz: Floats = quantity(1e9, "user", POSITIVE, "Hz", "top CPU speed")
     max_power_w: Floats = quantity(0.2, "user", POSITIVE, "W", "top transmit power")
@@ -88,16 +88,23 @@ class Network(Record):
                     f"or one for each {spec.per} with shape {shape}"
                 )
             self._set(name, _filled(array, shape) if broadcast else array if array.ndim else float(array))
-        self._check_sites("user", n_users)
-        self._check_sites("server", n_servers)
+        self._check_names("user", n_users)
+        self._check_names("server", n_servers)
+        self._check_optional("server_position_m", (n_servers, 2))
 
-    def _check_sites(self, kind: str, count: int) -> None:
-        name = f"{kind}_position_m"
-        if getattr(self, name) is not None:
-            position = checks.floats(name, getattr(self, name))
-            if position.shape != (count, 2):
-                raise ValueError(f"{name} has shape {position.shape}; it must have shape {(count, 2)}")
-            self._set(name, position)
+    def _check_optional(self, name: str, shape: tuple[int, ...]) -> None:
+        if (value := getattr(self, name)) is not None:
+            self._set(name, checks.shaped(name, checks.floats(name, value), shape))
+
+    def _compact(self, document: dict[str, Any], *others: str) -> dict[str, Any]:
+        """`document`, with one number for each setting that is the same everywhere."""
+        for name in (*specs(Network), *others):
+            value = getattr(self, name)
+            if np.ndim(value) and value.min() == value.max():
+                document[name] = float(value.min())
+        return document
+
+    def _check_names(self, kind: str, count: int) -> None:
         name = f"{kind}_names"
         if (names := getattr(self, name)) is not None:
             listed = isinstance(names, list | tuple) and all(isinstance(entry, str) for entry in names)

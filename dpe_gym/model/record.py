@@ -1,16 +1,19 @@
-"""What Instance, Allocation and Scenario share: keyword checks, equality and dictionaries."""
+"""What Instance, Episode, Allocation and Scenario share: keyword checks, equality and dictionaries."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpe_gym.support import checks, files
 
 # The metadata of a field that format 1 did not have at first. At its default such a field is left out of
 # dictionaries and digests, so that what earlier releases stored still compares as equal.
 ADDED = {"added": True}
+
+AnyRecord = TypeVar("AnyRecord", bound="Record")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,3 +73,14 @@ def digest(record: Record) -> str:
     for name, value in record._values().items():
         parts += [name, str(value.shape), value.tobytes()] if isinstance(value, np.ndarray) else [repr(value)]
     return files.digest(*parts)
+
+
+def with_arrays(record: AnyRecord, arrays: Mapping[str, NDArray[Any]]) -> AnyRecord:
+    """`dataclasses.replace` for arrays that are known to be valid, which is many times faster."""
+    changed = object.__new__(type(record))
+    vars(changed).update(vars(record))
+    for name, array in arrays.items():
+        own = array.copy()
+        own.flags.writeable = False
+        changed._set(name, own)
+    return changed

@@ -42,13 +42,13 @@ def _mix(state: np.uint64) -> np.uint64:
 
 
 @inlined
-def _stream(key: np.uint64, index: int) -> np.uint64:
-    """Stream 0 of an episode places the sites; stream t + 1 draws step t."""
+def stream_of(key: np.uint64, index: int) -> np.uint64:
+    """Stream 0 of an episode places the sites; stream t + 1 draws step t, and stream -t - 1 its movement."""
     return _mix(_mix(key) + np.uint64(index) * _STRIDE)
 
 
 @inlined
-def _uniform(stream: np.uint64, index: int) -> float:
+def uniform(stream: np.uint64, index: int) -> float:
     """In the open interval (0, 1)."""
     return _from_counter(stream + np.uint64(index + 1) * _STRIDE)
 
@@ -63,9 +63,9 @@ def placement_uniforms(keys: Keys, count: int) -> Floats:
     """Shape (episodes, count)."""
     values = np.empty((len(keys), count))
     for row in range(len(keys)):
-        stream = _stream(keys[row], 0)
+        stream = stream_of(keys[row], 0)
         for index in range(count):
-            values[row, index] = _uniform(stream, index)
+            values[row, index] = uniform(stream, index)
     return values
 
 
@@ -77,10 +77,10 @@ def draw_step(
     count, n_users, n_servers = gain.shape
     links = gain.reshape(count, n_users * n_servers)
     for row in range(count):
-        stream = _stream(keys[row], steps[row] + 1)
+        stream = stream_of(keys[row], steps[row] + 1)
         for user in range(n_users):
             low, high = data_range[row, user, 0], data_range[row, user, 1]
-            data[row, user] = low + (high - low) * _uniform(stream, user)
+            data[row, user] = low + (high - low) * uniform(stream, user)
         # Only the counters here, parked as bits: the long loops below do the work in vector instructions.
         counter = stream + np.uint64(n_users) * _STRIDE
         for link in range(n_users * n_servers):

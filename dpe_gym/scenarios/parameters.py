@@ -4,9 +4,26 @@ import dataclasses
 
 import numpy as np
 
+from dpe_gym.model.episode import check_episode_size
+from dpe_gym.model.migration import check_move_slots
 from dpe_gym.model.network import Network, quantity
 from dpe_gym.support import checks
-from dpe_gym.support.checks import DECIBELS, NON_NEGATIVE, POSITIVE, Floats
+from dpe_gym.support.checks import DECIBELS, NON_NEGATIVE, POSITIVE, RATIO, Floats
+
+STATE_BITS = 3.2e9  # 400 MB
+MOBILITY_FIELDS = (
+    "state_bits",
+    "slot_s",
+    "min_speed_mps",
+    "max_speed_mps",
+    "crowd_share",
+    "venue_radius_m",
+    "venue_slots",
+    "active_share",
+    "session_slots",
+)
+
+_SLOTS = checks.Range(1, 1e9, "from 1 to 1e9")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,6 +48,28 @@ class Parameters(Network):
     data_bits: Floats | None = quantity(None, "user", NON_NEGATIVE, "bit", "a fixed task size, not drawn")
     gain: Floats | None = quantity(None, "link", NON_NEGATIVE, "", "linear gains, in place of path loss")
 
+    # A mobility scenario has a state_bits. Changing any of the others gives it one.
+    state_bits: Floats | None = quantity(
+        None, "user", NON_NEGATIVE, "bit", "what follows a user to a new server", added=True
+    )
+    slot_s: float = quantity(30.0, "one", POSITIVE, "s", "length of a slot", added=True)
+    min_speed_mps: float = quantity(2.5, "one", NON_NEGATIVE, "m/s", "the slowest user", added=True)
+    max_speed_mps: float = quantity(7.5, "one", NON_NEGATIVE, "m/s", "the fastest user", added=True)
+    crowd_share: float = quantity(
+        0.0, "one", RATIO, "", "chance that a waypoint is near the venue", added=True
+    )
+    venue_radius_m: float = quantity(100.0, "one", NON_NEGATIVE, "m", "how near that is", added=True)
+    venue_slots: int = quantity(24, "one", _SLOTS, "", "the venue moves after this many slots", added=True)
+    active_share: float = quantity(1.0, "one", RATIO, "", "the part of the users who have a task", added=True)
+    session_slots: float = quantity(
+        16.0, "one", _SLOTS, "", "mean length of a user's active spells", added=True
+    )
+
+    @property
+    def mobile(self) -> bool:
+        """True for a scenario of DPEMobility-v0, false for one of DPE-v0."""
+        return self.state_bits is not None
+
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
             raise ValueError(f"name is {self.name!r}; it must be a string")
@@ -47,11 +86,37 @@ class Parameters(Network):
                     f"{name} is {getattr(self, name)}; it must be at most the {available} sites given"
                 )
         self._check_fields(*pool, broadcast=False)
+        self._check_optional("user_position_m", (pool[0], 2))
+        self._check_mobility()
         if np.any(self.min_data_bits > self.max_data_bits):
             raise ValueError(
                 f"min_data_bits reaches {np.max(self.min_data_bits):g}; it must be at most max_data_bits "
                 f"({np.min(self.max_data_bits):g})"
             )
+
+    def _check_mobility(self) -> None:
+        if self.venue_slots % 1:
+            raise ValueError(f"venue_slots is {self.venue_slots:g}; it must be a whole number")
+        self._set("venue_slots", int(self.venue_slots))
+        if not self.mobile and self._values().keys() & MOBILITY_FIELDS:
+            self._set("state_bits", STATE_BITS)
+        if self.state_bits is None:
+            return
+        if self.gain is not None:
+            raise ValueError("gain is given, but moving users get theirs from path loss; leave it out")
+        if self.min_speed_mps > self.max_speed_mps:
+            raise ValueError(
+                f"min_speed_mps is {self.min_speed_mps:g}; "
+                f"it must be at most max_speed_mps ({self.max_speed_mps:g})"
+            )
+        # An idle spell lasts at least one slot.
+        if self.session_slots / (self.session_slots + 1) < self.active_share < 1:
+            raise ValueError(
+                f"active_share is {self.active_share:g}; with session_slots {self.session_slots:g} "
+                f"it must be 1 or at most {self.session_slots / (self.session_slots + 1):.4g}"
+            )
+        check_episode_size(self.episode_length, self.n_users, self.n_servers)
+        check_move_slots(self.state_bits, self.link_bps, self.slot_s)
 
 
 def pool_size(scenario: Parameters) -> tuple[int, int]:

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dpe_gym.model.instance import Instance
 from dpe_gym.model.network import Network, specs
 from dpe_gym.scenarios import draws
 from dpe_gym.scenarios.parameters import Parameters, pool_size, takes_subsets
@@ -12,6 +12,8 @@ from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import unfused
 
 _SPECS = specs(Network)
+# A stray is this far from the sites' median, and this many times as far as a typical site.
+_STRAY_M, _STRAY_RATIO = 2_000.0, 10
 
 
 class Placement(NamedTuple):
@@ -20,6 +22,7 @@ class Placement(NamedTuple):
     fields: dict[str, Any]
     mean_gain: Floats  # (B, N, M)
     data_range: Floats  # (B, N, 2)
+    state_bits: Floats  # (B, N), or one number; 0 in a static scenario
 
     def first_state(self, keys: draws.Keys, fading: bool) -> tuple[Floats, Floats]:
         """Gains (B, N, M) and data sizes (B, N)."""
@@ -28,11 +31,12 @@ class Placement(NamedTuple):
         draws.draw_step(keys, steps, fading, self.mean_gain, self.data_range, gain, data_bits)
         return gain, data_bits
 
-    def instance(self, row: int, gain: Floats, data_bits: Floats) -> Instance:
+    def network(self, row: int) -> dict[str, Any]:
+        """The fields of one episode."""
         fields = {name: value[row] if np.ndim(value) else value for name, value in self.fields.items()}
         for name in fields.keys() & {"user_names", "server_names"}:
             fields[name] = tuple(fields[name])
-        return Instance(gain=gain, data_bits=data_bits, **fields)
+        return fields
 
 
 def place(scenario: Parameters, keys: draws.Keys) -> Placement:
@@ -63,7 +67,8 @@ def place(scenario: Parameters, keys: draws.Keys) -> Placement:
 
     data_range = np.empty((len(keys), scenario.n_users, 2))
     data_range[..., 0], data_range[..., 1] = (chosen(limit, "user") for limit in data_limits(scenario))
-    return Placement(fields, np.ascontiguousarray(mean_gain), data_range)
+    state_bits = chosen(0.0 if scenario.state_bits is None else scenario.state_bits, "user")
+    return Placement(fields, np.ascontiguousarray(mean_gain), data_range, state_bits)
 
 
 def data_limits(scenario: Parameters) -> tuple[Floats, Floats]:
@@ -99,11 +104,26 @@ def _subset(order: Floats, count: int) -> Ints:
     return np.sort(np.argsort(order, axis=1)[:, :count], axis=1)
 
 
+def strays(positions: Floats) -> NDArray[np.bool_]:
+    """Which of the sites (K, 2) lie so far from the rest that they would drag the centre away from them."""
+    distance = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
+    return distance > max(_STRAY_M, _STRAY_RATIO * np.median(distance))
+
+
+def disc_centre(scenario: Parameters) -> Floats:
+    """The middle of the given servers, else of the given users, without the strays; else the origin."""
+    for sites in (scenario.server_position_m, scenario.user_position_m):
+        if sites is not None:
+            return sites[~strays(sites)].mean(axis=0)
+    return np.zeros(2)
+
+
 def _draw_missing_positions(
     scenario: Parameters, fields: dict[str, Any], server_spots: Floats, user_spots: Floats
 ) -> None:
-    given = [sites for sites in (scenario.server_position_m, scenario.user_position_m) if sites is not None]
-    centre = given[0].mean(axis=0) if given else np.zeros(2)
+    if scenario.server_position_m is not None and scenario.user_position_m is not None:
+        return
+    centre = disc_centre(scenario)
     if scenario.server_position_m is None:
         fields["server_position_m"] = centre + in_disc(server_spots, scenario.radius_m)
     if scenario.user_position_m is None:

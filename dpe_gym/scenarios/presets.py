@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from dpe_gym.scenarios.parameters import STATE_BITS
 from dpe_gym.scenarios.scenario import Scenario
+
+_MOBILE = {"state_bits": STATE_BITS, "episode_length": 64, "server_cpu_hz": 1e10, "bandwidth_hz": 5e6}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},
@@ -20,6 +23,20 @@ PRESETS: dict[str, dict[str, Any]] = {
         "bandwidth_hz": [1e6, 10e6, 2e6, 20e6],
     },
     "city": {"n_users": 200, "n_servers": 16, "radius_m": 2000},
+    "commute": _MOBILE | {"n_users": 30, "n_servers": 4, "radius_m": 1500},
+    "festival": _MOBILE
+    | {
+        "n_users": 40,
+        "n_servers": 4,
+        "min_speed_mps": 0.75,
+        "max_speed_mps": 2.25,
+        "server_cpu_hz": 4e9,
+        "bandwidth_hz": 2e6,
+        "crowd_share": 0.6,
+        "active_share": 0.5,
+    },
+    "metro": _MOBILE
+    | {"n_users": 200, "n_servers": 16, "radius_m": 3000, "crowd_share": 0.3, "active_share": 0.7},
 }
 
 

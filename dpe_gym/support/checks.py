@@ -56,6 +56,26 @@ def number(name: str, value: Any, allowed: Range = FINITE) -> float:
     return float(array)
 
 
+def indices(name: str, value: Any, count: int = 2**31) -> Ints:
+    """A read-only copy of a server's index for each user. There are `count` servers."""
+    allowed = "an index from 0" if count == 2**31 else f"an index from 0 to {count - 1}"
+    array = floats(name, value, Range(0, count - 1, allowed))
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"{name} has shape {array.shape}; it must have one index for each user")
+    index = array.astype(np.int64)
+    if (index != array).any():
+        user = np.flatnonzero(index != array)[0]
+        raise ValueError(f"{name}[{user}] is {array[user]:g}; it must be a whole number")
+    index.flags.writeable = False
+    return index
+
+
+def shaped(name: str, array: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}; it must have shape {shape}")
+    return array
+
+
 def integer(name: str, value: Any, low: int = 1, high: int = 2**63 - 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         span = f"of at least {low}" if high == 2**63 - 1 else f"from {low} to {high:,}"

@@ -58,6 +58,20 @@ def log1p(value: float) -> float:
 @inlined
 def expm1(value: float) -> float:
     """For a value from 0 to 700."""
+    scale, x, series = _exp_parts(value)
+    return scale * x * series + (scale - 1)
+
+
+@inlined
+def exp(value: float) -> float:
+    """For a value from -700 to 700."""
+    scale, x, series = _exp_parts(value)
+    return scale * x * series + scale
+
+
+@inlined
+def _exp_parts(value: float) -> tuple[float, float, float]:
+    """exp(value) = scale * (1 + x * series), where scale is a power of two."""
     shifted = value * (1 / _LN2) + _SHIFTER
     x = value - (shifted - _SHIFTER) * _LN2
     scale = from_bits(_ONE + (bits_of(shifted) << 52))
@@ -66,7 +80,7 @@ def expm1(value: float) -> float:
     low = (c[0] + c[1] * x) + (c[2] + c[3] * x) * x2
     middle = (c[4] + c[5] * x) + (c[6] + c[7] * x) * x2
     high = (c[8] + c[9] * x) + (c[10] + c[11] * x) * x2
-    return scale * x * (low + (middle + high * x4) * x4) + (scale - 1)
+    return scale, x, low + (middle + high * x4) * x4
 
 
 @inlined

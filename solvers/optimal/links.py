@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym import Instance
-from dpe_gym.model.formulas import consensus_delay_s, noise_w_per_hz
+from dpe_gym.model.formulas import fixed_delay_s, noise_w_per_hz
 from dpe_gym.support.checks import Floats
 from dpe_gym.support.jit import compiled, inlined, lean
 
@@ -45,7 +45,7 @@ def link_tables(instance: Instance) -> tuple[Links, float]:
     table = np.zeros((*instance.gain.shape, 7))
     table[..., PREFERENCE] = instance.server_preference * ((bits > 0) & (instance.gain > 0))
     with np.errstate(over="ignore"):
-        table[..., FIXED] = delay * consensus_delay_s(vars(instance)) / np.where(bits > 0, bits, 1.0)
+        table[..., FIXED] = delay * fixed_delay_s(instance) / np.where(bits > 0, bits, 1.0)
     # Raising a hopeless link's SNR keeps the arithmetic in range, and can only raise the bound.
     snr = instance.gain * power_w / (noise_w_per_hz(instance.noise_dbm_per_hz) * bandwidth_hz)
     table[..., SNR] = np.maximum(snr, 1e-60)
