@@ -16,7 +16,7 @@ from dpe_bench.running.suites import suite
 from dpe_bench.running.trials import run_trial
 from dpe_bench.running.workers import check_workers, run_tasks
 from dpe_gym import Instance, Scenario, load_scenario
-from dpe_gym.envs import coding
+from dpe_gym.envs.observations import data_scale_bits
 from dpe_gym.model import record
 from dpe_gym.scenarios.draws import TEST_SEED
 from dpe_gym.support import files
@@ -120,7 +120,7 @@ def _run(
     jobs: int,
     dask: str | None,
 ) -> Iterator[tuple[str, dict[str, Any]]]:
-    scale_bits = coding.data_scale_bits(scenario)
+    scale_bits = data_scale_bits(scenario)
 
     def tasks(in_memory: bool) -> Iterator[tuple[Any, ...]]:
         own = [entrant for entrant in everyone.values() if (entrant.kind == "object") == in_memory]

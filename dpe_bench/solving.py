@@ -11,7 +11,7 @@ from dpe_bench.methods import entrants, lineup, policies
 from dpe_bench.reports.tables import duration
 from dpe_bench.running.trials import play
 from dpe_gym import Instance, Scenario, evaluate, load_scenario
-from dpe_gym.envs import coding
+from dpe_gym.envs.observations import data_scale_bits
 from dpe_gym.model.allocation import RATIOS
 from dpe_gym.scenarios.placement import data_limits
 from dpe_gym.support import files
@@ -59,7 +59,7 @@ def solve_one(
         warnings.warn(
             "the policy observes data sizes on the paper's scale; --scenario sets another", stacklevel=1
         )
-    decide = policies.as_decider(entrants.load_policy(members[0]), coding.data_scale_bits(scenario))
+    decide = policies.as_decider(entrants.load_policy(members[0]), data_scale_bits(scenario))
     try:
         return play(decide, instance)
     except Exception as error:

@@ -1,9 +1,9 @@
-"""The DPE model of Qian and Zhao as a Gymnasium environment. Importing this package registers `DPE-v0`."""
+"""The DPE model of Qian and Zhao as Gymnasium environments. This registers `DPE-v0` and `DPEMobility-v0`."""
 
 import gymnasium
 
-from dpe_gym.envs.batched import DPEVectorEnv
-from dpe_gym.envs.single import DPEEnv
+from dpe_gym.envs.batched import DPEMobilityVectorEnv, DPEVectorEnv
+from dpe_gym.envs.single import DPEEnv, DPEMobilityEnv
 from dpe_gym.model.allocation import Allocation, check_feasible
 from dpe_gym.model.episode import Episode, evaluate_episode
 from dpe_gym.model.formulas import Evaluation, evaluate
@@ -18,6 +18,8 @@ __version__ = VERSION
 __all__ = [
     "Allocation",
     "DPEEnv",
+    "DPEMobilityEnv",
+    "DPEMobilityVectorEnv",
     "DPEVectorEnv",
     "Episode",
     "Evaluation",
@@ -31,3 +33,6 @@ __all__ = [
 
 keep_old_imports(__name__)
 gymnasium.register("DPE-v0", entry_point="dpe_gym:DPEEnv", vector_entry_point="dpe_gym:DPEVectorEnv")
+gymnasium.register(
+    "DPEMobility-v0", entry_point="dpe_gym:DPEMobilityEnv", vector_entry_point="dpe_gym:DPEMobilityVectorEnv"
+)

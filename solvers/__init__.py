@@ -1,8 +1,11 @@
 """DAUR, the paper's baselines and a certified optimum."""
 
+from dpe_gym.support.shared_names import share_name
 from solvers.methods import METHODS, solve
 from solvers.policies import policy
 from solvers.solution import Solution, Step
 from solvers.wrapper import SolverInfo
 
 __all__ = ["METHODS", "Solution", "SolverInfo", "Step", "policy", "solve"]
+
+share_name(__name__)

@@ -8,9 +8,10 @@ import numpy as np
 
 from agents.gnn.problems import Problems, problems
 from dpe_gym import Scenario
-from dpe_gym.envs.engine import Engine
+from dpe_gym.envs.static_engine import StaticEngine
 from dpe_gym.model.formulas import pack
 from dpe_gym.model.network import Network, specs
+from dpe_gym.scenarios.draws import episode_keys
 from dpe_gym.scenarios.placement import in_disc, path_gain
 from dpe_gym.support.checks import Floats
 
@@ -33,8 +34,8 @@ _FACTORS = {
 
 
 def from_scenario(scenario: Scenario, batch_links: int, rng: np.random.Generator) -> Problems:
-    engine = Engine(scenario, max(batch_links // (scenario.n_users * scenario.n_servers), 1))
-    engine.begin(np.arange(len(engine.keys)), rng)
+    engine = StaticEngine(scenario, max(batch_links // (scenario.n_users * scenario.n_servers), 1))
+    engine.begin(np.arange(len(engine.keys)), episode_keys(rng, len(engine.keys)))
     return problems(engine.tables, engine.gain, engine.data_bits)
 
 

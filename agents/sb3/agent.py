@@ -11,6 +11,7 @@ from agents.sb3.networks import ActionHead, Body, Layout, actor
 from dpe_gym import Allocation, Instance
 from dpe_gym.envs import coding
 from dpe_gym.envs.coding import Floats32
+from dpe_gym.envs.observations import observe_static
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,7 @@ class FixedSizeAgent:
 
     def allocate(self, instance: Instance) -> Allocation:
         self.check_size(instance.n_users, instance.n_servers)
-        observation = coding.observe(instance, self.normalisation.data_scale_bits)
+        observation = observe_static(instance, self.normalisation.data_scale_bits)
         return coding.decode(instance, self.predict(observation)[0])
 
     def predict(

@@ -18,7 +18,7 @@ from agents.sb3.policies import PPOPolicy, SoftPolicy, TwinPolicy
 from agents.sb3.vec_env import DPEVecEnv
 from agents.settings import Settings
 from dpe_gym import Scenario
-from dpe_gym.envs import coding
+from dpe_gym.envs.observations import data_scale_bits, observe_static
 
 _BUFFER_ARRAYS = ("observations", "actions", "rewards")
 
@@ -26,8 +26,8 @@ _BUFFER_ARRAYS = ("observations", "actions", "rewards")
 def measure_normalisation(scenario: Scenario) -> Normalisation:
     """From training instances. Rewards are centred on the heuristic's, in units of its server DPE."""
     instances = [scenario.sample(seed) for seed in range(200)]
-    scale_bits, n_users = coding.data_scale_bits(scenario), scenario.n_users
-    observations = np.array([coding.observe(instance, scale_bits) for instance in instances], np.float64)
+    scale_bits, n_users = data_scale_bits(scenario), scenario.n_users
+    observations = np.array([observe_static(instance, scale_bits) for instance in instances], np.float64)
     gains, data = observations[:, :-n_users].reshape(-1, scenario.n_servers), observations[:, -n_users:]
     solutions = [solvers.solve(instance, "heuristic") for instance in instances]
     dpe, server_dpe = np.mean(

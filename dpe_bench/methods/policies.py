@@ -15,6 +15,7 @@ from typing import Any
 
 from dpe_gym import Allocation, Instance, Scenario
 from dpe_gym.envs import coding
+from dpe_gym.envs.observations import observation_space, observe_static
 from dpe_gym.support import files
 
 Decide = Callable[[Instance], Allocation]
@@ -26,7 +27,7 @@ def as_decider(policy: Any, scale_bits: float) -> Decide:
         return policy.allocate
 
     def decide(instance: Instance) -> Allocation:
-        observation = coding.observe(instance, scale_bits)
+        observation = observe_static(instance, scale_bits)
         action = (
             policy.predict(observation, **keywords) if hasattr(policy, "predict") else policy(observation)
         )
@@ -56,7 +57,7 @@ def check_policy(policy: Any, scenario: Scenario) -> None:
     if hasattr(policy, "check_size"):
         policy.check_size(*size)
     for name, space in (
-        ("observation", coding.observation_space(*size)),
+        ("observation", observation_space(scenario)),
         ("action", coding.action_space(*size)),
     ):
         shape = getattr(getattr(policy, f"{name}_space", space), "shape", space.shape)

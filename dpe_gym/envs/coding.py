@@ -1,4 +1,4 @@
-"""Observations from instances, and actions to and from allocations."""
+"""Actions to and from allocations."""
 
 import math
 from typing import Any
@@ -17,43 +17,17 @@ from dpe_gym.model.allocation import (
     stacked_ratios,
 )
 from dpe_gym.model.instance import Instance
-from dpe_gym.scenarios.placement import data_limits
-from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.elementary import expm1, log
-from dpe_gym.support.jit import inlined, lean
+from dpe_gym.support.jit import compiled, inlined, lean
 
 Floats32 = NDArray[np.float32]
 
-OBSERVATION_LIMIT = 6.0
 _N_RATIOS = len(RATIOS)
-_DECADE = 0.5 / math.log(10)
-
-
-def observation_space(n_users: int, n_servers: int) -> "spaces.Box[Any]":
-    return spaces.Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (n_users * (n_servers + 1),), np.float32)
 
 
 def action_space(n_users: int, n_servers: int) -> "spaces.Box[Any]":
     return spaces.Box(-1.0, 1.0, (n_users * (n_servers + _N_RATIOS),), np.float32)
-
-
-def data_scale_bits(scenario: Scenario) -> float:
-    """The data size that is observed as 0: midway between the scenario's smallest and largest."""
-    low, high = data_limits(scenario)
-    return float(np.min(low) + np.max(high)) / 2 or 1.0
-
-
-def observe(instance: Instance, scale_bits: float) -> Floats32:
-    """Shape (N * M + N,)."""
-    return observe_batch(instance.gain[None].copy(), instance.data_bits[None].copy(), scale_bits)[0]
-
-
-def observe_batch(gain: Floats, data_bits: Floats, scale_bits: float) -> Floats32:
-    """Shape (B, N * M + N), from gains (B, N, M) and data sizes (B, N)."""
-    observations = np.empty((len(gain), gain[0].size + data_bits.shape[1]), np.float32)
-    write_observations(gain, data_bits, scale_bits, np.empty(gain.size, np.float32), observations)
-    return observations
 
 
 def as_action(action: Any, shape: tuple[int, ...]) -> Floats32:
@@ -84,21 +58,33 @@ def decode(instance: Instance, action: Any) -> Allocation:
         raise not_finite(flat)
     server, ratios = np.empty((1, n_users), np.int64), np.empty((_N_RATIOS, n_users))
     load = np.empty((1, n_servers, 2))
-    read_actions(
-        flat[None], instance.gain[None].copy(), np.array([instance.max_offload]), server, ratios, load
-    )
+    host = np.empty((0, n_users), np.int64) if instance.host is None else instance.host[None].copy()
+    gain, max_offload = instance.gain[None].copy(), np.array([instance.max_offload])
+    read_actions(flat[None], gain, host, max_offload, server, ratios, load)
     return Allocation(server[0], *ratios)
 
 
 def encode(instance: Instance, allocation: Allocation) -> Floats32:
     check_feasible(instance, allocation)
-    scores = np.where(np.arange(instance.n_servers) == allocation.server[:, None], 1.0, -1.0)
-    levels = stacked_ratios(allocation)
-    levels[OFFLOAD] /= instance.max_offload or 1.0
-    span = _share_span(instance.n_users)
-    for share in (BANDWIDTH, SERVER_CPU):
-        levels[share] = np.log1p(levels[share] * (span - 1)) / math.log(span)
-    return np.clip(np.hstack([scores, 2 * levels.T - 1]), -1, 1).astype(np.float32).ravel()
+    server, ratios = allocation.server[None].copy(), stacked_ratios(allocation)[:, None]
+    return write_actions(server, ratios, np.array([instance.max_offload]), instance.n_servers)[0]
+
+
+@compiled
+def write_actions(server: Ints, ratios: Floats, max_offload: Floats, n_servers: int) -> Floats32:
+    """The actions (B, N * (M + 6)) that play `server` (B, N) and feasible `ratios` (6, B, N)."""
+    count, n_users = server.shape
+    blocks, span = np.full((count, n_users, n_servers + _N_RATIOS), -1, np.float32), _share_span(n_users)
+    for row, user in np.ndindex(server.shape):
+        blocks[row, user, server[row, user]] = 1
+        for column in range(_N_RATIOS):
+            level = ratios[column, row, user]
+            if column == OFFLOAD and max_offload[row] > 0:
+                level /= max_offload[row]
+            elif column in (BANDWIDTH, SERVER_CPU):
+                level = math.log1p(level * (span - 1)) / math.log(span)
+            blocks[row, user, n_servers + column] = clipped(2 * level - 1, 1.0)
+    return blocks.reshape(count, -1)
 
 
 @inlined
@@ -116,18 +102,18 @@ def all_finite(actions: Floats32) -> bool:
 
 
 @inlined
-def _clipped(value: float, limit: float) -> float:
+def clipped(value: float, limit: float) -> float:
     return -limit if value < -limit else limit if value > limit else value
 
 
 @inlined
 def _level(entry: float) -> float:
-    return (_clipped(entry, 1.0) + 1) / 2
+    return (clipped(entry, 1.0) + 1) / 2
 
 
 @inlined
-def _choose_servers(blocks: Floats32, gain: Floats, server: Ints, space: Floats) -> None:
-    """The largest score wins, then the best gain."""
+def _choose_servers(blocks: Floats32, gain: Floats, host: Ints, server: Ints, space: Floats) -> None:
+    """The largest score wins, then the host, then the best gain."""
     scores, top, ties = space[0], space[1], 0
     for user in range(len(server)):
         top[user], server[user] = blocks[user, 0], 0
@@ -135,7 +121,7 @@ def _choose_servers(blocks: Floats32, gain: Floats, server: Ints, space: Floats)
         for user in range(len(server)):
             scores[user] = blocks[user, np.uint64(other)]
         for user in range(len(server)):
-            new, old = _clipped(scores[user], 1.0), _clipped(top[user], 1.0)
+            new, old = clipped(scores[user], 1.0), clipped(top[user], 1.0)
             # A mask, because a conditional would become a branch that random actions mispredict.
             server[user] += (other - server[user]) & -np.int64(new > old)
             top[user] = new if new > old else old
@@ -143,20 +129,38 @@ def _choose_servers(blocks: Floats32, gain: Floats, server: Ints, space: Floats)
     for user in range(len(server) if ties else 0):
         for other in range(server[user] + 1, gain.shape[1]):
             if (
-                _clipped(blocks[user, other], 1.0) == top[user]
+                clipped(blocks[user, other], 1.0) == top[user]
                 and gain[user, other] > gain[user, server[user]]
             ):
                 server[user] = other
+    for user in range(len(host) if ties else 0):
+        if host[user] >= 0 and clipped(blocks[user, host[user]], 1.0) == top[user]:
+            server[user] = host[user]
 
 
 @lean
 def read_actions(
-    actions: Floats32, gain: Floats, max_offload: Floats, server: Ints, ratios: Floats, load: Floats
+    actions: Floats32,
+    gain: Floats,
+    host: Ints,
+    max_offload: Floats,
+    server: Ints,
+    ratios: Floats,
+    load: Floats,
 ) -> None:
-    """Decode finite actions into `server` (B, N) and `ratios` (6, B * N). `load` (B, M, 2) is scratch."""
+    """Decode finite actions into `server` (B, N) and `ratios` (6, B * N). `load` (B, M, 2) is scratch.
+
+    `host` (B, N) is -1 for a user without one, and has no rows where nobody has one.
+    """
     count, n_users, n_servers = gain.shape
     blocks = actions.reshape(server.size, n_servers + _N_RATIOS)
-    _choose_servers(blocks, gain.reshape(server.size, n_servers), server.reshape(server.size), ratios)
+    _choose_servers(
+        blocks,
+        gain.reshape(server.size, n_servers),
+        host.reshape(host.size),
+        server.reshape(server.size),
+        ratios,
+    )
     for user in range(server.size):
         for column in range(_N_RATIOS):
             ratios[column, user] = blocks[user, np.uint64(n_servers + column)]
@@ -166,7 +170,7 @@ def read_actions(
         entries = ratios[column]
         if column in (BANDWIDTH, SERVER_CPU):
             for user in range(server.size):
-                entries[user] = _clipped(expm1(log_span * _level(entries[user])) * unit, 1.0)
+                entries[user] = clipped(expm1(log_span * _level(entries[user])) * unit, 1.0)
         else:
             for user in range(server.size):
                 entries[user] = _level(entries[user])
@@ -175,39 +179,16 @@ def read_actions(
         totals[index] = 0.0
     for row in range(count):
         for user in range(n_users):
-            slot, host = np.uint64(row * n_users + user), np.uint64(server[row, user])
-            load[row, host, 0] += ratios[BANDWIDTH, slot]
-            load[row, host, 1] += ratios[SERVER_CPU, slot]
+            slot, chosen = np.uint64(row * n_users + user), np.uint64(server[row, user])
+            load[row, chosen, 0] += ratios[BANDWIDTH, slot]
+            load[row, chosen, 1] += ratios[SERVER_CPU, slot]
     for index in range(load.size):
         totals[index] = 1 / totals[index] if totals[index] > 1 else 1.0
     # One long loop that counts its own rows: short ones would each be set up for vector instructions.
     env, rank = np.uint64(0), 0
     for index in range(server.size):
-        host = np.uint64(server[env, np.uint64(rank)])
+        chosen = np.uint64(server[env, np.uint64(rank)])
         ratios[OFFLOAD, index] *= max_offload[env]
-        ratios[BANDWIDTH, index] *= load[env, host, 0]
-        ratios[SERVER_CPU, index] *= load[env, host, 1]
+        ratios[BANDWIDTH, index] *= load[env, chosen, 0]
+        ratios[SERVER_CPU, index] *= load[env, chosen, 1]
         env, rank = (env + np.uint64(1), 0) if rank + 1 == n_users else (env, rank + 1)
-
-
-@lean
-def write_observations(
-    gain: Floats, data_bits: Floats, scale_bits: float, levels: Floats32, observations: Floats32
-) -> None:
-    """`levels` (B * N * M,) is scratch space: one long loop runs faster than a short one for each row."""
-    count, n_users, n_servers = gain.shape
-    links, n_links = gain.reshape(gain.size), n_users * n_servers
-    for link in range(gain.size):
-        # (gain in dB + 120) / 20
-        levels[link] = log(links[link]) * _DECADE + 6
-    limit = np.float32(OBSERVATION_LIMIT)
-    for link in range(gain.size):
-        levels[link] = -limit if levels[link] < -limit else limit if levels[link] > limit else levels[link]
-    by_row, unit = levels.reshape(count, n_links), 1 / scale_bits
-    for row in range(count):
-        for link in range(n_links):
-            observations[row, link] = by_row[row, link]
-        for user in range(n_users):
-            observations[row, np.uint64(n_links + user)] = _clipped(
-                data_bits[row, user] * unit - 1, OBSERVATION_LIMIT
-            )

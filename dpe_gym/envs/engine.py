@@ -1,24 +1,33 @@
 """The state of B episodes that run side by side. The single env is the case B = 1."""
 
-import dataclasses
-from typing import Any
+import abc
+from typing import Any, ClassVar
 
 import numpy as np
 
-from dpe_gym.envs import coding, kernel
+from dpe_gym.envs import coding, kernel, observations
 from dpe_gym.envs.coding import Floats32
+from dpe_gym.model.episode import Episode
 from dpe_gym.model.formulas import pack
 from dpe_gym.model.instance import Instance
-from dpe_gym.scenarios import draws
+from dpe_gym.model.record import with_arrays
+from dpe_gym.scenarios.draws import Keys
 from dpe_gym.scenarios.parameters import takes_subsets
-from dpe_gym.scenarios.placement import path_gain, place
+from dpe_gym.scenarios.placement import Placement, place
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
 
 MAX_BATCH_LINKS = 100_000_000
 
 
-class Engine:
+class Engine(abc.ABC):
+    """What both envs share. A subclass says where the next state comes from."""
+
+    option: ClassVar[str]  # the reset option that replaces the draw
+    option_type: ClassVar[type[Instance | Episode]]
+    info_keys: ClassVar[tuple[str, ...]]  # the rows of the terms that `step` returns
+    _kernel: ClassVar[Any]
+
     def __init__(self, scenario: Scenario, count: int) -> None:
         n_users, n_servers = scenario.n_users, scenario.n_servers
         if count * n_users * n_servers > MAX_BATCH_LINKS:
@@ -27,75 +36,103 @@ class Engine:
                 f"the limit is {MAX_BATCH_LINKS:,}"
             )
         self.scenario = scenario
-        self.sampled = takes_subsets(scenario)
-        self.scale_bits = coding.data_scale_bits(scenario)
         self.keys = np.zeros(count, np.uint64)
         self.steps = np.zeros(count, np.int64)
-        self.mean_gain = np.empty((count, n_users, n_servers))
-        self.data_range = np.empty((count, n_users, 2))
+        self.lengths = np.full(count, scenario.episode_length)
         self.gain = np.empty((count, n_users, n_servers))
         self.data_bits = np.empty((count, n_users))
         self.tables = pack(place(scenario, self.keys[:1]).fields, count, n_users, n_servers)
-        self.scratch = kernel.scratch(count, n_users, n_servers)
-        # Rows that started from a user's instance, which then stands in for the scenario's fields.
-        self.given: dict[int, Instance] = {}
+        # These three have no rows, and so cost a step nothing, until they are needed.
+        self.host = np.empty((0, n_users), np.int64)
+        self.migration_delay_s = np.empty((0, n_users, n_servers))
+        self._by_user = np.empty((0, count * n_users))
+        self._scratch = kernel.scratch(count, n_users, n_servers)
+        self._sampled = takes_subsets(scenario)
+        self._given: set[int] = set()
+        # An instance with a row's fixed fields, once it has been given or asked for.
+        self._templates: dict[int, Instance] = {}
+        self._observation_shape = count, *observations.observation_space(scenario).shape
+        self._terms_shape = len(self.info_keys), count
+        self._arguments: tuple[Any, ...] = ()
 
-    def begin(self, rows: Ints, rng: np.random.Generator) -> None:
-        """Start new episodes in `rows`."""
-        scenario = self.scenario
-        self.keys[rows], self.steps[rows] = draws.episode_keys(rng, len(rows)), 0
-        placement = place(scenario, self.keys[rows])
-        self.mean_gain[rows], self.data_range[rows] = placement.mean_gain, placement.data_range
-        if self.given or self.sampled:
+    def begin(self, rows: Ints, keys: Keys) -> None:
+        """Start the episodes of `keys` in `rows`."""
+        self.keys[rows], self.steps[rows] = keys, 0
+        placement = place(self.scenario, keys)
+        if self._given or self._sampled:
             self._set_tables(rows, placement.fields)
-            for row in rows.tolist():
-                self.given.pop(row, None)
-        self.gain[rows], self.data_bits[rows] = placement.first_state(self.keys[rows], scenario.fading)
+            self._given.difference_update(rows.tolist())
+            self.lengths[rows] = self.scenario.episode_length
+        for row in rows.tolist() if self._templates else ():
+            self._templates.pop(row, None)
+        self._draw(rows, keys, placement)
 
-    def check_fits(self, instance: object) -> None:
-        if not isinstance(instance, Instance):
-            raise ValueError(f"options['instance'] is a {type(instance).__name__}; it must be an Instance")
-        if instance.gain.shape != self.gain.shape[1:]:
+    def check_fits(self, given: Any) -> None:
+        name, wanted = f"options[{self.option!r}]", self.option_type.__name__
+        if not isinstance(given, self.option_type):
+            raise ValueError(f"{name} is a {type(given).__name__}; it must be an {wanted}")
+        if given.gain.shape[-2:] != self.gain.shape[1:]:
             raise ValueError(
-                f"options['instance'] has {instance.n_users} users and {instance.n_servers} servers; "
+                f"{name} has {given.n_users} users and {given.n_servers} servers; "
                 f"this env has n_users={self.scenario.n_users} and n_servers={self.scenario.n_servers}"
             )
 
-    def start_from(self, row: int, instance: Instance) -> None:
-        """Replace the first state of an episode that has just begun."""
-        self.given[row] = instance
-        self._set_tables(np.array([row]), vars(instance))
-        self.mean_gain[row] = self.gain[row] = instance.gain
-        self.data_bits[row] = instance.data_bits
-        users, servers = instance.user_position_m, instance.server_position_m
-        if users is not None and servers is not None and self.scenario.gain is None:
-            self.mean_gain[row] = path_gain(self.scenario, users[None], servers[None])[0] * (
-                instance.gain > 0
-            )
+    def start_from(self, row: int, given: Any) -> None:
+        """Put the user's instance or episode in place of one that has just begun."""
+        self._given.add(row)
+        self._set_tables(np.array([row]), vars(given))
+        self._templates[row] = self._take(row, given)
+
+    def keep_user_terms(self) -> None:
+        """From now on, `user_terms` holds those of the latest step."""
+        self._by_user, self._arguments = np.zeros((2, self.data_bits.size)), ()
+
+    @property
+    def user_terms(self) -> Floats:
+        """Each user's local and server term, (2, B, N)."""
+        return self._by_user.reshape(2, *self.data_bits.shape).copy()
 
     def step(self, actions: Floats32) -> tuple[Floats32, Floats]:
-        """New observations (B, N * M + N) and the two DPE terms (2, B)."""
-        count, n_users, n_servers = self.gain.shape
-        observations, terms = np.empty((count, n_users * (n_servers + 1)), np.float32), np.empty((2, count))
-        state = (self.mean_gain, self.data_range, self.gain, self.data_bits, self.keys, self.steps)
-        settings = (not (self.given or self.sampled), self.scenario.fading, self.scale_bits)
-        if not kernel.step(actions, terms, observations, *self.tables, *state, *self.scratch, *settings):
-            raise coding.not_finite(actions[0] if count == 1 else actions)
-        return observations, terms
-
-    def observe(self) -> Floats32:
-        return coding.observe_batch(self.gain, self.data_bits, self.scale_bits)
+        """New observations (B, ...), and a row of B numbers for each of `info_keys`."""
+        if not self._arguments:
+            state = self.gain, self.data_bits, self.host, self.migration_delay_s, self.steps, self._by_user
+            alike = not (self._given or self._sampled)
+            self._arguments = *self.tables, *state, *self._scratch, alike, *self._own_arguments()
+        observed, terms = np.empty(self._observation_shape, np.float32), np.empty(self._terms_shape)
+        if not self._kernel(actions, terms, observed, *self._arguments):
+            raise coding.not_finite(actions[0] if len(actions) == 1 else actions)
+        return observed, terms
 
     def snapshot(self, row: int) -> dict[str, Any]:
         """The instance fields that change with each step."""
         return {"gain": self.gain[row].copy(), "data_bits": self.data_bits[row].copy()}
 
     def instance(self, row: int) -> Instance:
-        if row in self.given:
-            return dataclasses.replace(self.given[row], **self.snapshot(row))
-        return Instance(**place(self.scenario, self.keys[row : row + 1]).network(0), **self.snapshot(row))
+        if row not in self._templates:
+            fields = place(self.scenario, self.keys[row : row + 1]).network(0)
+            self._templates[row] = Instance(**fields, gain=self.gain[row], data_bits=0)
+        return with_arrays(self._templates[row], self.snapshot(row))
 
     def _set_tables(self, rows: Ints, fields: dict[str, Any]) -> None:
         new, tables = pack(fields, len(rows), *self.gain.shape[1:]), self.tables
         tables.users[:, rows], tables.servers[:, rows] = new.users, new.servers
         tables.preference[rows], tables.max_offload[rows] = new.preference, new.max_offload
+        self._arguments = ()
+
+    def _add_hosts(self) -> None:
+        self.host, self.migration_delay_s = np.full(self.data_bits.shape, -1), np.zeros(self.gain.shape)
+
+    @abc.abstractmethod
+    def observe(self) -> Floats32: ...
+
+    @abc.abstractmethod
+    def _draw(self, rows: Ints, keys: Keys, placement: Placement) -> None:
+        """Set the first state of new episodes."""
+
+    @abc.abstractmethod
+    def _take(self, row: int, given: Any) -> Instance:
+        """Set the first state from the reset option, and return it."""
+
+    @abc.abstractmethod
+    def _own_arguments(self) -> tuple[Any, ...]:
+        """The kernel's arguments after `alike`."""

@@ -1,13 +1,15 @@
-"""The compiled step that the single and the batched env share."""
+"""The compiled steps that the single and the batched envs share."""
 
 import numpy as np
 
-from dpe_gym.envs.coding import Floats32, all_finite, read_actions, write_observations
+from dpe_gym.envs.coding import Floats32, all_finite, read_actions
+from dpe_gym.envs.observations import write_observations, write_slot_observations
 from dpe_gym.model.allocation import RATIOS
 from dpe_gym.model.formulas import N_LINK_ROWS, Tables, gather, user_terms
+from dpe_gym.model.migration import migrate
 from dpe_gym.scenarios.draws import Keys, draw_step
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import lean
+from dpe_gym.support.jit import inlined, lean
 
 # Envs go through the passes about this many users at a time, so that the scratch space stays in the cache.
 _USERS_AT_A_TIME = 1_360
@@ -15,15 +17,54 @@ _N_RATIOS = len(RATIOS)
 _N_ROWS = _N_RATIOS + N_LINK_ROWS + 2
 
 
-def scratch(count: int, n_users: int, n_servers: int) -> tuple[Ints, Floats, Floats, Floats32]:
-    """The last four array arguments of `step`."""
+def scratch(count: int, n_users: int, n_servers: int) -> tuple[Ints, Floats, Floats]:
+    """The arguments `chosen`, `columns` and `load` of both steps."""
     rows = min(count, max(1, _USERS_AT_A_TIME // n_users))
     return (
         np.empty((rows, n_users), np.int64),
         np.empty(_N_ROWS * rows * n_users),
         np.empty((rows, n_servers, 2)),
-        np.empty(rows * n_users * n_servers, np.float32),
     )
+
+
+@inlined
+def _score(
+    actions: Floats32,
+    first: int,
+    last: int,
+    tables: Tables,
+    source: int,
+    gain: Floats,
+    data_bits: Floats,
+    host: Ints,
+    delay: Floats,
+    server: Ints,
+    columns: Floats,
+    load: Floats,
+    terms: Floats,
+    by_user: Floats,
+) -> None:
+    """Score the envs `first` to `last`, whose tables begin at `source`. Their choices go to `server`."""
+    rows, n_users = slice(first, last), data_bits.shape[1]
+    table = columns[: _N_ROWS * server.size].reshape(-1, server.size)
+    ratios, links, local, remote = table[:_N_RATIOS], table[_N_RATIOS:-2], table[-2], table[-1]
+    read_actions(actions[rows], gain[rows], host[rows], tables.max_offload[rows], server, ratios, load)
+    gather(tables, source, gain[rows], delay[rows], server, links)
+    all_users, sizes = (
+        tables.users.reshape(len(tables.users), data_bits.size),
+        data_bits[rows].reshape(server.size),
+    )
+    for slot in range(server.size):
+        user = np.uint64(source * n_users + slot)
+        local[slot], remote[slot] = user_terms(all_users, user, sizes[slot], links, ratios, slot)[:2]
+    for row in range(last - first):
+        local_sum = remote_sum = 0.0
+        for slot in range(row * n_users, (row + 1) * n_users):
+            local_sum += local[np.uint64(slot)]
+            remote_sum += remote[np.uint64(slot)]
+        terms[0, first + row], terms[1, first + row] = local_sum, remote_sum
+    for slot in range(server.size if len(by_user) else 0):
+        by_user[0, first * n_users + slot], by_user[1, first * n_users + slot] = local[slot], remote[slot]
 
 
 @lean
@@ -35,46 +76,127 @@ def step(
     servers: Floats,
     preference: Floats,
     max_offload: Floats,
-    mean_gain: Floats,  # (B, N, M)
-    data_range: Floats,  # (B, N, 2)
     gain: Floats,  # in and out: (B, N, M)
     data_bits: Floats,  # in and out: (B, N)
-    keys: Keys,  # (B,)
+    host: Ints,  # (B, N), or no rows
+    delay: Floats,  # (B, N, M), or no rows
     steps: Ints,  # in and out: (B,)
-    hosts: Ints,
+    by_user: Floats,  # out: (2, B * N), or no rows
+    chosen: Ints,
     columns: Floats,
     load: Floats,
-    levels: Floats32,
     alike: bool,  # all envs have the same tables and data range, so the first few can serve
+    mean_gain: Floats,  # (B, N, M)
+    data_range: Floats,  # (B, N, 2)
+    keys: Keys,  # (B,)
     fading: bool,
     scale_bits: float,
+    levels: Floats32,
 ) -> bool:
     """Score the actions and draw the next state. Returns False, with nothing changed, for NaN or inf."""
     if not all_finite(actions):
         return False
     tables = Tables(users, servers, preference, max_offload)
-    count, n_users = data_bits.shape
-    all_users = users.reshape(len(users), data_bits.size)
-    for first in range(0, count, len(hosts)):
-        last = min(first + len(hosts), count)
-        source = 0 if alike else first
-        server, gains, data = hosts[: last - first], gain[first:last], data_bits[first:last]
-        table = columns[: _N_ROWS * server.size].reshape(-1, server.size)
-        ratios, links, local, remote = table[:_N_RATIOS], table[_N_RATIOS:-2], table[-2], table[-1]
-        read_actions(actions[first:last], gains, max_offload[first:last], server, ratios, load)
-        gather(tables, source, gains, gains[:0], server, links)
-        sizes = data.reshape(data.size)
-        for slot in range(server.size):
-            user = np.uint64(source * n_users + slot)
-            local[slot], remote[slot] = user_terms(all_users, user, sizes[slot], links, ratios, slot)[:2]
-        for row in range(last - first):
-            local_sum = remote_sum = 0.0
-            for slot in range(row * n_users, (row + 1) * n_users):
-                local_sum += local[np.uint64(slot)]
-                remote_sum += remote[np.uint64(slot)]
-            terms[0, first + row], terms[1, first + row] = local_sum, remote_sum
-            steps[first + row] += 1
+    for first in range(0, len(steps), len(chosen)):
+        last = min(first + len(chosen), len(steps))
+        source, server = 0 if alike else first, chosen[: last - first]
+        _score(
+            actions,
+            first,
+            last,
+            tables,
+            source,
+            gain,
+            data_bits,
+            host,
+            delay,
+            server,
+            columns,
+            load,
+            terms,
+            by_user,
+        )
+        for row in range(first, last):
+            steps[row] += 1
         rows, ranges = slice(first, last), data_range[source : source + last - first]
+        gains, data = gain[rows], data_bits[rows]
         draw_step(keys[rows], steps[rows], fading, mean_gain[rows], ranges, gains, data)
         write_observations(gains, data, scale_bits, levels[: gains.size], observations[rows])
     return True
+
+
+@lean
+def mobile_step(
+    actions: Floats32,  # as far as `alike`, the arguments of `step`
+    terms: Floats,  # out: (3, B), with the number of migrations last
+    observations: Floats32,  # out: (B, N * (5M + 5))
+    users: Floats,
+    servers: Floats,
+    preference: Floats,
+    max_offload: Floats,
+    gain: Floats,
+    data_bits: Floats,
+    host: Ints,  # in and out
+    delay: Floats,  # in and out
+    steps: Ints,
+    by_user: Floats,
+    chosen: Ints,
+    columns: Floats,
+    load: Floats,
+    alike: bool,
+    transfer: Floats,  # (B, N, M)
+    position: Floats,  # out: (B, N, 2)
+    velocity: Floats,  # out: (B, N, 2)
+    server_position: Floats,  # (B, M, 2)
+    scales: Floats,
+    links: Floats,  # scratch
+    slot_s: Floats,  # (B,)
+    all_gains: Floats,  # the four arrays of the Timeline
+    all_data: Floats,
+    all_positions: Floats,
+    all_velocities: Floats,
+) -> bool:
+    """Score the actions, move the users' states, and show the next slot."""
+    if not all_finite(actions):
+        return False
+    tables = Tables(users, servers, preference, max_offload)
+    for first in range(0, len(steps), len(chosen)):
+        last = min(first + len(chosen), len(steps))
+        source, server = 0 if alike else first, chosen[: last - first]
+        _score(
+            actions,
+            first,
+            last,
+            tables,
+            source,
+            gain,
+            data_bits,
+            host,
+            delay,
+            server,
+            columns,
+            load,
+            terms,
+            by_user,
+        )
+        for row in range(first, last):
+            terms[2, row] = migrate(server[row - first], transfer[row], slot_s[row], host[row], delay[row])
+            steps[row] += 1
+            # An env that waits for its reset is stepped once more, with no slot left to show.
+            slot = min(steps[row], all_gains.shape[1] - 1)
+            _copy(all_gains[row, slot], gain[row])
+            _copy(all_data[row, slot], data_bits[row])
+            _copy(all_positions[row, slot], position[row])
+            _copy(all_velocities[row, slot], velocity[row])
+            one = slice(row, row + 1)
+            state = gain[one], data_bits[one], host[one], delay[one], transfer[one]
+            places = position[one], velocity[one], server_position[one]
+            write_slot_observations(*state, *places, scales, links, observations[one])
+    return True
+
+
+@inlined
+def _copy(source: Floats, target: Floats) -> None:
+    old, new = source.reshape(source.size), target.reshape(target.size)
+    for index in range(len(old)):
+        new[index] = old[index]

@@ -18,17 +18,20 @@ from dpe_gym.envs import coding
 from dpe_gym.model.allocation import Allocation
 from dpe_gym.model.formulas import evaluate
 from dpe_gym.model.instance import Instance
-from dpe_gym.support.checks import Floats
+from dpe_gym.scenarios.placement import disc_centre
+from dpe_gym.scenarios.scenario import Scenario
+from dpe_gym.support.checks import Floats, Ints
 
 _SIZE_INCHES, _DPI = (9.6, 5.6), 100
 _MAX_LABELS = 20
+_ARROW_S = 30
 
 
 class Viewer:
     """Draws frames into an array, or into a window."""
 
-    def __init__(self, *, window: bool, fps: float) -> None:
-        self._window, self._fps = window, fps
+    def __init__(self, *, window: bool, fps: float, scenario: Scenario) -> None:
+        self._window, self._fps, self._view = window, fps, steady_view(scenario)
         if window:
             from matplotlib import pyplot
 
@@ -42,10 +45,10 @@ class Viewer:
     ) -> NDArray[np.uint8] | None:
         """`move` is the last action, with the fields of `instance` that it was played on."""
         if move is None:
-            draw(self._figure, instance, None)
+            draw(self._figure, instance, None, self._view)
         else:
             played = dataclasses.replace(instance, **move[0])
-            draw(self._figure, played, coding.decode(played, move[1]))
+            draw(self._figure, played, coding.decode(played, move[1]), self._view)
         if self._window:
             self._figure.canvas.draw_idle()
             if self._figure.canvas.required_interactive_framework:
@@ -76,18 +79,45 @@ def png(figure: Figure) -> bytes:
     return picture.getvalue()
 
 
-def draw(figure: Figure, instance: Instance, allocation: Allocation | None) -> None:
+def steady_view(scenario: Scenario) -> Floats | None:
+    """Two corners that hold a mobility scenario's disc, so that its map does not jump between slots."""
+    if not scenario.mobile:
+        return None
+    reach = scenario.radius_m + (scenario.venue_radius_m if scenario.crowd_share else 0.0)
+    return disc_centre(scenario) + np.array([[-reach], [reach]])
+
+
+def draw(
+    figure: Figure, instance: Instance, allocation: Allocation | None, view: Floats | None = None
+) -> None:
+    """The map takes in all sites, and the points (K, 2) of `view`."""
     figure.clear()
     sites, loads = figure.add_axes((0.085, 0.1, 0.55, 0.8)), figure.add_axes((0.73, 0.1, 0.25, 0.8))
     palette = colormaps["tab10" if instance.n_servers <= 10 else "tab20"]
     colours = palette(np.arange(instance.n_servers) % palette.N)
     _draw_sites(sites, instance, allocation, colours)
+    if view is not None and instance.user_position_m is not None and instance.server_position_m is not None:
+        sites.update_datalim(view)
     _draw_loads(loads, instance, allocation)
     title = f"{instance.n_users} users, {instance.n_servers} servers"
+    if instance.host is not None:
+        title += f", {_migrating(instance, allocation).sum()} migrating"
     if allocation is not None:
         result = evaluate(instance, allocation)
         title += f":  DPE {result.dpe:.2f} = local {result.local_dpe:.2f} + server {result.server_dpe:.2f}"
     figure.suptitle(title, y=0.985)
+
+
+def _servers(instance: Instance, allocation: Allocation | None) -> Ints | None:
+    return instance.host if allocation is None else allocation.server
+
+
+def _migrating(instance: Instance, allocation: Allocation | None) -> NDArray[np.bool_]:
+    """Whose state is not yet whole on its server."""
+    server = _servers(instance, allocation)
+    if server is None or instance.host is None:
+        return np.zeros(instance.n_users, np.bool_)
+    return (instance.migration_delay_s[np.arange(instance.n_users), server] > 0) | (server != instance.host)
 
 
 def _draw_sites(axes: Axes, instance: Instance, allocation: Allocation | None, colours: Floats) -> None:
@@ -98,12 +128,25 @@ def _draw_sites(axes: Axes, instance: Instance, allocation: Allocation | None, c
     else:
         axes.set(xlabel="east (m)", ylabel="north (m)")
     scale = min(1.0, (40 / instance.n_users) ** 0.5)
-    if allocation is not None:
-        links = np.stack([users, servers[allocation.server]], axis=1)
-        widths = scale * (0.5 + 5 * allocation.bandwidth)
-        axes.add_collection(LineCollection(list(links), colors=colours[allocation.server], linewidths=widths))
-    fill = "grey" if allocation is None else colours[allocation.server]
-    axes.scatter(users[:, 0], users[:, 1], s=28 * scale, c=fill, zorder=2, label="user")
+    server, migrating = _servers(instance, allocation), _migrating(instance, allocation)
+    fill = np.full((instance.n_users, 4), (0.5, 0.5, 0.5, 1.0)) if server is None else colours[server]
+    if server is not None:
+        widths = scale * (0.5 if allocation is None else 0.5 + 5 * allocation.bandwidth)
+        styles = ["dashed" if moving else "solid" for moving in migrating]
+        links = list(np.stack([users, servers[server]], axis=1))
+        axes.add_collection(LineCollection(links, colors=fill, linewidths=widths, linestyles=styles))
+    active = instance.data_bits > 0
+    axes.scatter(*users[active].T, s=28 * scale, c=fill[active], zorder=2, label="user")
+    if instance.host is not None or not active.all():
+        axes.scatter(*users[~active].T, s=20 * scale, c="white", ec=fill[~active], zorder=2)
+        axes.scatter([], [], s=20, c="white", ec="grey", label="idle")
+    if instance.host is not None:
+        axes.scatter(*users[migrating].T, s=130 * scale, fc="none", ec="black", zorder=2, label="migrating")
+    if instance.user_velocity_mps is not None and users is instance.user_position_m:
+        steps = instance.user_velocity_mps * _ARROW_S
+        arrows = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.004 * scale}
+        axes.quiver(*users.T, *steps.T, color="0.25", zorder=1.5, **arrows)
+        axes.set_xlabel(f"east (m); arrows: {_ARROW_S} s at the present velocity")
     axes.scatter(
         servers[:, 0],
         servers[:, 1],
@@ -120,7 +163,14 @@ def _draw_sites(axes: Axes, instance: Instance, allocation: Allocation | None, c
             axes.annotate(name, position, xytext=(7, 6), textcoords="offset points", parse_math=False)
     axes.set_aspect("equal", adjustable="datalim")
     axes.legend(
-        loc="lower left", bbox_to_anchor=(0, 0.99), ncols=2, frameon=False, fontsize="small", markerscale=0.7
+        loc="lower left",
+        bbox_to_anchor=(0, 0.99),
+        ncols=4,
+        frameon=False,
+        fontsize="small",
+        markerscale=0.7,
+        columnspacing=0.8,
+        handletextpad=0.2,
     )
     if allocation is not None:
         axes.set_title("line width: bandwidth share", loc="right", fontsize="small")

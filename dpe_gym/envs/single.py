@@ -1,4 +1,4 @@
-"""DPE-v0."""
+"""DPE-v0 and DPEMobility-v0."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,12 +8,15 @@ import numpy as np
 from dpe_gym.envs import coding
 from dpe_gym.envs.coding import Floats32
 from dpe_gym.envs.engine import Engine
+from dpe_gym.envs.mobile_engine import MobileEngine
+from dpe_gym.envs.observations import observation_space
+from dpe_gym.envs.static_engine import StaticEngine
 from dpe_gym.model.allocation import Allocation
 from dpe_gym.model.instance import Instance
-from dpe_gym.readers.loading import load_scenario
-from dpe_gym.scenarios.scenario import Scenario
+from dpe_gym.readers.loading import ScenarioLike, load_scenario
+from dpe_gym.scenarios.draws import episode_keys
 from dpe_gym.support import checks
-from dpe_gym.support.files import PathLike
+from dpe_gym.support.checks import Floats
 
 if TYPE_CHECKING:
     from dpe_gym.envs.rendering import Viewer
@@ -54,11 +57,11 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
 
     ## Reward
 
-    The DPE of the action. `info` holds its two terms, `local_dpe` and `server_dpe`.
+    The DPE of the action. `info` holds its two terms, `local_dpe` and `server_dpe`; after a reset they are 0.
 
     ## Arguments
 
-    - `scenario`: a preset's name, the path of a TOML file, or a `Scenario`.
+    - `scenario`: a preset's name, the path of a TOML file, a dict of such a file's keys, or a `Scenario`.
     - `render_mode`: None, "rgb_array" or "human".
     - Any scenario field, such as `n_users=50` or `bandwidth_hz="5 MHz"`.
 
@@ -70,20 +73,22 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
     """
 
     metadata: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+    _engine_class: type[Engine] = StaticEngine
 
     def __init__(
-        self, scenario: Scenario | PathLike = "paper", render_mode: str | None = None, **fields: Any
+        self, scenario: ScenarioLike = "paper", render_mode: str | None = None, **fields: Any
     ) -> None:
         if render_mode is not None:
             checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self.scenario = load_scenario(scenario, **fields)
         size = self.scenario.n_users, self.scenario.n_servers
-        self.observation_space = coding.observation_space(*size)
+        self.observation_space = observation_space(self.scenario)
         self.action_space = coding.action_space(*size)
         self._action_shape = coding.action_space(*size).shape
-        self._engine = Engine(self.scenario, 1)
+        self.engine = self._engine_class(self.scenario, 1)
         self._started = False
+        self._length = self.scenario.episode_length
         self._instance: Instance | None = None
         self._last_move: tuple[dict[str, Any], Floats32] | None = None
         self._viewer: Viewer | None = None
@@ -94,39 +99,43 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
         if not self._started:
             raise gym.error.ResetNeeded("call reset() first: there is no instance yet")
         if self._instance is None:
-            self._instance = self._engine.instance(0)
+            self._instance = self.engine.instance(0)
         return self._instance
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
-        checks.all_of("reset option", options or {}, ["instance"])
-        given = (options or {}).get("instance")
+        engine = self.engine
+        checks.all_of("reset option", options or {}, [engine.option])
+        given = (options or {}).get(engine.option)
         if given is not None:
-            self._engine.check_fits(given)
+            engine.check_fits(given)
         super().reset(seed=seed)
-        self._engine.begin(_ONLY_ROW, self.np_random)
+        engine.begin(_ONLY_ROW, episode_keys(self.np_random, 1))
         if given is not None:
-            self._engine.start_from(0, given)
-        self._started, self._instance, self._last_move = True, given, None
+            engine.start_from(0, given)
+        self._started, self._instance, self._last_move = True, None, None
+        self._length = engine.lengths.item()
         if self.render_mode == "human":
             self.render()
-        return self._engine.observe()[0], {}
+        return engine.observe()[0], dict.fromkeys(engine.info_keys, 0.0)
 
     def step(self, action: Floats32) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        action = coding.as_action(action, self._action_shape)
+        engine, action = self.engine, coding.as_action(action, self._action_shape)
         # SB3 sets "rgb_array" without ever rendering, so the picture's instance is only built on demand.
-        before = self._engine.snapshot(0) if self.render_mode else None
-        observations, terms = self._engine.step(action[None])
+        before = engine.snapshot(0) if self.render_mode else None
+        observations, terms = engine.step(action[None])
         self._instance = None
         self._last_move = (before, action.copy()) if before else None
         if self.render_mode == "human":
             self.render()
-        local, remote = terms.item(0), terms.item(1)
-        truncated = self._engine.steps.item() >= self.scenario.episode_length
-        return observations[0], local + remote, False, truncated, {"local_dpe": local, "server_dpe": remote}
+        reward, truncated = terms.item(0) + terms.item(1), engine.steps.item() >= self._length
+        return observations[0], reward, False, truncated, self._info(terms)
+
+    def _info(self, terms: Floats) -> dict[str, Any]:
+        return {"local_dpe": terms.item(0), "server_dpe": terms.item(1)}
 
     def encode(self, allocation: Allocation) -> Floats32:
         """The action that plays `allocation` on the current instance."""
@@ -144,7 +153,9 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
         if self._viewer is None:
             from dpe_gym.envs.rendering import Viewer
 
-            self._viewer = Viewer(window=self.render_mode == "human", fps=self.metadata["render_fps"])
+            self._viewer = Viewer(
+                window=self.render_mode == "human", fps=self.metadata["render_fps"], scenario=self.scenario
+            )
         return self._viewer.show_move(self.instance, self._last_move)
 
     def close(self) -> None:
@@ -154,3 +165,60 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_viewer": None}
+
+
+class DPEMobilityEnv(DPEEnv):
+    """`DPEEnv` with users who move, and whose state has to follow them to a new server.
+
+    A move adds the state's transfer time to the user's server delay, less one `slot_s` for each slot since,
+    and another move starts the transfer anew. So today's choice matters tomorrow: train with gamma near 0.95.
+    The episode is truncated after `episode_length` slots, and the time left is not observed.
+
+    ## Observation
+
+    `Box(-6, 6, (N * (5M + 5),), float32)`, clipped to those bounds: a block of 5M + 5 entries for each user.
+    Gains are (gain in dB + 120) / 20. Without positions, the gain stands in for both means.
+
+    | entry          | value                                                                              |
+    |----------------|------------------------------------------------------------------------------------|
+    | 5m             | the gain to server m                                                               |
+    | 5m + 1         | its mean gain, without fading                                                      |
+    | 5m + 2         | the mean gain where the user would be after the time that a move to m takes        |
+    | 5m + 3         | the migration delay / the scenario's longest move (at least one slot)              |
+    | 5m + 4         | the active users hosted on m / (N / M)                                             |
+    | 5M             | data size / the middle of the scenario's data range - 1; an idle user has -1       |
+    | 5M + 1, 5M + 2 | position, from the disc's centre, / `radius_m`                                     |
+    | 5M + 3, 5M + 4 | velocity / `max_speed_mps`                                                         |
+
+    ## Action
+
+    As in `DPEEnv`, except that a tie keeps the host. The zero action never migrates.
+
+    ## Reward
+
+    The slot's DPE. `info` holds `local_dpe`, `server_dpe` and `migrations`, the number of users who moved.
+
+    ## Arguments
+
+    Those of `DPEEnv`, with a mobility scenario: "commute" (the default), "festival", "metro" or your own.
+    `reset(options={"episode": episode})` plays a given Episode of the env's size, for its own length.
+
+    ## Versions
+
+    - v0: the first.
+    """
+
+    _engine_class = MobileEngine
+
+    def __init__(
+        self, scenario: ScenarioLike = "commute", render_mode: str | None = None, **fields: Any
+    ) -> None:
+        super().__init__(scenario, render_mode, **fields)
+
+    def step(self, action: Floats32) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
+        if self._started and self.engine.steps.item() >= self._length:
+            raise gym.error.ResetNeeded("the episode has no slots left; call reset()")
+        return super().step(action)
+
+    def _info(self, terms: Floats) -> dict[str, Any]:
+        return super()._info(terms) | {"migrations": terms.item(2)}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,11 +66,20 @@ def evaluate(instance: Instance, allocation: Allocation) -> Evaluation:
 
 def evaluate_unchecked(instance: Instance, server: Ints, ratios: Floats) -> Evaluation:
     """For solvers that ask what if: the shares in `ratios` (6, N) may overfill a server."""
+    return evaluator(instance)(server, ratios)
+
+
+def evaluator(instance: Instance) -> Callable[[Ints, Floats], Evaluation]:
+    """`evaluate_unchecked` for many questions about one instance."""
     tables = pack(vars(instance), 1, instance.n_users, instance.n_servers)
     gain, migration_s = instance.gain[None], instance.migration_delay_s[None]
-    parts = _all_terms(tables, gain, migration_s, instance.data_bits, server[None].copy(), ratios)
-    local, remote = float(parts[0].sum()), float(parts[1].sum())
-    return Evaluation(local + remote, local, remote, *parts)
+
+    def answer(server: Ints, ratios: Floats) -> Evaluation:
+        parts = _all_terms(tables, gain, migration_s, instance.data_bits, server[None].copy(), ratios)
+        local, remote = float(parts[0].sum()), float(parts[1].sum())
+        return Evaluation(local + remote, local, remote, *parts)
+
+    return answer
 
 
 def noise_w_per_hz(noise_dbm_per_hz: float) -> float:

@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import pickle
 
 import gymnasium as gym
@@ -214,3 +215,43 @@ def test_seeds_share_no_stream_and_never_draw_a_held_out_instance():
     first, second = (gym.make_vec("DPE-v0", 512).reset(seed=seed)[0] for seed in (0, 1))
     assert len(np.unique(np.vstack([first, second]), axis=0)) == 1024
     assert started(2**41).unwrapped.instance != load_scenario().sample(2**41)
+
+
+@pytest.mark.parametrize("name", ["DPE-v0", "DPEMobility-v0"])
+@pytest.mark.parametrize("limit", [None, -1, 2, 9])
+def test_native_and_sync_modes_agree_on_a_list_of_seeds_and_a_step_limit(name, limit):
+    native, sync = (
+        gym.make_vec(name, 3, mode, episode_length=4, max_episode_steps=limit)
+        for mode in ("vector_entry_point", "sync")
+    )
+    np.testing.assert_equal(native.reset(seed=[5, 1, 5]), sync.reset(seed=[5, 1, 5]))
+    for _ in range(11):
+        actions = native.action_space.sample()
+        for ours, theirs in zip(native.step(actions)[:4], sync.step(actions)[:4], strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["DPE-v0", "DPEMobility-v0"])
+def test_what_clients_count_on(name):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
+        gym.make(name, frameskip=1)
+    env = gym.make(name)
+    again = gym.make(name, scenario=env.unwrapped.scenario.to_dict())
+    assert again.unwrapped.scenario == env.unwrapped.scenario
+    assert env.reset()[1].keys() == env.step(env.action_space.sample())[4].keys()
+    envs = gym.make_vec(name, 2)
+    assert envs.reset()[1].keys() == envs.step(envs.action_space.sample())[4].keys()
+    with pytest.raises(ValueError, match="seed has 3 entries"):
+        envs.reset(seed=[1, 2, 3])
+
+
+def test_a_given_instance_keeps_its_hosts_and_migration_delays():
+    slot = sample("commute", 1)
+    instance = dataclasses.replace(slot, host=(slot.host + 1) % 4)
+    envs = gym.make_vec("DPE-v0", 2, n_users=30, n_servers=4)
+    envs.reset(seed=0, options={"instance": [None, instance]})
+    actions = np.zeros((2, 300))
+    instances, allocations = envs.instances, envs.decode(actions)
+    assert instances[1] == instance and (allocations[1].server == instance.host).all()
+    expected = [evaluate(*pair).dpe for pair in zip(instances, allocations, strict=True)]
+    assert envs.step(actions)[1] == pytest.approx(expected, rel=1e-12)
