@@ -149,7 +149,7 @@ def mobile_step(
     velocity: Floats,  # out: (B, N, 2)
     server_position: Floats,  # (B, M, 2)
     scales: Floats,
-    links: Floats,  # scratch
+    links: Floats32,  # scratch
     slot_s: Floats,  # (B,)
     all_gains: Floats,  # the four arrays of the Timeline
     all_data: Floats,
@@ -182,21 +182,24 @@ def mobile_step(
         for row in range(first, last):
             terms[2, row] = migrate(server[row - first], transfer[row], slot_s[row], host[row], delay[row])
             steps[row] += 1
-            # An env that waits for its reset is stepped once more, with no slot left to show.
-            slot = min(steps[row], all_gains.shape[1] - 1)
-            _copy(all_gains[row, slot], gain[row])
-            _copy(all_data[row, slot], data_bits[row])
-            _copy(all_positions[row, slot], position[row])
-            _copy(all_velocities[row, slot], velocity[row])
-            one = slice(row, row + 1)
-            state = gain[one], data_bits[one], host[one], delay[one], transfer[one]
-            places = position[one], velocity[one], server_position[one]
-            write_slot_observations(*state, *places, scales, links, observations[one])
+        rows = slice(first, last)
+        _show(all_gains[rows], steps[rows], gain[rows])
+        _show(all_data[rows], steps[rows], data_bits[rows])
+        _show(all_positions[rows], steps[rows], position[rows])
+        _show(all_velocities[rows], steps[rows], velocity[rows])
+        state = gain[rows], data_bits[rows], host[rows], delay[rows], transfer[rows]
+        places = position[rows], velocity[rows], server_position[rows]
+        write_slot_observations(*state, *places, scales, links, observations[rows])
     return True
 
 
-@inlined
-def _copy(source: Floats, target: Floats) -> None:
-    old, new = source.reshape(source.size), target.reshape(target.size)
-    for index in range(len(old)):
-        new[index] = old[index]
+@lean
+def _show(timeline: Floats, steps: Ints, current: Floats) -> None:
+    """Copy each env's slot from `timeline` (B, T, ...) to `current` (B, ...)."""
+    count, n_slots, size = len(steps), timeline.shape[1], current.size // len(steps)
+    source, target = timeline.reshape(count, n_slots, size), current.reshape(count, size)
+    for row in range(count):
+        # An env that waits for its reset is stepped once more, with no slot left to show.
+        slot = np.uint64(min(steps[row], n_slots - 1))
+        for index in range(size):
+            target[row, index] = source[row, slot, index]

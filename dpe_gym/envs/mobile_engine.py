@@ -36,7 +36,7 @@ class MobileEngine(Engine):
         self.servers = np.empty((count, scenario.n_servers, 2))
         self._slot_s = np.empty(count)
         self._scales = np.array(observations.scales_of(scenario))
-        self._links = np.empty(observations.SLOT_SCRATCH * self.gain[0].size)
+        self._links = observations.slot_scratch(scenario.n_users, scenario.n_servers)
         # One slot more than is played, so that the last observation is a true next state.
         self._timeline = self._new_timeline(scenario.episode_length + 1)
 
@@ -92,7 +92,7 @@ class MobileEngine(Engine):
             )
         return empty_timeline(count, n_slots, n_users, n_servers)
 
-    def _observed(self) -> tuple[Floats, ...]:
+    def _observed(self) -> tuple[Any, ...]:
         return self.transfer_s, self.position, self.velocity, self.servers, self._scales, self._links
 
     def _own_arguments(self) -> tuple[Any, ...]:

@@ -13,7 +13,7 @@ from dpe_gym.scenarios.placement import data_limits, disc_centre
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.scenarios.timeline import path_loss_of
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.elementary import log
+from dpe_gym.support.elementary import log, log_single
 from dpe_gym.support.jit import inlined, lean
 
 OBSERVATION_LIMIT = 6.0
@@ -21,7 +21,6 @@ OBSERVATION_LIMIT = 6.0
 PER_SERVER = ("gain", "mean_gain", "mean_gain_ahead", "migration_delay", "load")
 OWN = ("data", "x", "y", "velocity_x", "velocity_y")
 _N_PER_SERVER, _N_OWN = len(PER_SERVER), len(OWN)
-SLOT_SCRATCH = 4  # numbers for each link
 _DECADE = 0.5 / math.log(10)
 
 
@@ -103,16 +102,29 @@ def observe_slot(instance: Instance, scales: Scales) -> Floats32:
         batched(instance.user_velocity_mps, n_users, 2),
         batched(instance.server_position_m, n_servers, 2, absent=np.nan),
         np.array(scales),
-        np.empty(SLOT_SCRATCH * instance.gain.size),
+        slot_scratch(n_users, n_servers),
         observations,
     )
     return observations[0]
+
+
+def slot_scratch(n_users: int, n_servers: int) -> Floats32:
+    return np.empty((_N_PER_SERVER + _N_OWN, n_users * n_servers), np.float32)
 
 
 @inlined
 def _level(log_gain: float) -> float:
     """(gain in dB + 120) / 20"""
     return log_gain * _DECADE + 6
+
+
+@inlined
+def _to_levels(values: Floats32, log_factor: float, power: float, least: float) -> None:
+    """Replace each value by the level of the gain exp(log_factor) * max(value, least) ** power."""
+    offset, scale, floor = np.float32(_level(log_factor)), np.float32(power * _DECADE), np.float32(least)
+    for index in range(len(values)):
+        level = offset + scale * log_single(max(values[index], floor))
+        values[index] = clipped(level, np.float32(OBSERVATION_LIMIT))
 
 
 @lean
@@ -148,52 +160,61 @@ def write_slot_observations(
     velocity: Floats,  # (B, N, 2)
     servers: Floats,  # (B, M, 2); NaN where unknown
     scale_array: Floats,  # Scales, as numba reads an array faster than a tuple
-    scratch: Floats,
+    scratch: Floats32,  # from `slot_scratch`
     observations: Floats32,  # out: (B, N * (5M + 5))
 ) -> None:
     count, n_users, n_servers = gain.shape
     scale_bits, scale_s, centre_x, centre_y, radius_m, speed_mps, at_1m, slope, least_m2 = scale_array
+    per_bit, per_s, per_m, per_mps = 1 / scale_bits, 1 / scale_s, 1 / radius_m, 1 / speed_mps
     n_links, limit = n_users * n_servers, OBSERVATION_LIMIT
-    # Each link's entries first, in long loops that compile to vector instructions.
-    table = scratch[: SLOT_SCRATCH * n_links].reshape(SLOT_SCRATCH, n_links)
-    now, mean, ahead, load = table[0], table[1], table[2], table[3, :n_servers]
+    gains, delays = gain.reshape(count, n_links), delay.reshape(count, n_links)
+    # The entries are made kind by kind, in loops that compile to vector instructions, and then interleaved.
+    now, mean, ahead, waits = scratch[0], scratch[1], scratch[2], scratch[3]
+    load, own = scratch[4], scratch[5:]
     for row in range(count):
-        for user in range(n_users):
-            x, y = position[row, user, 0], position[row, user, 1]
-            speed_x, speed_y = velocity[row, user, 0], velocity[row, user, 1]
-            for server in range(n_servers):
-                link, move_s = np.uint64(user * n_servers + server), transfer[row, user, server]
-                east, north = x - servers[row, server, 0], y - servers[row, server, 1]
+        for server in range(n_servers):
+            x, y = servers[row, server, 0], servers[row, server, 1]
+            for user in range(n_users):
+                link, move_s = np.uint64(server * n_users + user), transfer[row, user, server]
+                east, north = position[row, user, 0] - x, position[row, user, 1] - y
                 mean[link] = east * east + north * north
-                ahead[link] = (east + speed_x * move_s) ** 2 + (north + speed_y * move_s) ** 2
-        gains = gain[row].reshape(n_links)
+                east, north = east + velocity[row, user, 0] * move_s, north + velocity[row, user, 1] * move_s
+                ahead[link] = east * east + north * north
+        located = not math.isnan(mean[0])
         for link in range(n_links):
-            now[link] = clipped(_level(log(gains[link])), limit)
-        located = math.isfinite(mean[0])
-        means = scratch[n_links : 3 * n_links]
-        for link in range(len(means)):
-            means[link] = clipped(_level(at_1m + slope * log(max(means[link], least_m2))), limit)
-        for link in range(0 if located else n_links):
-            mean[link] = ahead[link] = now[link]
+            now[link], waits[link] = gains[row, link], clipped(delays[row, link] * per_s, limit)
+        _to_levels(now, 0.0, 1.0, 0.0)
+        _to_levels(mean, at_1m, slope, least_m2)
+        _to_levels(ahead, at_1m, slope, least_m2)
+        for user in range(0 if located else n_users):
+            for server in range(n_servers):
+                mean[server * n_users + user] = ahead[server * n_users + user] = now[
+                    user * n_servers + server
+                ]
 
         for server in range(n_servers):
-            load[server] = 0.0
+            load[server] = 0
         for user in range(n_users):
             if host[row, user] >= 0:
-                load[np.uint64(host[row, user])] += (data_bits[row, user] > 0) * (n_servers / n_users)
-
-        blocks = observations[row].reshape(n_users, _N_PER_SERVER * n_servers + _N_OWN)
-        per_s, per_bit, per_m, per_mps = 1 / scale_s, 1 / scale_bits, 1 / radius_m, 1 / speed_mps
+                load[np.uint64(host[row, user])] += np.float32(data_bits[row, user] > 0)
+        for server in range(n_servers):
+            load[server] = clipped(load[server] * n_servers / n_users, limit)
         for user in range(n_users):
-            block = blocks[user]
+            east, north = position[row, user, 0] - centre_x, position[row, user, 1] - centre_y
+            own[0, user] = clipped(data_bits[row, user] * per_bit - 1, limit)
+            own[1, user] = 0.0 if math.isnan(east) else clipped(east * per_m, limit)
+            own[2, user] = 0.0 if math.isnan(north) else clipped(north * per_m, limit)
+            own[3, user] = clipped(velocity[row, user, 0] * per_mps, limit)
+            own[4, user] = clipped(velocity[row, user, 1] * per_mps, limit)
+
+        entry = 0
+        for user in range(n_users):
             for server in range(n_servers):
-                link, entries = np.uint64(user * n_servers + server), block[_N_PER_SERVER * server :]
-                entries[0], entries[1], entries[2] = now[link], mean[link], ahead[link]
-                entries[3] = min(delay[row, user, server] * per_s, limit)
-                entries[4] = min(load[server], limit)
-            own = block[_N_PER_SERVER * n_servers :]
-            own[0] = min(data_bits[row, user] * per_bit - 1, limit)
-            for axis, centre in enumerate((centre_x, centre_y)):
-                offset = position[row, user, axis] - centre
-                own[1 + axis] = clipped(offset * per_m, limit) if math.isfinite(offset) else 0.0
-                own[3 + axis] = clipped(velocity[row, user, axis] * per_mps, limit)
+                by_user, by_server = np.uint64(user * n_servers + server), np.uint64(server * n_users + user)
+                entries = now[by_user], mean[by_server], ahead[by_server], waits[by_user], load[server]
+                for kind in range(_N_PER_SERVER):
+                    observations[row, np.uint64(entry + kind)] = entries[kind]
+                entry += _N_PER_SERVER
+            for kind in range(_N_OWN):
+                observations[row, np.uint64(entry + kind)] = own[kind, user]
+            entry += _N_OWN

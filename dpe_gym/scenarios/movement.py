@@ -50,7 +50,7 @@ def walk(motion: Motion, key: np.uint64, position: Floats, velocity: Floats) -> 
         goal_x, goal_y = _in_disc(first, own + _WAYPOINT, motion.centre_x, motion.centre_y, motion.radius_m)
         slot = 0
         while slot < n_slots:
-            distance = math.hypot(goal_x - x, goal_y - y)
+            distance = math.sqrt((goal_x - x) ** 2 + (goal_y - y) ** 2)
             pace = speed / distance if distance > 0 else 0.0
             east, north = (goal_x - x) * pace, (goal_y - y) * pace
             # In the slot where it arrives the user stops, but its velocity does not give that away.

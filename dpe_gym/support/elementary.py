@@ -20,6 +20,8 @@ _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 _SHIFTER = 1.5 * 2.0**52
 _SHIFTER_BITS = np.float64(_SHIFTER).view(np.int64)
 _ATANH = tuple(2 / (2 * order + 1) for order in range(10))
+_SINGLE_ROOT_HALF = np.float32(math.sqrt(0.5)).view(np.int32)
+_SINGLE_ATANH = tuple(map(np.float32, _ATANH[:4]))
 _EXP = tuple(1 / math.factorial(order + 1) for order in range(12))
 
 
@@ -35,6 +37,8 @@ def _reinterpret(source: Any, target: Any) -> Any:
 
 bits_of = _reinterpret(types.float64, types.int64)
 from_bits = _reinterpret(types.int64, types.float64)
+_bits_of_single = _reinterpret(types.float32, types.int32)
+_single_from_bits = _reinterpret(types.int32, types.float32)
 
 
 @inlined
@@ -45,6 +49,19 @@ def log(value: float) -> float:
     mantissa = from_bits(bits - (exponent << 52))
     return (from_bits(_SHIFTER_BITS + exponent) - _SHIFTER) * _LN2 + _twice_atanh(
         (mantissa - 1) / (mantissa + 1)
+    )
+
+
+@inlined
+def log_single(value: np.float32) -> np.float32:
+    """`log` in float32, where twice as many fit an instruction. Below 1e-37 it gives about -88."""
+    bits, one, c = _bits_of_single(value), np.float32(1), _SINGLE_ATANH
+    exponent = np.int32(bits - _SINGLE_ROOT_HALF) >> 23
+    mantissa = _single_from_bits(np.int32(bits - (exponent << 23)))
+    x = (mantissa - one) / (mantissa + one)
+    x2 = x * x
+    return np.float32(np.int32(exponent)) * np.float32(_LN2) + x * (
+        c[0] + x2 * (c[1] + x2 * (c[2] + x2 * c[3]))
     )
 
 
