@@ -1,35 +1,57 @@
-"""The batched env as a Stable-Baselines3 VecEnv."""
+"""The batched envs as a Stable-Baselines3 VecEnv."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from dpe_gym import DPEVectorEnv, Scenario
+from dpe_gym import DPEMobilityVectorEnv, DPEVectorEnv, load_scenario
+from dpe_gym.envs import coding
+from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.support import checks
-from dpe_gym.support.files import PathLike
+
+_CODERS: dict[str, Any] = {"encode": coding.encode, "decode": coding.decode}
 
 
 class DPEVecEnv(VecEnv):
-    """`num_envs` envs that take one compiled step together. The other arguments are those of DPE-v0.
+    """`num_envs` copies of DPE-v0, or of DPEMobility-v0 if the scenario is mobile, that step together.
 
-    The envs are one object: `get_attr`, `set_attr` and `env_method` act on it, once, whatever the indices.
+    The other arguments are those of the env. Episodes are logged as by SB3's `Monitor`.
+
+    Each env has its own reset options, `instance`, `encode`, `decode` and `render`. For all else the envs are
+    one object: `get_attr`, `set_attr` and `env_method` act on it, once, whatever the indices.
     """
 
-    def __init__(self, num_envs: int = 256, scenario: Scenario | PathLike = "paper", **fields: Any) -> None:
-        self.env = DPEVectorEnv(num_envs, scenario, AutoresetMode.SAME_STEP, **fields)
+    def __init__(
+        self,
+        num_envs: int = 256,
+        scenario: ScenarioLike = "paper",
+        *,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = None,
+        **fields: Any,
+    ) -> None:
+        scenario = load_scenario(scenario, **fields)
+        batch_class = DPEMobilityVectorEnv if scenario.mobile else DPEVectorEnv
+        self.env = batch_class(num_envs, scenario, AutoresetMode.SAME_STEP, render_mode, max_episode_steps)
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
+        self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, np.int64)
+        self._start_time = time.time()
 
     def reset(self) -> np.ndarray:
+        name = self.env.engine.option
         for options in self._options:
-            checks.all_of("reset option", options, ["instance"])
-        given = [options["instance"] for options in self._options if options]
-        observations, _ = self.env.reset(seed=self._seeds[0], options={"instance": given or None})
+            checks.all_of("reset option", options or {}, [name])
+        given = [(options or {}).get(name) for options in self._options]
+        observations, _ = self.env.reset(seed=self._seeds[0], options={name: given})
         self._reset_seeds()
         self._reset_options()
+        self._returns[:], self._lengths[:] = 0, 0
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -37,14 +59,15 @@ class DPEVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, info = self.env.step(self._actions)
-        infos = [
-            {"local_dpe": local, "server_dpe": remote, "TimeLimit.truncated": ended}
-            for local, remote, ended in zip(
-                info["local_dpe"].tolist(), info["server_dpe"].tolist(), truncated.tolist(), strict=True
-            )
-        ]
-        for row in np.flatnonzero(truncated):
+        self._returns += rewards
+        self._lengths += 1
+        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": ended} for ended in truncated.tolist()]
+        for name in self.env.engine.info_keys:
+            for one, value in zip(infos, info[name].tolist(), strict=True):
+                one[name] = value
+        for row in np.flatnonzero(truncated).tolist():
             infos[row]["terminal_observation"] = info["final_obs"][row]
+            infos[row]["episode"] = self._close_episode(row)
         return observations, rewards.astype(np.float32), truncated, infos
 
     def close(self) -> None:
@@ -54,10 +77,12 @@ class DPEVecEnv(VecEnv):
         return self.env.render() or [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        rows = self._get_indices(indices)
         if attr_name == "instance":
-            instances = self.env.instances
-            return [instances[row] for row in self._get_indices(indices)]
-        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+            return [self.env.instance_at(row) for row in rows]
+        # The batched env's own spaces are those of the whole batch.
+        owner = self if attr_name in ("observation_space", "action_space") else self.env
+        return [getattr(owner, attr_name) for _ in rows]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         setattr(self.env, attr_name, value)
@@ -65,8 +90,26 @@ class DPEVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        rows = self._get_indices(indices)
+        if method_name in _CODERS:
+            return [_CODERS[method_name](self.env.instance_at(row), *args, **kwargs) for row in rows]
+        if method_name == "get_wrapper_attr":
+            return self.get_attr(args[0], indices)
+        if method_name == "render":
+            images = self.get_images()
+            return [images[row] for row in rows]
         result = getattr(self.env, method_name)(*args, **kwargs)
-        return [result for _ in self._get_indices(indices)]
+        return [result for _ in rows]
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        """Passing for a `Monitor` makes `evaluate_policy` report true returns, also under `VecNormalize`."""
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+    def _close_episode(self, row: int) -> dict[str, float]:
+        record = {
+            "r": self._returns.item(row),
+            "l": self._lengths.item(row),
+            "t": time.time() - self._start_time,
+        }
+        self._returns[row], self._lengths[row] = 0, 0
+        return record
