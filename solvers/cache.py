@@ -19,7 +19,7 @@ from solvers.methods import solve, warm_up
 from solvers.solution import Solution
 
 # The others take less time than reading a file.
-_SLOW = ("aauco", "gucro", "daur", "optimal")
+_SLOW = ("aauco", "gucro", "daur", "daur_tuned", "optimal")
 
 
 def cache_folder() -> Path:
@@ -60,7 +60,7 @@ def solve_cached(instance: Instance, method: str, **options: Any) -> Solution:
 
 
 def _solve_warm(instance: Instance, method: str, options: dict[str, Any]) -> Solution:
-    warm_up(instance, method, options.get("matrix", "blocks"))
+    warm_up(instance, method, **options)
     return solve(instance, method, **options)
 
 

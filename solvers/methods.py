@@ -16,12 +16,15 @@ from solvers.solution import Outcome, Solution, Step
 # Each method is the function of its name in this module. Modules load on first use: cvxpy takes a second.
 _MODULES = {
     "random": "solvers.baselines",
+    "zero": "solvers.baselines",
     "rucaa": "solvers.baselines",
     "gucaa": "solvers.baselines",
     "aauco": "solvers.daur.algorithm",
     "gucro": "solvers.daur.algorithm",
     "heuristic": "solvers.baselines",
+    "greedy": "solvers.baselines",
     "daur": "solvers.daur.algorithm",
+    "daur_tuned": "solvers.daur.algorithm",
     "optimal": "solvers.optimal.search",
 }
 METHODS = tuple(_MODULES)
@@ -35,8 +38,8 @@ def solve(instance: Instance, method: str = "optimal", **options: Any) -> Soluti
 
     - `optimal`: `gap=1e-3`, `work_limit=None` (one that grows with the size), `time_limit=None` (seconds).
     - `daur`, `aauco`: `rounding="rank_one"`, `rank_constraint=True`, `penalty=175`, `weights="corrected"`,
-      `matrix="blocks"`, `start="round_robin"`, `seed=0`.
-    - `daur`, `aauco`, `gucro`: `max_rounds=20`, `tolerance=1e-4`, `max_scs_iterations=20000`.
+      `matrix="blocks"`, `start="round_robin"`, `seed=0`. `daur_tuned` takes all but `start`.
+    - `daur`, `daur_tuned`, `aauco`, `gucro`: `max_rounds=20`, `tolerance=1e-4`, `max_scs_iterations=20000`.
     - `random`, `rucaa`: `seed=0`.
     """
     _module(method)  # loaded before the clock starts
@@ -86,17 +89,18 @@ def within_limits(method: str, n_users: int, n_servers: int) -> bool:
     return True
 
 
-def warm_up(instance: Instance, method: str, matrix: str = "blocks") -> None:
-    """Load and compile what the method needs at this size, so that `Solution.seconds` leaves that out."""
-    if (key := (method, instance.gain.shape, matrix)) in _WARM:
-        return
+def warm_up(instance: Instance, method: str, **options: Any) -> None:
+    """Load and compile what `solve` needs for these arguments, so that `Solution.seconds` leaves that out."""
     names = option_names(method)
+    checks.all_of(f"{method} option", options, names)
+    if (key := (method, instance.gain.shape, repr(sorted(options.items())))) in _WARM:
+        return
     if method == "optimal":
         # Hard enough to reach every compiled function.
         solve(load_scenario("mixed").sample(0), method, gap=0, work_limit=30_000)
     else:
-        briefest = {"max_rounds": 1, "tolerance": 1e9, "max_scs_iterations": 50, "matrix": matrix}
-        solve(instance, method, **{name: value for name, value in briefest.items() if name in names})
+        briefest = {"max_rounds": 1, "tolerance": 1e9, "max_scs_iterations": 50}
+        solve(instance, method, **options | {name: briefest[name] for name in briefest if name in names})
     _WARM.add(key)
 
 

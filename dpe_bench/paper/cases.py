@@ -12,7 +12,7 @@ from dpe_gym.scenarios.draws import TEST_SEED
 from dpe_gym.support.threads import one_thread
 from solvers.baselines import generator
 from solvers.cache import solve_cached
-from solvers.daur.algorithm import first_allocation
+from solvers.daur import starts
 from solvers.daur.association import association_weights, relax, rounded
 from solvers.daur.options import Options
 from solvers.daur.rounding import ROUNDINGS
@@ -63,8 +63,8 @@ def _instance(fields: dict[str, Any], draw: int) -> Instance:
 def _association(instance: Instance, options: Options) -> Result:
     """Each rounding of the last relaxed solution, which can be fractional as the start fills the servers."""
     rng = generator(instance, 0)
-    start = first_allocation(instance, "random", rng)
-    weights = association_weights(instance, start, printed=False)
+    start, offer = starts.random(instance, rng)
+    weights = association_weights(instance, start, offer, printed=False)
     steps = list(relax(instance, weights, options))
     roundings = {}
     for name, rounding in ROUNDINGS.items():

@@ -13,16 +13,40 @@ from solvers.daur.conic import Failure, Run
 from solvers.daur.options import Options
 from solvers.daur.relaxation import check_size
 from solvers.daur.resources import resource_step
+from solvers.daur.starts import STARTS
 from solvers.solution import Outcome, Step
 
 _LOOP_OPTIONS = ("max_rounds", "tolerance", "max_scs_iterations")
 _ALL_OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
-OPTION_NAMES = {"daur": _ALL_OPTIONS, "aauco": _ALL_OPTIONS, "gucro": _LOOP_OPTIONS}
+OPTION_NAMES = {
+    "daur": _ALL_OPTIONS,
+    "daur_tuned": tuple(name for name in _ALL_OPTIONS if name != "start"),
+    "aauco": _ALL_OPTIONS,
+    "gucro": _LOOP_OPTIONS,
+}
 
 
 def daur(instance: Instance, **options: Any) -> Outcome:
     """Association, then resources, in turn, until the true DPE stops improving."""
     return _alternate(instance, Options(**options), associate=True, allocate=True)
+
+
+def daur_tuned(instance: Instance, **options: Any) -> Outcome:
+    """The best of DAUR's results from a few starts, with the steps of all its runs, one after another.
+
+    The starts were chosen on validation instances. With the paper's among them, it is never below `daur`.
+    """
+    starts = ["round_robin", "balanced"]
+    if np.ptp(instance.bandwidth_hz * instance.server_cpu_hz) > 0:
+        starts.append("proportional")
+    runs = [daur(instance, start=start, **options) for start in starts]
+    best = max(runs, key=lambda run: max(step.dpe for step in run.history))
+    history: list[Step] = []
+    for run in runs:
+        began = history[-1].seconds if history else 0.0
+        history += [dataclasses.replace(step, seconds=began + step.seconds) for step in run.history]
+    failures = [run.status for run in runs if run.status.startswith("failed")]
+    return Outcome(best.allocation, failures[0] if failures else best.status, history=tuple(history))
 
 
 def aauco(instance: Instance, **options: Any) -> Outcome:
@@ -33,17 +57,6 @@ def aauco(instance: Instance, **options: Any) -> Outcome:
 def gucro(instance: Instance, **options: Any) -> Outcome:
     """Best-gain association, with DAUR's resource step."""
     return _alternate(instance, Options(**options), associate=False, allocate=True)
-
-
-def first_allocation(instance: Instance, start: str, rng: np.random.Generator) -> Allocation:
-    if start == "round_robin":
-        return average_allocation(instance, np.arange(instance.n_users) % instance.n_servers)
-    server, portion = (
-        rng.integers(instance.n_servers, size=instance.n_users),
-        rng.exponential(size=instance.n_users),
-    )
-    bandwidth = portion / np.bincount(server, portion)[server]
-    return dataclasses.replace(average_allocation(instance, server), bandwidth=bandwidth)
 
 
 class _Record:
@@ -69,17 +82,15 @@ class _Record:
 def _alternate(instance: Instance, options: Options, *, associate: bool, allocate: bool) -> Outcome:
     check_size(instance.n_users, instance.n_servers, options.matrix)
     rng = generator(instance, options.seed)
-    start = (
-        first_allocation(instance, options.start, rng)
-        if associate
-        else average_allocation(instance, best_gain(instance))
-    )
+    start, offer = STARTS[options.start](instance, rng)
+    if not associate:
+        start = average_allocation(instance, best_gain(instance))
     record, status = _Record(instance, start), "max_rounds"
     for round_ in range(1, options.max_rounds + 1):
         before = record.best_dpe
         try:
             if associate:
-                for allocation, relaxed in association_step(instance, record.latest, options, rng):
+                for allocation, relaxed in association_step(instance, record.latest, offer, options, rng):
                     record.rank_residual = relaxed.rank_residual
                     record.add("association", round_, allocation, relaxed.run)
             if allocate:

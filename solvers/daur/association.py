@@ -7,39 +7,43 @@ import numpy as np
 
 from dpe_gym import Allocation, Instance
 from dpe_gym.model.allocation import BANDWIDTH, OFFLOAD, SERVER_CPU, stacked_ratios, within_capacity
-from dpe_gym.model.formulas import consensus_delay_s, evaluate_unchecked
-from dpe_gym.support.checks import Ints
+from dpe_gym.model.formulas import evaluator, fixed_delay_s
+from dpe_gym.support.checks import Floats, Ints
+from solvers.baselines import resting_server
 from solvers.daur.options import Options
 from solvers.daur.relaxation import ACCURACY, Relaxed, Weights, relaxation
 from solvers.daur.rounding import ROUNDINGS
 
-# Without a consensus delay any offload above 0 is as good as another, and the relaxation may return 0.
+# Without a fixed delay any offload above 0 is as good as another, and the relaxation may return 0.
 _LEAST_OFFLOAD = 1e-3
 
 
-def association_weights(instance: Instance, allocation: Allocation, printed: bool) -> Weights:
+def association_weights(instance: Instance, allocation: Allocation, offer: Floats, printed: bool) -> Weights:
     """The first-order model of each link's server term, as if the link were in use.
 
     With the paper's alpha = 1 / cost and vartheta = the term, it is vartheta + alpha (bits - vartheta cost).
+    A link not in use has the share `offer` (M,) of its server.
     """
     n_users, n_servers = instance.gain.shape
     used = allocation.server[:, None] == np.arange(n_servers)
-    bandwidth = np.where(used, allocation.bandwidth[:, None], 1 / n_users)
-    server_cpu = np.where(used, allocation.server_cpu[:, None], 1 / n_users)
+    active = instance.data_bits[:, None] > 0
+    bandwidth = np.where(used, allocation.bandwidth[:, None], offer) * active
+    server_cpu = np.where(used, allocation.server_cpu[:, None], offer) * active
     ratios, term, cost = stacked_ratios(allocation), np.empty(used.shape), np.empty(used.shape)
+    what_if = evaluator(instance)
     for server in range(n_servers):
         ratios[BANDWIDTH], ratios[SERVER_CPU] = bandwidth[:, server], server_cpu[:, server]
-        result = evaluate_unchecked(instance, np.full(n_users, server), ratios)
+        result = what_if(np.full(n_users, server), ratios)
         term[:, server] = result.server_terms
         cost[:, server] = (
             instance.delay_weight * result.server_delay_s + instance.energy_weight * result.server_energy_j
         )
-    fixed_cost = instance.delay_weight * consensus_delay_s(vars(instance))
+    fixed_cost = instance.delay_weight * fixed_delay_s(instance)
     fixed_part = fixed_cost / np.where(term > 0, cost, np.inf)
     offload = np.where(ratios[OFFLOAD] > 0, ratios[OFFLOAD], 1.0)[:, None]
     constant, slope = term * (1 - fixed_part), term * fixed_part / offload
     if printed:
-        # A link not in use has vartheta = 0, and no cost but the consensus delay.
+        # A link not in use has vartheta = 0, and no cost but the fixed delay.
         bits = instance.server_preference * instance.data_bits[:, None]
         free = np.divide(bits, fixed_cost, out=term / offload, where=fixed_cost > 0)
         constant, slope = np.zeros(used.shape), np.where(used, slope, free)
@@ -72,6 +76,7 @@ def rounded(
     instance: Instance, allocation: Allocation, weights: Weights, relaxed: Relaxed, server: Ints
 ) -> Allocation:
     """Users take their shares on `server`, scaled down where the rounding overfilled one."""
+    server = np.where(instance.data_bits > 0, server, resting_server(instance))
     links = np.arange(instance.n_users), server
     return dataclasses.replace(
         allocation,
@@ -83,9 +88,9 @@ def rounded(
 
 
 def association_step(
-    instance: Instance, allocation: Allocation, options: Options, rng: np.random.Generator
+    instance: Instance, allocation: Allocation, offer: Floats, options: Options, rng: np.random.Generator
 ) -> Iterator[tuple[Allocation, Relaxed]]:
-    weights = association_weights(instance, allocation, options.weights == "printed")
+    weights = association_weights(instance, allocation, offer, options.weights == "printed")
     for relaxed in relax(instance, weights, options):
         server = ROUNDINGS[options.rounding](relaxed, weights, rng)
         yield rounded(instance, allocation, weights, relaxed, server), relaxed

@@ -5,6 +5,7 @@ import dataclasses
 from dpe_gym.support import checks
 from solvers.daur.relaxation import MATRICES
 from solvers.daur.rounding import ROUNDINGS
+from solvers.daur.starts import STARTS
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -17,7 +18,7 @@ class Options:
         penalty: the weight of the rank-one penalty.
         weights: "corrected", or "printed" for the paper's, under which a link not in use looks free.
         matrix: "blocks", or "dense" for the paper's one large matrix.
-        start: "round_robin", or "random" for a random association and random bandwidth shares.
+        start: "round_robin", "random", "balanced" or "proportional".
         seed: for the random start and the randomized rounding.
         max_rounds: for the outer loop, and for the loop inside each step.
         tolerance: a loop ends when a round gains less than this part of the server DPE.
@@ -40,7 +41,7 @@ class Options:
         checks.flag("rank_constraint", self.rank_constraint)
         checks.one_of("weights", self.weights, ("corrected", "printed"))
         checks.one_of("matrix", self.matrix, MATRICES)
-        checks.one_of("start", self.start, ("round_robin", "random"))
+        checks.one_of("start", self.start, STARTS)
         checks.integer("seed", self.seed, low=0)
         for name in ("penalty", "tolerance"):
             checks.number(name, getattr(self, name), checks.NON_NEGATIVE)

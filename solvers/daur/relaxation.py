@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 
 from dpe_gym.support.checks import Floats, Ints
-from solvers.daur.conic import Run, run_scs
+from solvers.daur.conic import Failure, Point, Program, Run, run_scs
 
 MATRICES = ("blocks", "dense")
 MAX_DENSE_SIDE = 400
@@ -68,7 +68,7 @@ class Relaxation:
         block, rank = np.divmod(np.arange(n_users)[:, None], users_per_block)
         offload_row = rank * (n_servers + 1)
         x_row = offload_row + 1 + np.arange(n_servers)
-        self._block, self._x_row = block, x_row
+        self._block, self._x_row, self._blocks = block, x_row, matrix == "blocks"
         self._x, self._product = self._entry[block, x_row, -1], self._entry[block, x_row, offload_row]
         self._offload = self._entry[block, offload_row, -1][:, 0]
 
@@ -114,7 +114,13 @@ class Relaxation:
             "bandwidth": weights.bandwidth,
             "server_cpu": weights.server_cpu,
         }
-        run = run_scs(self._problem, parameters, ACCURACY, max_iterations)
+        if last is not None:
+            start = functools.partial(_penalised_start, last.run.point)
+        elif self._blocks:
+            start = functools.partial(self._linear_start, max_offload)
+        else:
+            start = None
+        run = run_scs(self._problem, parameters, ACCURACY, max_iterations, start=start)
         lifted = run.values["lifted"]
         eigenvalues, eigenvectors = np.linalg.eigh(lifted[self._entry])
         leading = eigenvectors[:, :, -1] * np.copysign(1, eigenvectors[:, -1:, -1])
@@ -128,6 +134,42 @@ class Relaxation:
             float(gain @ lifted),
             run,
         )
+
+    def _linear_start(self, max_offload: float, program: Program) -> Point:
+        """The optimum without the penalty, which SCS then only has to confirm.
+
+        Leave out the semidefinite cones, and a linear program remains. Its x lifts to the mean of v v' over
+        v = (max_offload, server m alone, 1), with weights x. That is semidefinite and worth as much.
+        """
+        equal = slice(program.n_equalities)
+        below = slice(program.n_equalities, program.n_equalities + program.n_inequalities)
+        used = np.unique(program.A[: below.stop].nonzero()[1])
+        rows = program.A[:, used].tocsr()
+        linear = optimize.linprog(
+            program.c[used], rows[below], program.b[below], rows[equal], program.b[equal], bounds=(None, None)
+        )
+        if not linear.success:
+            raise Failure(f"the linear program reports: {linear.message}")
+        lifted, dual = np.zeros(self._size), np.zeros(len(program.b))
+        lifted[used] = linear.x
+        lifted[self._product] = max_offload * lifted[self._x]
+        lifted[self._offload], lifted[self._entry[:, 0, 0]] = max_offload, max_offload**2
+        dual[equal], dual[below] = -linear.eqlin.marginals, -linear.ineqlin.marginals
+        return Point(lifted, dual)
+
+
+def _penalised_start(last: Point, program: Program) -> Point:
+    """The last solution, with the change of cost put on the duals of the semidefinite cones.
+
+    The penalty is itself semidefinite, so this is already optimal in each block that has rank one.
+    """
+    first_cone = program.n_equalities + program.n_inequalities
+    cones = program.A[first_cone:]
+    change = program.c + program.A.T @ last.dual
+    dual = last.dual.copy()
+    # Each variable stands in one row of the cones.
+    dual[first_cone:] -= cones @ (change / cones.power(2).sum(axis=0))
+    return Point(last.primal, dual)
 
 
 relaxation = functools.lru_cache(maxsize=8)(Relaxation)

@@ -13,7 +13,7 @@ from dpe_gym import Allocation, Instance, evaluate
 from dpe_gym.model.allocation import within_capacity
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
-from solvers.baselines import best_gain, best_user_cpu
+from solvers.baselines import best_user_cpu, resting_server
 from solvers.optimal.association import Association, associate, improve, round_chances
 from solvers.optimal.budget import limit_reached, new_budget, spend
 from solvers.optimal.links import (
@@ -70,7 +70,7 @@ def check_size(n_users: int, n_servers: int) -> None:
 
 
 def _allocation(instance: Instance, association: Association) -> Allocation:
-    server = np.where(association.server < 0, best_gain(instance), association.server)
+    server = np.where(association.server < 0, resting_server(instance), association.server)
     bandwidth, cpu, power, split = association.responses[:, [BANDWIDTH, CPU, POWER, SPLIT]].T
     offload = np.full(instance.n_users, instance.max_offload)
     shares = within_capacity(server, bandwidth), power, within_capacity(server, cpu)

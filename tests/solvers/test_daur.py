@@ -5,13 +5,14 @@ import subprocess
 import sys
 import time
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import solvers
 from dpe_gym import evaluate
 from solvers.baselines import average_allocation
-from solvers.daur import algorithm, conic, resources
+from solvers.daur import conic, resources, starts
 from solvers.daur.association import association_weights, relax
 from solvers.daur.options import Options
 from solvers.daur.relaxation import Relaxed, Weights
@@ -22,8 +23,8 @@ from tests.helpers import random_allocation, sample, wide_instance
 def crowded(seed):
     """Weights at a random start, where the capacities bind."""
     instance = sample(seed=seed, n_users=6, n_servers=3)
-    start = algorithm.first_allocation(instance, "random", np.random.default_rng(seed))
-    return instance, association_weights(instance, start, printed=False)
+    start = starts.random(instance, np.random.default_rng(seed))
+    return instance, association_weights(instance, *start, printed=False)
 
 
 def test_means_on_the_papers_setting():
@@ -62,10 +63,11 @@ def test_the_penalty_lowers_the_rank_residual():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_association_weights_are_the_evaluators_value_and_slope(seed):
-    instance = wide_instance(seed)
-    allocation = random_allocation(instance, np.random.default_rng(seed))
+    instance, rng = wide_instance(seed), np.random.default_rng(seed)
+    instance = dataclasses.replace(instance, migration_delay_s=rng.uniform(0, 20, instance.gain.shape))
+    allocation = random_allocation(instance, rng)
     weights, used = (
-        association_weights(instance, allocation, printed=False),
+        association_weights(instance, allocation, np.ones(instance.n_servers), printed=False),
         (np.arange(instance.n_users), allocation.server),
     )
     for factor in (1, 1 + 1e-4):
@@ -76,33 +78,66 @@ def test_association_weights_are_the_evaluators_value_and_slope(seed):
         )
 
 
-def test_the_resource_problem_has_the_evaluators_cost():
-    instance = sample("mixed", n_users=6)
-    start, weight = average_allocation(instance, np.arange(6) % 4), np.linspace(0.5, 2, 6)
-    problem = resources._problem(6, 4)
-    for name, value in resources.resource_parameters(instance, start, weight).items():
+@pytest.mark.parametrize("radius_m", [1000, 15_000])
+def test_the_resource_problem_has_the_evaluators_cost(radius_m):
+    instance = dataclasses.replace(sample("mixed", n_users=6, radius_m=radius_m), migration_delay_s=3.0)
+    start = average_allocation(instance, np.arange(6) % 4)
+    start = dataclasses.replace(start, power=np.full(6, 0.9))
+    before, weight = evaluate(instance, start), np.linspace(0.5, 2, 6)
+    weight /= before.server_delay_s
+    problem, parameters = resources._problem(6, 4), resources.resource_parameters(instance, start, weight)
+    for name, value in parameters.items():
         problem.param_dict[name].value = value
 
-    def costs(**factors):
-        moved = dataclasses.replace(
-            start, **{name: getattr(start, name) * factor for name, factor in factors.items()}
-        )
-        result, before = evaluate(instance, moved), evaluate(instance, start)
-        for name, variable in problem.var_dict.items():
-            variable.value = (
-                result.rate_bps / before.rate_bps if name == "rate" else np.full(6, factors.get(name, 1.0))
-            )
-        assert np.abs(problem.constraints[0].expr.value).max() < 1e-9
-        true = (
-            weight @ (result.server_delay_s + result.server_energy_j) / 2
-            + (before.local_terms / result.local_terms).sum()
-        )
-        return problem.objective.value - true
+    def excess(**factors):
+        """The problem's least cost with the ratios fixed at these multiples, less the true cost."""
+        fixed = [
+            problem.var_dict[name] == factors.get(name, 1) * parameters[f"{name}_size"]
+            for name in ("bandwidth", "power", "server_cpu", "user_cpu")
+        ]
+        least = cp.Problem(problem.objective, problem.constraints + fixed).solve(cp.CLARABEL, ignore_dpp=True)
+        moved = {name: getattr(start, name) * factor for name, factor in factors.items()}
+        result = evaluate(instance, dataclasses.replace(start, **moved))
+        server_cost = weight @ (result.server_delay_s + result.server_energy_j) / 2
+        return least - server_cost - (before.local_terms / result.local_terms).sum()
 
-    assert costs(server_cpu=0.7, user_cpu=0.6) == pytest.approx(costs(), abs=1e-9)
-    # The fractional-programming term touches the true energy, and lies above it.
-    assert costs(power=1 - 1e-5, bandwidth=1 + 1e-5) == pytest.approx(costs(), abs=1e-7)
-    assert costs(power=0.5, bandwidth=1.5) > costs()
+    assert excess(server_cpu=0.7, user_cpu=0.6) == pytest.approx(excess(), abs=1e-6)
+    # The bounds on the energy and on a weak link's slowness touch the true cost, and lie above it.
+    assert excess(power=1 - 1e-3, bandwidth=1 + 1e-3) == pytest.approx(excess(), abs=1e-5)
+    assert excess(power=0.5, bandwidth=1.5) > excess()
+    assert excess(bandwidth=0.1) > excess()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_scs_only_has_to_confirm_the_linear_start(seed):
+    assert next(relax(*crowded(seed), Options())).run.iterations == 0
+
+
+@pytest.mark.parametrize("scenario", ["paper", "mixed"])
+def test_weak_links_are_solved_accurately(scenario):
+    instances = [sample(scenario, seed, radius_m=15_000, n_users=10) for seed in range(10)]
+    found, best = ([solvers.solve(one, method) for one in instances] for method in ("daur", "optimal"))
+    assert {solution.status for solution in found} == {"ok"}
+    lost = sum(optimum.dpe - solution.dpe for optimum, solution in zip(best, found, strict=True))
+    assert lost < 0.04 * sum(optimum.server_dpe for optimum in best)
+
+
+@pytest.mark.parametrize("scenario", ["hotspot", "mixed"])
+def test_the_tuned_starts_close_most_of_the_gap(scenario):
+    for seed in range(2):
+        plain, tuned, best = (
+            solvers.solve(sample(scenario, seed), method) for method in ("daur", "daur_tuned", "optimal")
+        )
+        assert tuned.status == "ok" and tuned.dpe == max(step.dpe for step in tuned.history)
+        assert plain.dpe <= tuned.dpe >= best.dpe - 0.05 * best.server_dpe
+        assert [step.dpe for step in plain.history] == [step.dpe for step in tuned.history][
+            : len(plain.history)
+        ]
+
+
+def test_the_balanced_start_has_the_share_of_an_even_spread():
+    allocation, offer = starts.balanced(sample("hotspot"), None)
+    assert set(allocation.bandwidth) == set(allocation.server_cpu) == set(offer) == {1 / 8}
 
 
 @pytest.mark.parametrize("name", ROUNDINGS)
@@ -196,6 +231,31 @@ while True:
             assert process.communicate(timeout=60)[1].splitlines()[-1] == "KeyboardInterrupt"
         finally:
             process.kill()
+
+
+def test_ctrl_c_during_the_set_up_of_scs_is_not_lost():
+    """The signal comes from a thread that waits until SCS has put its own handler in place of Python's."""
+    code = """
+import ctypes, os, signal, threading
+import dpe_gym, solvers
+
+def handler():
+    action = (ctypes.c_void_p * 64)()
+    ctypes.CDLL(None).sigaction(signal.SIGINT, None, action)
+    return action[0]
+
+def interrupt(pythons):
+    while handler() == pythons:
+        pass
+    os.kill(os.getpid(), signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threading.Thread(target=interrupt, args=[handler()], daemon=True).start()
+instance = dpe_gym.load_scenario(n_users=30, n_servers=6).sample(0)
+solvers.solve(instance, "aauco", matrix="dense", max_rounds=1, max_scs_iterations=1)
+"""
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert ended.stderr.splitlines()[-1] == "KeyboardInterrupt"
 
 
 @pytest.mark.parametrize(
