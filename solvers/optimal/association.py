@@ -7,9 +7,10 @@ import numpy as np
 
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled
-from solvers.optimal.budget import spend
+from solvers.optimal.budget import spend, spent, unlimited
 from solvers.optimal.links import BANDWIDTH, CEILING, CPU, PROFIT, RESPONSE_SIZE, VALUE, Links, respond
-from solvers.optimal.prices import MIN_PRICE, PRICES_PER_SERVER, Choices, Market, minimise_bound
+from solvers.optimal.newton import MIN_PRICE, PRICES_PER_SERVER
+from solvers.optimal.prices import Choices, Market, minimise_bound
 
 
 class Association(NamedTuple):
@@ -47,11 +48,10 @@ def _share(
     if not count:
         prices[0, 0] = prices[0, 1] = MIN_PRICE
         return 0.0, users[:0], choices.responses
-    own = np.zeros(4)
-    own[0], own[1] = 1e15, math.inf
+    own = unlimited()
     market = Market(candidates, np.zeros(len(server)), np.zeros((1, 2)), host)
     minimise_bound(links, market, prices, choices, 1.0, -math.inf, 1e-15, own)
-    spend(budget, int(1e15 - own[0]))
+    spend(budget, spent(own))
     value = bandwidth = cpu = 0.0
     for response in choices.responses:
         value, bandwidth, cpu = value + response[VALUE], bandwidth + response[BANDWIDTH], cpu + response[CPU]

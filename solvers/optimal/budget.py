@@ -1,5 +1,6 @@
 """The work and time that the search may still spend, in a form that compiled code can update."""
 
+import math
 import time
 
 import numpy as np
@@ -10,11 +11,26 @@ from dpe_gym.support.jit import compiled
 
 _WORK_LEFT, _DEADLINE, _SINCE_CLOCK, _TIMED_OUT = range(4)
 _WORK_BETWEEN_CLOCKS = 20_000
+# Less than 2**53, so that work is subtracted exactly.
+_PLENTY = 1e15
 
 
 def new_budget(work: float, seconds: float) -> Floats:
     """A unit of work is one link's response to prices."""
     return np.array([work, time.perf_counter() + seconds, 0.0, 0.0])
+
+
+@compiled
+def unlimited() -> Floats:
+    """For a task that must run to its end, and is charged afterwards with what it has `spent`."""
+    budget = np.zeros(4)
+    budget[_WORK_LEFT], budget[_DEADLINE] = _PLENTY, math.inf
+    return budget
+
+
+@compiled
+def spent(budget: Floats) -> int:
+    return int(_PLENTY - budget[_WORK_LEFT])
 
 
 def limit_reached(budget: Floats) -> str | None:

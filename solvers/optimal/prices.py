@@ -1,8 +1,15 @@
-"""The Lagrangian bound, and the search for the prices that make it least.
+"""The Lagrangian bound, and the search for the prices that make it least (steps 5 and 7 of docs/optimum.md).
 
-Each server has four prices of at least 0: for its bandwidth, for its CPU, and for passing the upper or the
-lower limit on its number of users. Any prices give a bound. Good ones come from Newton's method on a smoothed
-bound, in which each user picks its server by a softmax whose temperature falls.
+Each server has four prices of at least 0: λ for its bandwidth, μ for its CPU, and a and b for passing the most
+or the fewest users that it may have. A link's surplus is s = profit(λ, μ) - counted (a - b), and any prices give
+
+    bound = Σ over servers (λ + μ + a most - b fewest)  +  Σ over users  max s.                   (1)
+
+Good prices come from Newton's method on a smoothed bound, whose temperature T falls. In it, a user takes each
+link with the chance p = softmax(s / T), and asks there for the shares w and x:
+
+    smooth = bound + Σ over users  T log Σ over its links  exp(-(max s - s) / T),                 (2)
+    its gradient = (1, 1, most, -fewest) - Σ over the server's links  p (w, x, counted, -counted).  (3)
 """
 
 import math
@@ -11,13 +18,20 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import compiled, lean
+from dpe_gym.support.jit import compiled, inlined, lean
 from solvers.optimal.budget import spend
 from solvers.optimal.links import BANDWIDTH, CPU, CURVE_BB, CURVE_BC, CURVE_CC, PROFIT, Links, respond
+from solvers.optimal.newton import (
+    LEAST_CHANCE,
+    MAX_DENSE_SERVERS,
+    MIN_PRICE,
+    PRICES_PER_SERVER,
+    Hessian,
+    newton_step,
+)
 
-PRICES_PER_SERVER = 4
-# Positive, because a free resource has no marginal condition to solve.
-MIN_PRICE = 1e-14
+# exp(-36) is lost in a sum that holds a 1.
+_NO_CHANCE = 36
 
 
 class Market(NamedTuple):
@@ -53,27 +67,29 @@ def minimise_bound(
     `tolerance` is relative. Returns the least bound seen, the bound that `choices` belong to, and the last
     temperature.
     """
-    flat = prices.reshape(prices.size)
-    gradient, hessian = np.empty(prices.size), np.empty((3 * len(prices), 3 * len(prices)))
+    flat, n_servers = prices.reshape(prices.size), len(links.servers)
+    work = len(market.candidates) + min(len(prices), MAX_DENSE_SERVERS) ** 3 // 100
     step, origin = np.zeros(prices.size), flat.copy()
     least = bound = accepted = math.inf
     damping, length, decrease = 1e-2, 1.0, 0.0
     for _ in range(400):
         _respond_all(links, market, prices, choices.responses)
-        bound, smooth, blur = _assemble(links, market, prices, choices, temperature, gradient, hessian)
+        bound, smooth, blur = _choose(n_servers, market, prices, choices, temperature)
         least = min(least, bound)
-        if not spend(budget, len(market.candidates) + len(prices) ** 3 // 100) or bound <= cutoff:
+        if not spend(budget, work) or bound <= cutoff:
             break
+        # Armijo's test: did the last step gain a little of what it promised?
         if smooth <= accepted - 1e-4 * length * decrease + 1e-13 * abs(smooth):
             damping = max(damping / 10, 1e-12) if length == 1 else min(damping * 2 / length, 1e3)
-            decrease = _newton_step(flat, gradient, hessian, damping, step)
+            gradient, hessian = _derivatives(n_servers, market, choices, temperature)
+            decrease = newton_step(flat, gradient, hessian, damping, step)
             enough = max(tolerance * abs(bound), 0.1 * (bound - cutoff) if cutoff > 0 else 0.0)
+            # Cool once the smoothing costs more than better prices could gain.
             while decrease < 0.3 * blur and blur > enough:
                 temperature /= 3
-                bound, smooth, blur = _assemble(
-                    links, market, prices, choices, temperature, gradient, hessian
-                )
-                decrease = _newton_step(flat, gradient, hessian, damping, step)
+                bound, smooth, blur = _choose(n_servers, market, prices, choices, temperature)
+                gradient, hessian = _derivatives(n_servers, market, choices, temperature)
+                decrease = newton_step(flat, gradient, hessian, damping, step)
             if not decrease > 0.3 * enough and blur <= enough:
                 break
             accepted, length = smooth, 1.0
@@ -99,116 +115,84 @@ def _respond_all(links: Links, market: Market, prices: Floats, responses: Floats
 
 
 @lean
-def _assemble(
-    links: Links,
-    market: Market,
-    prices: Floats,
-    choices: Choices,
-    temperature: float,
-    gradient: Floats,
-    hessian: Floats,
+def _choose(
+    n_servers: int, market: Market, prices: Floats, choices: Choices, temperature: float
 ) -> tuple[float, float, float]:
-    """The bound, the smoothed bound and the expected regret; and the smoothed bound's derivatives.
-
-    The Hessian has three rows a server, as the two prices on the count act through their difference.
-    """
+    """Set the regrets and chances. Returns (1), (2) and the expected regret, which is what T blurs."""
     (candidates, counted, limits, first_server), (responses, regret, chance) = market, choices
-    n_servers = len(links.servers)
-    bound = excess = blur = 0.0
-    for row in range(len(hessian)):
-        for column in range(len(hessian)):
-            hessian[row, column] = 0.0
-    for slot in range(len(prices)):
-        for kind, supply in enumerate((1.0, 1.0, limits[slot, 0], -limits[slot, 1])):
-            gradient[4 * slot + kind] = supply
-            bound += supply * prices[slot, kind]
-
+    bound = smoothing = blur = 0.0
+    for server, price in enumerate(prices):
+        bound += price[0] + price[1] + price[2] * limits[server, 0] - price[3] * limits[server, 1]
     start = 0
     while start < len(candidates):
         user, end, best = candidates[start] // n_servers, start, -math.inf
-        base, weight = user * n_servers + first_server, counted[user]
         while end < len(candidates) and candidates[end] < (user + 1) * n_servers:
-            slot = candidates[end] - base
-            regret[end] = responses[end, PROFIT] - weight * (prices[slot, 2] - prices[slot, 3])
-            best = max(best, regret[end])
+            price = prices[candidates[end] - user * n_servers - first_server]
+            surplus = responses[end, PROFIT] - counted[user] * (price[2] - price[3])
+            regret[end], best = -surplus, max(best, surplus)
             end += 1
         total = 0.0
         for index in range(start, end):
-            regret[index] = best - regret[index]
-            chance[index] = (
-                math.exp(-regret[index] / temperature) if regret[index] < 36 * temperature else 0.0
-            )
+            regret[index] += best
+            possible = regret[index] < _NO_CHANCE * temperature
+            chance[index] = math.exp(-regret[index] / temperature) if possible else 0.0
             total += chance[index]
-        bound += best
-        excess += temperature * math.log(total)
         for index in range(start, end):
             chance[index] /= total
-        for index in range(start, end):
-            share, slot, response = chance[index], candidates[index] - base, responses[index]
-            if share == 0:
-                continue
-            blur += share * regret[index]
-            demand = (response[BANDWIDTH], response[CPU], weight)
-            for kind in range(3):
-                gradient[4 * slot + kind] -= share * demand[kind]
-            gradient[4 * slot + 3] += share * weight
-            hessian[3 * slot, 3 * slot] += share * response[CURVE_BB]
-            hessian[3 * slot + 1, 3 * slot] += share * response[CURVE_BC]
-            hessian[3 * slot + 1, 3 * slot + 1] += share * response[CURVE_CC]
-            # The covariance of the demand. Leaving out small cross terms only adds curvature.
-            for other in range(start if share > 1e-4 else index, index + 1):
-                if other == index or chance[other] > 1e-4:
-                    factor = share * ((other == index) - chance[other]) / temperature
-                    column = 3 * (candidates[other] - base)
-                    for kind in range(3):
-                        hessian[3 * slot + kind, column] += (
-                            factor * demand[kind] * responses[other, BANDWIDTH]
-                        )
-                        hessian[3 * slot + kind, column + 1] += factor * demand[kind] * responses[other, CPU]
-                        hessian[3 * slot + kind, column + 2] += factor * demand[kind] * weight
+            blur += chance[index] * regret[index]
+        bound += best
+        smoothing += temperature * math.log(total)
         start = end
-    return bound, bound + excess, blur
+    return bound, bound + smoothing, blur
 
 
 @compiled
-def _newton_step(prices: Floats, gradient: Floats, hessian: Floats, damping: float, step: Floats) -> float:
-    """A damped step that slows as a price falls towards 0 (affine scaling). Returns -gradient . step."""
-    free, size = np.empty(len(prices), np.int64), 0
-    for index in range(len(prices)):
-        step[index] = 0.0
-        if prices[index] > MIN_PRICE or gradient[index] < -1e-9:
-            free[size] = index
-            size += 1
-    # Cholesky's method, on the lower triangle, with the forward substitution in the same pass.
-    factor, solution = np.empty((size, size)), np.empty(size)
-    for row in range(size):
-        index = free[row]
-        for column in range(row + 1):
-            other = free[column]
-            entry = hessian[index // 4 * 3 + min(index % 4, 2), other // 4 * 3 + min(other % 4, 2)]
-            entry *= -1 if (index % 4 == 3) != (other % 4 == 3) else 1
-            if column < row:
-                factor[row, column] = (entry - _dot(factor[row], factor[column], column)) / factor[
-                    column, column
-                ]
-            else:
-                extra = damping / (prices[index] + 1e-2) + 1e-12 * entry
-                extra += max(gradient[index], 0.0) / max(prices[index], MIN_PRICE)
-                factor[row, row] = math.sqrt(max(entry - _dot(factor[row], factor[row], row), 0.0) + extra)
-        solution[row] = (-gradient[index] - _dot(factor[row], solution, row)) / factor[row, row]
-    decrease = _dot(solution, solution, size)
-    if not math.isfinite(decrease):
-        return 0.0
-    for row in range(size - 1, -1, -1):
-        step[free[row]] = change = solution[row] / factor[row, row]
-        for column in range(row):
-            solution[column] -= factor[row, column] * change
-    return decrease
+def _derivatives(
+    n_servers: int, market: Market, choices: Choices, temperature: float
+) -> tuple[Floats, Hessian]:
+    """The gradient (3), and the Hessian (4) and (5) of `newton`."""
+    limits = market.limits
+    gradient, blocks = np.empty((len(limits), PRICES_PER_SERVER)), np.zeros((len(limits), 3, 3))
+    for server, supply in enumerate(gradient):
+        supply[0], supply[1], supply[2], supply[3] = 1.0, 1.0, limits[server, 0], -limits[server, 1]
+    size = 0
+    for chance in choices.chance:
+        size += _torn(chance)
+    hessian = Hessian(blocks, np.empty(size, np.int64), np.empty(size, np.int64), np.empty((size, 3)))
+    _add_demands(n_servers, market, choices, temperature, gradient, hessian)
+    return gradient.reshape(gradient.size), hessian
+
+
+@inlined
+def _torn(chance: float) -> bool:
+    """Past the upper limit, none of the user's other links passes the lower one."""
+    return LEAST_CHANCE < chance < 1 - LEAST_CHANCE
 
 
 @lean
-def _dot(left: Floats, right: Floats, count: int) -> float:
-    total = 0.0
-    for index in range(count):
-        total += left[index] * right[index]
-    return total
+def _add_demands(
+    n_servers: int, market: Market, choices: Choices, temperature: float, gradient: Floats, hessian: Hessian
+) -> None:
+    torn = 0
+    for index, chance in enumerate(choices.chance):
+        if chance == 0:
+            continue
+        user, server = divmod(market.candidates[index], n_servers)
+        server -= market.first_server
+        response, block = choices.responses[index], hessian.blocks[server]
+        demand = response[BANDWIDTH], response[CPU], market.counted[user]
+        variance = chance * (1 - chance) / temperature
+        for kind in range(3):
+            gradient[server, kind] -= chance * demand[kind]
+            for other in range(3):
+                block[kind, other] += variance * demand[kind] * demand[other]
+        gradient[server, 3] += chance * market.counted[user]
+        block[0, 0] += chance * response[CURVE_BB]
+        block[0, 1] += chance * response[CURVE_BC]
+        block[1, 0] += chance * response[CURVE_BC]
+        block[1, 1] += chance * response[CURVE_CC]
+        if _torn(chance):
+            hessian.torn_user[torn], hessian.torn_server[torn] = user, server
+            for kind in range(3):
+                hessian.torn_demand[torn, kind] = chance * demand[kind] / math.sqrt(temperature)
+            torn += 1

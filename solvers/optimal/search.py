@@ -27,11 +27,12 @@ from solvers.optimal.links import (
     Links,
     link_tables,
 )
-from solvers.optimal.prices import MIN_PRICE, PRICES_PER_SERVER, Choices, Market, minimise_bound
+from solvers.optimal.newton import MIN_PRICE, PRICES_PER_SERVER
+from solvers.optimal.prices import Choices, Market, minimise_bound
 from solvers.solution import Outcome
 
-# Newton's method factors a dense matrix with up to four rows a server.
-MAX_SERVERS = 1000
+# The local search keeps tables of M x M.
+MAX_SERVERS = 5000
 # Covers rounding errors, which are about 1e-15 of each term.
 _MARGIN = 1e-11
 # What the interpreter spends on a node, in units of work.

@@ -129,5 +129,5 @@ def test_with_no_link_the_local_closed_form_is_optimal():
 
 
 def test_too_many_servers_are_refused():
-    with pytest.raises(ValueError, match="n_servers is 1,001"):
-        solvers.solve(Instance(gain=np.ones((1, 1001)), data_bits=1))
+    with pytest.raises(ValueError, match="n_servers is 5,001"):
+        solvers.solve(Instance(gain=np.ones((1, 5001)), data_bits=1))

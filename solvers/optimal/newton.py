@@ -1,0 +1,143 @@
+"""Newton's step on the smoothed bound of `prices`, whose notation this follows.
+
+The two prices on a server's count act through their difference, so the Hessian has three rows a server. With
+d = (w, x, counted) for a link's demand, p for its chance and T for the temperature, its 3 x 3 blocks are
+
+    H[m, m] = Σ over links to m  p (curvature of the profit + (1 - p) d d' / T),                  (4)
+    H[m, k] = -Σ over users  p_m p_k d_m d_k' / T.                                                (5)
+
+No bound rests on any of this: a poor step only costs time.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import objmode
+from scipy import sparse
+from scipy.sparse import linalg
+
+from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.support.jit import compiled, inlined, lean
+
+PRICES_PER_SERVER = 4
+# Positive, because a free resource has no marginal condition to solve.
+MIN_PRICE = 1e-14
+# Up to here the Hessian is written out and factored. Past it, that would take longer than all the rest.
+MAX_DENSE_SERVERS = 200
+# A link with less chance is left out of (5), which only adds curvature.
+LEAST_CHANCE = 1e-4
+
+
+class Hessian(NamedTuple):
+    """(4), and the links that (5) sums over: those of users who are torn between servers, user by user."""
+
+    blocks: Floats  # (S, 3, 3)
+    torn_user: Ints  # (L,)
+    torn_server: Ints  # (L,)
+    torn_demand: Floats  # (L, 3), p d / sqrt(T)
+
+
+@compiled
+def newton_step(prices: Floats, gradient: Floats, hessian: Hessian, damping: float, step: Floats) -> float:
+    """Solve (H + diag(extra)) step = -gradient for the prices that are free to move. Returns -gradient . step.
+
+    `extra` damps the step, and slows a price that falls towards 0 (affine scaling).
+    """
+    free, extra, downhill = np.empty(len(prices), np.int64), np.empty(len(prices)), np.empty(len(prices))
+    size = 0
+    for index, price in enumerate(prices):
+        step[index] = 0.0
+        if price > MIN_PRICE or gradient[index] < -1e-9:
+            server, kind = divmod(_row(index), 3)
+            free[size], downhill[size] = index, -gradient[index]
+            extra[size] = damping / (price + 1e-2) + max(gradient[index], 0.0) / max(price, MIN_PRICE)
+            # Keeps the matrix definite through rounding errors.
+            extra[size] += 1e-12 * hessian.blocks[server, kind, kind]
+            if not math.isfinite(extra[size] + downhill[size]):
+                return 0.0
+            size += 1
+    if not size:
+        return 0.0
+    if len(hessian.blocks) <= MAX_DENSE_SERVERS:
+        solution = np.linalg.solve(_dense(hessian, free[:size], extra), downhill[:size])
+    else:
+        with objmode(solution="float64[::1]"):
+            solution = _solve_sparse(hessian, free[:size], extra[:size], downhill[:size])
+    decrease = 0.0
+    for row in range(size):
+        decrease += downhill[row] * solution[row]
+    if not 0 < decrease < math.inf:
+        return 0.0
+    for row in range(size):
+        step[free[row]] = solution[row]
+    return decrease
+
+
+@inlined
+def _row(price: int) -> int:
+    """The row of H that belongs to a price."""
+    server, kind = divmod(price, PRICES_PER_SERVER)
+    return 3 * server + min(kind, 2)
+
+
+@inlined
+def _sign(price: int) -> float:
+    """The price on the fewest users is paid to them."""
+    return -1.0 if price % PRICES_PER_SERVER == 3 else 1.0
+
+
+@compiled
+def _dense(hessian: Hessian, free: Ints, extra: Floats) -> Floats:
+    whole = np.zeros((3 * len(hessian.blocks), 3 * len(hessian.blocks)))
+    _fill_lower_triangle(hessian, whole)
+    matrix = np.empty((len(free), len(free)))
+    for row, price in enumerate(free):
+        for column, other in enumerate(free[: row + 1]):
+            entry = whole[_row(price), _row(other)] * _sign(price) * _sign(other)
+            matrix[row, column] = matrix[column, row] = entry
+        matrix[row, row] += extra[row]
+    return matrix
+
+
+@lean
+def _fill_lower_triangle(hessian: Hessian, whole: Floats) -> None:
+    blocks, user, server, demand = hessian
+    for own, kind, other_kind in np.ndindex(blocks.shape):
+        whole[3 * own + kind, 3 * own + other_kind] = blocks[own, kind, other_kind]
+    for link in range(len(user)):
+        other = link - 1
+        while other >= 0 and user[other] == user[link]:
+            for kind in range(3):
+                for other_kind in range(3):
+                    product = demand[link, kind] * demand[other, other_kind]
+                    whole[3 * server[link] + kind, 3 * server[other] + other_kind] -= product
+            other -= 1
+
+
+def _solve_sparse(hessian: Hessian, free: Ints, extra: Floats, downhill: Floats) -> Floats:
+    """Conjugate gradients, preconditioned by the factors of (4). Time and memory grow with the links.
+
+    With a row of U for each user's torn demands, (5) is -U'U without its diagonal blocks.
+    """
+    blocks, user, server, demand = hessian
+    n_servers = len(blocks)
+    rows, signs = [_row(price) for price in free], [_sign(price) for price in free]
+    select = sparse.csr_array((signs, (rows, np.arange(len(free)))), (3 * n_servers, len(free)))
+
+    def block_diagonal(values: Floats) -> sparse.sparray:
+        whole = sparse.bsr_array((values, np.arange(n_servers), np.arange(n_servers + 1)))
+        return select.T @ whole @ select
+
+    own = (block_diagonal(blocks) + sparse.diags_array(extra)).tocsc()
+    columns = (3 * server[:, None] + np.arange(3)).ravel()
+    shape = user.max(initial=0) + 1, 3 * n_servers
+    torn = sparse.csr_array((demand.ravel(), (user.repeat(3), columns)), shape) @ select
+    overlap = np.empty_like(blocks)
+    for kind, other in np.ndindex(3, 3):
+        overlap[:, kind, other] = np.bincount(server, demand[:, kind] * demand[:, other], n_servers)
+    diagonal = (own + block_diagonal(overlap)).tocsr()
+    matrix = linalg.LinearOperator(own.shape, lambda vector: diagonal @ vector - torn.T @ (torn @ vector))
+    preconditioner = linalg.LinearOperator(own.shape, linalg.splu(own).solve)
+    # Stopping early still gives a way down.
+    return linalg.cg(matrix, downhill, rtol=1e-4, maxiter=1000, M=preconditioner)[0]
