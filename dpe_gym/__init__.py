@@ -3,6 +3,7 @@
 import gymnasium
 
 from dpe_gym.envs.batched import DPEMobilityVectorEnv, DPEVectorEnv
+from dpe_gym.envs.parallel import parallel_env
 from dpe_gym.envs.single import DPEEnv, DPEMobilityEnv
 from dpe_gym.model.allocation import Allocation, check_feasible
 from dpe_gym.model.episode import Episode, evaluate_episode
@@ -29,6 +30,7 @@ __all__ = [
     "evaluate",
     "evaluate_episode",
     "load_scenario",
+    "parallel_env",
 ]
 
 keep_old_imports(__name__)

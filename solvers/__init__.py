@@ -1,11 +1,12 @@
 """DAUR, the paper's baselines and a certified optimum."""
 
 from dpe_gym.support.shared_names import share_name
+from solvers.exact_resources import ExactResources
 from solvers.methods import METHODS, solve
 from solvers.policies import policy
 from solvers.solution import Solution, Step
 from solvers.wrapper import SolverInfo
 
-__all__ = ["METHODS", "Solution", "SolverInfo", "Step", "policy", "solve"]
+__all__ = ["METHODS", "ExactResources", "Solution", "SolverInfo", "Step", "policy", "solve"]
 
 share_name(__name__)

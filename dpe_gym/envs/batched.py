@@ -62,7 +62,8 @@ class DPEVectorEnv(VectorEnv):
             self._max_steps = checks.integer("max_episode_steps (or -1 for no limit)", max_episode_steps)
         self.num_envs = checks.integer("num_envs", num_envs)
         self.render_mode = render_mode
-        self.metadata = {**self.metadata, "autoreset_mode": AutoresetMode(autoreset_mode)}
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.scenario = load_scenario(scenario, **fields)
         self.engine = self._engine_class(self.scenario, self.num_envs)
         size = self.scenario.n_users, self.scenario.n_servers

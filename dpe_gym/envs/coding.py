@@ -52,6 +52,12 @@ def not_finite(action: Floats32) -> ValueError:
 
 
 def decode(instance: Instance, action: Any) -> Allocation:
+    server, ratios = decode_arrays(instance, action)
+    return Allocation(server, *ratios)
+
+
+def decode_arrays(instance: Instance, action: Any) -> tuple[Ints, Floats]:
+    """Servers (N,) and ratios (6, N)."""
     n_users, n_servers = instance.gain.shape
     flat = as_action(action, (n_users * (n_servers + _N_RATIOS),))
     if not np.isfinite(flat).all():
@@ -61,7 +67,7 @@ def decode(instance: Instance, action: Any) -> Allocation:
     host = np.empty((0, n_users), np.int64) if instance.host is None else instance.host[None].copy()
     gain, max_offload = instance.gain[None].copy(), np.array([instance.max_offload])
     read_actions(flat[None], gain, host, max_offload, server, ratios, load)
-    return Allocation(server[0], *ratios)
+    return server[0], ratios
 
 
 def encode(instance: Instance, allocation: Allocation) -> Floats32:

@@ -39,8 +39,8 @@ class Engine(abc.ABC):
         self.keys = np.zeros(count, np.uint64)
         self.steps = np.zeros(count, np.int64)
         self.lengths = np.full(count, scenario.episode_length)
-        self.gain = np.empty((count, n_users, n_servers))
-        self.data_bits = np.empty((count, n_users))
+        self.gain = np.zeros((count, n_users, n_servers))
+        self.data_bits = np.zeros((count, n_users))
         self.tables = pack(place(scenario, self.keys[:1]).fields, count, n_users, n_servers)
         # These three have no rows, and so cost a step nothing, until they are needed.
         self.host = np.empty((0, n_users), np.int64)
@@ -110,7 +110,7 @@ class Engine(abc.ABC):
     def instance(self, row: int) -> Instance:
         if row not in self._templates:
             fields = place(self.scenario, self.keys[row : row + 1]).network(0)
-            self._templates[row] = Instance(**fields, gain=self.gain[row], data_bits=0)
+            self._templates[row] = Instance(**fields, gain=self.gain[row], data_bits=self.data_bits[row])
         return with_arrays(self._templates[row], self.snapshot(row))
 
     def _set_tables(self, rows: Ints, fields: dict[str, Any]) -> None:

@@ -175,11 +175,11 @@ def write_slot_observations(
         for server in range(n_servers):
             x, y = servers[row, server, 0], servers[row, server, 1]
             for user in range(n_users):
-                link, move_s = np.uint64(server * n_users + user), transfer[row, user, server]
+                by_server, move_s = np.uint64(server * n_users + user), transfer[row, user, server]
                 east, north = position[row, user, 0] - x, position[row, user, 1] - y
-                mean[link] = east * east + north * north
+                mean[by_server] = east * east + north * north
                 east, north = east + velocity[row, user, 0] * move_s, north + velocity[row, user, 1] * move_s
-                ahead[link] = east * east + north * north
+                ahead[by_server] = east * east + north * north
         located = not math.isnan(mean[0])
         for link in range(n_links):
             now[link], waits[link] = gains[row, link], clipped(delays[row, link] * per_s, limit)

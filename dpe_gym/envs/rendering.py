@@ -136,15 +136,25 @@ def _draw_sites(axes: Axes, instance: Instance, allocation: Allocation | None, c
         links = list(np.stack([users, servers[server]], axis=1))
         axes.add_collection(LineCollection(links, colors=fill, linewidths=widths, linestyles=styles))
     active = instance.data_bits > 0
-    axes.scatter(*users[active].T, s=28 * scale, c=fill[active], zorder=2, label="user")
+    axes.scatter(users[active, 0], users[active, 1], s=28 * scale, c=fill[active], zorder=2, label="user")
     if instance.host is not None or not active.all():
-        axes.scatter(*users[~active].T, s=20 * scale, c="white", ec=fill[~active], zorder=2)
+        axes.scatter(
+            users[~active, 0], users[~active, 1], s=20 * scale, c="white", ec=fill[~active], zorder=2
+        )
         axes.scatter([], [], s=20, c="white", ec="grey", label="idle")
     if instance.host is not None:
-        axes.scatter(*users[migrating].T, s=130 * scale, fc="none", ec="black", zorder=2, label="migrating")
+        axes.scatter(
+            users[migrating, 0],
+            users[migrating, 1],
+            s=130 * scale,
+            fc="none",
+            ec="black",
+            zorder=2,
+            label="migrating",
+        )
     if instance.user_velocity_mps is not None and users is instance.user_position_m:
         steps = instance.user_velocity_mps * _ARROW_S
-        arrows = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.004 * scale}
+        arrows: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.004 * scale}
         axes.quiver(*users.T, *steps.T, color="0.25", zorder=1.5, **arrows)
         axes.set_xlabel(f"east (m); arrows: {_ARROW_S} s at the present velocity")
     axes.scatter(

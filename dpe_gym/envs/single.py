@@ -1,5 +1,6 @@
 """DPE-v0 and DPEMobility-v0."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -74,10 +75,19 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
 
     metadata: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 4}  # noqa: RUF012
     _engine_class: type[Engine] = StaticEngine
+    _preset = "paper"
 
     def __init__(
         self, scenario: ScenarioLike = "paper", render_mode: str | None = None, **fields: Any
     ) -> None:
+        if isinstance(scenario, Mapping) and not scenario.keys() & {"preset", "format"}:
+            # RLlib hands over the keywords of `gym.make` as one dict, which may be empty.
+            config = dict(scenario)
+            scenario, render_mode = (
+                config.pop("scenario", self._preset),
+                config.pop("render_mode", render_mode),
+            )
+            fields = config | fields
         if render_mode is not None:
             checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
@@ -209,6 +219,7 @@ class DPEMobilityEnv(DPEEnv):
     """
 
     _engine_class = MobileEngine
+    _preset = "commute"
 
     def __init__(
         self, scenario: ScenarioLike = "commute", render_mode: str | None = None, **fields: Any

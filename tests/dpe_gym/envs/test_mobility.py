@@ -8,7 +8,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common import env_checker
 
-from dpe_gym import Allocation, Episode, evaluate, evaluate_episode, load_scenario
+from dpe_gym import Allocation, DPEMobilityEnv, Episode, evaluate, evaluate_episode, load_scenario
 from dpe_gym.envs.observations import observe
 from dpe_gym.model.episode import Playback
 from tests.helpers import REFERENCE_EPISODES, wide_episode
@@ -169,3 +169,9 @@ def test_the_wrong_kind_of_scenario_or_option_names_the_right_one():
         started().reset(options={"episode": load_scenario("festival").sample_episode(0)})
     with pytest.raises(ValueError, match="the limit is"):
         gym.make_vec("DPEMobility-v0", 5000, scenario="metro")
+
+
+def test_the_class_takes_rllibs_one_dict():
+    assert DPEMobilityEnv({}).scenario == load_scenario("commute")
+    env = DPEMobilityEnv({"scenario": "festival", "n_users": 5, "render_mode": "rgb_array"})
+    assert env.scenario == load_scenario("festival", n_users=5) and env.render_mode == "rgb_array"
