@@ -1,4 +1,4 @@
-"""Text and tables as people and spreadsheets save them: encodings, separators and number formats."""
+"""Text as people and spreadsheets save it: encodings, line endings, separators and quotes."""
 
 import codecs
 import csv
@@ -6,25 +6,20 @@ import io
 import re
 import tomllib
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from dpe_gym.readers import formats
+from dpe_gym.readers.formats import Content
 from dpe_gym.support import files
 
-MAX_TEXT_BYTES = 200 * 2**20
-SEPARATORS = ",;\t|"
+SEPARATORS = ",;\t| "
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MAX_LINE_BYTES = 2**24
 _COMMENT = re.compile(r"#(?!\d)")
-_SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f'\u2019](?=\d{3}(?!\d))")
-_NUMBER = re.compile(r"([-+]?)([\d.,]*\d[.,]?)(.*)", re.DOTALL)
-_GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
+_QUOTED = re.compile(r'(?<![\w.])"[^"]*"|\([^()]*\)')
 
 
 class Row(NamedTuple):
@@ -32,30 +27,10 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_text(path: Path) -> str:
-    content = files.read_bytes(path, MAX_TEXT_BYTES)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path}: this is a workbook or an archive, not text; save it as CSV")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    head = content[:200]
-    if encoding == "utf-8" and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise ValueError(f"{path}: not valid {encoding} text ({error.reason})") from None
-        warnings.warn(
-            f"{path}: not UTF-8, so read as Windows-1252. Numbers are unaffected; "
-            "if names look wrong, save the file as UTF-8",
-            stacklevel=2,
-        )
-        text = content.decode("cp1252", errors="replace")
-    return text.lstrip("\ufeff").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
-
-
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    content = formats.open_content(path)
+    content.require([formats.TEXT], "it must be a TOML file")
+    text = read_text(content)
     with files.located(path):
         if not text.strip():
             raise ValueError("the file is empty")
@@ -65,19 +40,74 @@ def read_toml(path: Path) -> dict[str, Any]:
             raise ValueError(f'not valid TOML: {error}; text and units need quotes, as in "10 MHz"') from None
 
 
-def rows(path: Path, text: str, separator: str) -> Iterator[Row]:
+def read_text(content: Content) -> str:
+    return "".join(lines(content, encoding_of(content)))
+
+
+def encoding_of(content: Content) -> str:
+    encoding = formats.marked_encoding(content.head)
+    try:
+        for _ in codecs.iterdecode(content.blocks(), encoding):
+            pass
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise ValueError(f"{content.path}: not valid {encoding} text ({error.reason})") from None
+        warnings.warn(
+            f"{content.path}: not UTF-8, so read as Windows-1252. Numbers are unaffected; "
+            "if names look wrong, save the file as UTF-8",
+            stacklevel=2,
+        )
+        return "cp1252"
+    return encoding
+
+
+def count_lines(content: Content) -> int:
+    """Without most blank ones, as some programs write one after each row."""
+    feeds = returns = unbroken_bytes = 0
+    for block in content.blocks():
+        feeds += block.count(b"\n") - block.count(b"\n\n") - block.count(b"\n\r\n")
+        returns += block.count(b"\r")
+        unbroken_bytes = 0 if b"\n" in block or b"\r" in block else unbroken_bytes + len(block)
+        if unbroken_bytes > _MAX_LINE_BYTES:
+            raise ValueError(f"{content.path}: a line is longer than {_MAX_LINE_BYTES // 2**20} MB")
+    return feeds or returns
+
+
+def lines(content: Content, encoding: str) -> Iterator[str]:
+    with content.stream() as stream, io.TextIOWrapper(stream, encoding, errors="replace") as text:
+        for line in text:
+            # Byte-order marks, and the padding that old programs end a file with.
+            yield line.lstrip("\ufeff").rstrip("\x1a\x00")
+
+
+def evident_separator(sample: list[str]) -> str:
+    """The separator that most lines have equally often. The comma yields, as it may be a decimal mark."""
+    unquoted = [_QUOTED.sub("", line).strip(" \n") for line in sample if any(map(str.isdigit, line))]
+    for separator in ";\t|, ":
+        counts = Counter(line.count(separator) for line in unquoted if separator in line)
+        if counts and 2 * max(counts.values()) > len(unquoted):
+            return separator
+    last = unquoted[-1] if unquoted else ""
+    return next((separator for separator in ";\t|, " if separator in last), ",")
+
+
+def rows(path: Path, text_lines: Iterable[str], separator: str) -> Iterator[Row]:
     """The rows that are neither blank nor a comment, with their cells trimmed."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(text_lines, delimiter=separator, skipinitialspace=True)
     line = 1
     try:
-        for cells in reader:
-            trimmed = [cell.strip().strip("\u200b") for cell in cells]
-            if reader.line_num > line and any(_holds_rows(cell, separator, len(cells)) for cell in trimmed):
+        for untrimmed in reader:
+            cells = list(map(str.strip, untrimmed))
+            joined = "".join(cells)
+            if "\u200b" in joined:
+                cells = [cell.strip("\u200b") for cell in cells]
+                joined = "".join(cells)
+            if reader.line_num > line and any(_holds_rows(cell, separator, len(cells)) for cell in cells):
                 raise ValueError(
                     f"{path}, row {line}: a quote is not closed, so later rows fall into one cell"
                 )
-            if any(trimmed) and not (_COMMENT.match(trimmed[0]) and not any(trimmed[1:])):
-                yield Row(line, trimmed)
+            if joined and not (joined == cells[0] and _COMMENT.match(joined)):
+                yield Row(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"{path}, row {line}: not valid CSV ({error})") from None
@@ -88,51 +118,3 @@ def _holds_rows(cell: str, separator: str, width: int) -> bool:
         line.count(separator) >= max(width - 1, 1) and any(map(str.isdigit, line))
         for line in cell.split("\n")[1:]
     )
-
-
-def decimal_mark(cells: Iterable[str], separator: str) -> str:
-    """The file's decimal mark, as far as its numbers show: ".", "," or "" for unknown."""
-    seen = set()
-    for cell in cells:
-        if match := _NUMBER.fullmatch(_tidy(cell)):
-            seen.add(_evident_mark(match[2]))
-    seen.discard("")
-    if len(seen) == 1:
-        return seen.pop()
-    # Spreadsheets write semicolons where the comma is taken by decimals.
-    return ";" if not seen and separator == ";" else ""
-
-
-def plain_number(cell: str, mark: str) -> str:
-    """`cell` with a decimal point and no grouping. A unit after the number is kept."""
-    match = _NUMBER.fullmatch(_tidy(cell))
-    if match is None:
-        return cell
-    sign, digits, rest = match.groups()
-    own = _evident_mark(digits)
-    if not own and not digits.isdigit():
-        # One mark before three digits: "1,234" or "1.234".
-        used = "," if "," in digits else "."
-        if used != mark and (used, mark) not in ((".", ""), (",", ";")):
-            raise ValueError(
-                f"{cell!r} could be {digits.replace(used, '')} or {digits.replace(',', '.')}0; "
-                "write it without a thousands separator, or with a fourth decimal"
-            )
-        own = used
-    grouping = "," if own == "." else "."
-    if grouping in digits and not _GROUPED[grouping].fullmatch(digits.partition(own)[0]):
-        return cell
-    return sign + digits.replace(grouping, "").replace(",", ".") + rest
-
-
-def _tidy(cell: str) -> str:
-    return _SPACED.sub("", cell.replace("\u2212", "-").lstrip("'"))
-
-
-def _evident_mark(digits: str) -> str:
-    marks = [character for character in digits if character in ".,"]
-    if not marks or (len(marks) == 1 and _GROUPED[marks[0]].fullmatch(digits)):
-        return ""
-    if len(marks) > 1 and len(set(marks)) == 1:
-        return "," if marks[0] == "." else "."
-    return marks[-1]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,29 +13,43 @@ from dpe_gym.model.network import specs
 from dpe_gym.readers import units
 from dpe_gym.readers.delimited import read_toml
 from dpe_gym.readers.gains import read_gains
-from dpe_gym.readers.sites import site_fields
+from dpe_gym.readers.options import READING_KEYS, options_from
+from dpe_gym.readers.places import Reading, read_places
 from dpe_gym.scenarios.presets import PRESETS
 from dpe_gym.scenarios.scenario import Scenario
+from dpe_gym.scenarios.traces import Traces
+from dpe_gym.scenarios.windows import most_users
 from dpe_gym.support import checks, files
+from dpe_gym.support.checks import Floats
 from dpe_gym.support.files import PathLike
 
-_FILE_KEYS = ("servers_file", "users_file", "gain_file")
-_KEYS = [*(field.name for field in dataclasses.fields(Scenario)), *_FILE_KEYS, "gain_unit"]
+_FILE_KEYS = ("servers_file", "users_file", "traces_file", "gain_file")
+_KEYS = [*(field.name for field in dataclasses.fields(Scenario)), *_FILE_KEYS, *READING_KEYS]
 _SPECS = specs(Scenario)
+_WALK_FIELDS = ("min_speed_mps", "crowd_share", "venue_radius_m", "venue_slots", "hotspot_radius_m")
 
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
+# A scenario, and for each file that was read a line with its counts, extent and unit.
+Loaded = tuple[Scenario, list[str]]
 
 
 def load_scenario(scenario: ScenarioLike = "paper", **fields: Any) -> Scenario:
     """A preset's name, a TOML file, a dict with such a file's keys, or a Scenario, with `fields` overridden.
 
     Values may carry units, as in `bandwidth_hz="5 MHz"`. Sites come from `servers_file` and `users_file`,
-    and measured gains from `gain_file` with `gain_unit` ("linear" or "dB").
+    recorded movement from `traces_file`, and measured gains from `gain_file` with `gain_unit` ("linear" or
+    "dB"). `columns` names the columns of a file with an odd header or none, and `centre` with `radius_m`
+    keeps one area.
     """
+    return read_scenario(scenario, **fields)[0]
+
+
+def read_scenario(scenario: ScenarioLike = "paper", **fields: Any) -> Loaded:
+    """`load_scenario`, with what it read."""
     checks.keywords("scenario field", fields, _KEYS)
     overrides = _in_si(fields)
     if isinstance(scenario, Scenario):
-        return _build(scenario._values(), overrides, overrides) if fields else scenario
+        return _build(scenario._values(), overrides, overrides) if fields else (scenario, [])
     if isinstance(scenario, str) and scenario in PRESETS:
         return _build({"name": scenario, **PRESETS[scenario]}, overrides, overrides)
     if isinstance(scenario, Mapping):
@@ -51,7 +66,7 @@ def load_scenario(scenario: ScenarioLike = "paper", **fields: Any) -> Scenario:
         return _from_document(stated, overrides, path)
 
 
-def _from_document(stated: dict[str, Any], overrides: dict[str, Any], path: Path | None) -> Scenario:
+def _from_document(stated: dict[str, Any], overrides: dict[str, Any], path: Path | None) -> Loaded:
     """`path` is the file that stated this, if any. It names the scenario, and other files are beside it."""
     preset = stated.pop("preset", "paper")
     checks.one_of("preset", preset, PRESETS)
@@ -73,21 +88,53 @@ def _in_si(fields: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _build(base: dict[str, Any], stated: dict[str, Any], overrides: dict[str, Any]) -> Scenario:
+def _build(base: dict[str, Any], stated: dict[str, Any], overrides: dict[str, Any]) -> Loaded:
     """Later wins: the base, what was stated, the columns of site files, and keyword overrides."""
-    stated = dict(stated)
-    servers, users, gains = (Path(stated.pop(key)) if key in stated else None for key in _FILE_KEYS)
-    unit = stated.pop("gain_unit", None)
-    given = stated | site_fields(servers, users, base | stated)
-    given |= {name: value for name, value in overrides.items() if name in stated}
-    if gains is not None:
-        if "gain" in stated:
-            raise ValueError("gain and gain_file are both set; give one of them")
-        given["gain"] = read_gains(gains, unit, given.get("user_names"), given.get("server_names"))
-    elif unit is not None:
-        raise ValueError(f"gain_unit is {unit!r}, but there is no gain_file for it to describe")
+    if "traces_file" in stated:
+        for key in stated.keys() & {"users_file", "gain_file", "traces"}:
+            raise ValueError(f"traces_file and {key} are both set; the traces give the users and their gains")
+    roles = [role for role in ("servers", "users", "traces") if f"{role}_file" in stated]
+    paths = {role: Path(stated[f"{role}_file"]) for role in roles}
+    given = {name: value for name, value in stated.items() if name not in (*_FILE_KEYS, *READING_KEYS)}
+    reading = read_places(paths, options_from(stated), base | given)
+    given |= reading.fields | {name: value for name, value in overrides.items() if name in given}
+    if "gain_file" in stated:
+        given["gain"] = _measured_gains(stated, given, reading)
+    implied = _implied_by_sites(given)
+    if "gain_file" in stated:
+        _check_gain_shape(stated["gain_file"], given["gain"], implied)
+    if isinstance(traces := reading.fields.get("traces"), Traces):
+        implied |= _implied_by_traces(traces, base, given, is_cut=stated.get("centre") is not None)
+    return Scenario(**(base | implied | given)), reading.notes
 
-    # Given sites set the size unless it is stated, and measured gains are used as they are.
+
+def _measured_gains(stated: dict[str, Any], given: dict[str, Any], reading: Reading) -> Floats:
+    if "gain" in stated:
+        raise ValueError("gain and gain_file are both set; give one of them")
+
+    def known(kind: str) -> list[list[str]] | None:
+        names = given.get(f"{kind}_names")
+        if isinstance(names, list | tuple):
+            return [list(names), *reading.labels.get(kind, [])]
+        return reading.labels.get(kind)
+
+    path = Path(stated["gain_file"])
+    gain = read_gains(
+        path, stated.get("gain_unit"), stated.get("gain_variable"), known("user"), known("server")
+    )
+    reading.notes.append(
+        f"{path}: gains for {gain.shape[0]:,} x {gain.shape[1]:,} users x servers, {_span_db(gain)}"
+    )
+    return gain
+
+
+def _span_db(gain: Floats) -> str:
+    levels_db = 10 * np.log10(gain[gain > 0])
+    return f"from {levels_db.min():.0f} to {levels_db.max():.0f} dB" if levels_db.size else "all 0"
+
+
+def _implied_by_sites(given: dict[str, Any]) -> dict[str, Any]:
+    """Given sites set the size unless it is stated, and measured gains are used as they are."""
     implied: dict[str, Any] = {}
     if given.get("gain") is not None:
         implied["fading"] = False
@@ -97,10 +144,39 @@ def _build(base: dict[str, Any], stated: dict[str, Any], overrides: dict[str, An
         name = f"{kind}_position_m"
         if given.get(name) is not None and np.ndim(position := checks.floats(name, given[name])) == 2:
             implied[f"n_{kind}s"] = len(position)
-    size = implied.get("n_users"), implied.get("n_servers")
-    if gains is not None and given["gain"].shape != size:
+    return implied
+
+
+def _check_gain_shape(path: PathLike, gain: Floats, implied: dict[str, Any]) -> None:
+    n_users, n_servers = implied["n_users"], implied["n_servers"]
+    if gain.shape != (n_users, n_servers):
         raise ValueError(
-            f"{gains}: it has {len(given['gain'])} rows and {given['gain'].shape[1]} columns; it must have "
-            f"a row for each of the {size[0]} users and a column for each of the {size[1]} servers"
+            f"{path}: it has {gain.shape[0]} rows and {gain.shape[1]} columns; it must have "
+            f"a row for each of the {n_users} users and a column for each of the {n_servers} servers"
         )
-    return Scenario(**(base | implied | given))
+
+
+def _implied_by_traces(
+    traces: Traces, base: dict[str, Any], given: dict[str, Any], is_cut: bool
+) -> dict[str, Any]:
+    """An episode shrinks to fit the traces, and the disc and the top speed follow them."""
+
+    def setting(name: str) -> Any:
+        return (base | given).get(name, getattr(Scenario, name))
+
+    for name in _WALK_FIELDS:
+        if name in given and given[name] != base.get(name, getattr(Scenario, name)):
+            warnings.warn(f"{name} has no effect, as the traces replace the mobility model", stacklevel=2)
+    slot_s, max_gap_s = (
+        checks.number(name, setting(name), _SPECS[name].allowed) for name in ("slot_s", "max_gap_s")
+    )
+    spells = traces.spells(slot_s, max_gap_s)
+    implied: dict[str, Any] = {
+        "episode_length": min(base.get("episode_length", Scenario.episode_length), int(spells.last.max()) + 1)
+    }
+    n_slots = checks.integer("episode_length", (implied | given)["episode_length"])
+    implied["n_users"] = min(base.get("n_users", Scenario.n_users), most_users(spells, n_slots))
+    implied["max_speed_mps"] = max(base.get("max_speed_mps", Scenario.max_speed_mps), traces.top_speed_mps())
+    if not is_cut:
+        implied["radius_m"] = traces.radius_m()
+    return implied

@@ -1,179 +1,179 @@
-"""Servers and users from CSV files."""
+"""Servers or users from one table."""
 
 import difflib
-import itertools
+import math
 import re
 import warnings
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.model.network import Spec, check_size, specs
-from dpe_gym.readers import delimited, units
-from dpe_gym.readers.delimited import Row
-from dpe_gym.readers.geography import Coordinates, in_metres
+from dpe_gym.model.network import specs
+from dpe_gym.readers import geography, headings, numerals, units
+from dpe_gym.readers.coordinates import axis_cells, axis_names, read_coordinates
+from dpe_gym.readers.geography import Area, Places
+from dpe_gym.readers.headings import DEGREES, Columns, Position
+from dpe_gym.readers.table import Chunk, Table, joined
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support import checks, files
-from dpe_gym.support.checks import Floats, Range
+from dpe_gym.support.checks import Floats, Ints
 
 MAX_SITES = 1_000_000
-_MAX_TITLE_ROWS = 50
+SPECS = {name: spec for name, spec in specs(Scenario).items() if name != "gain"}
+
 _RESOURCE = re.compile(r"cpu|bandwidth|capacity|power|data_?size")
 
-_ALIASES = {
-    "latitude": ("lat", "lat_deg", "latitude_deg"),
-    "longitude": ("lon", "lng", "long", "lon_deg", "longitude_deg"),
-    "x": ("x_m", "east_m", "easting"),
-    "y": ("y_m", "north_m", "northing"),
-    "name": ("site_name", "server_name", "user_name"),
-}
-_CANONICAL = {alias: name for name, aliases in _ALIASES.items() for alias in aliases}
-_COORDINATES = {
-    "latitude": Range(-90, 90, "from -90 to 90; are latitude and longitude swapped?"),
-    "longitude": Range(-180, 360, "from -180 to 360"),
-    "x": checks.FINITE,
-    "y": checks.FINITE,
-}
-_SPECS = {name: spec for name, spec in specs(Scenario).items() if name != "gain"}
+
+class Sites(NamedTuple):
+    places: Places
+    labels: list[list[str]]  # each column of names or ids, by which a gain file may refer to the sites
+    fields: dict[str, Floats]  # NaN where a cell is empty
+    n_rows: int  # in the file, before any were cut or merged
+
+    def take(self, indices: Ints) -> "Sites":
+        def chosen(column: list[str]) -> list[str]:
+            return [column[index] for index in indices]
+
+        path, lines, values, names = self.places
+        places = Places(path, lines[indices], values[indices], names and chosen(names))
+        fields = {name: column[indices] for name, column in self.fields.items()}
+        return Sites(places, list(map(chosen, self.labels)), fields, self.n_rows)
 
 
-class _Sites(NamedTuple):
-    coordinates: Coordinates
-    names: list[str] | None
-    columns: dict[str, Floats]  # NaN where a cell is empty
+def field_names(kind: str) -> list[str]:
+    return [name for name, spec in SPECS.items() if spec.per in (kind, "link")]
 
 
-def site_fields(servers: Path | None, users: Path | None, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The scenario fields that the two files set. An empty cell takes its value from `settings`."""
-    read = {kind: _read(path, kind) for kind, path in (("server", servers), ("user", users)) if path}
-    if not read:
-        return {}
-    counts = {
-        kind: settings.get(f"n_{kind}s", getattr(Scenario, f"n_{kind}s")) for kind in ("user", "server")
-    }
-    counts |= {kind: len(sites.coordinates.values) for kind, sites in read.items()}
-    shape = checks.integer("n_users", counts["user"]), checks.integer("n_servers", counts["server"])
-    check_size(*shape)
-    fields: dict[str, Any] = {}
-    positions = in_metres([sites.coordinates for sites in read.values()])
-    for (kind, sites), position in zip(read.items(), positions, strict=True):
-        fields[f"{kind}_position_m"] = position
-        if sites.names is not None:
-            fields[f"{kind}_names"] = sites.names
-        for name, column in sites.columns.items():
-            if name in fields:
-                raise ValueError(f"{name} is a column of both {servers} and {users}; keep it in one")
-            filled = _fill_gaps(name, column, sites.coordinates, settings)
-            per_link = _SPECS[name].per == "link"
-            fields[name] = (
-                np.full(shape, filled[:, None] if kind == "user" else filled) if per_link else filled
-            )
-    return fields
-
-
-def _fill_gaps(name: str, column: Floats, source: Coordinates, settings: Mapping[str, Any]) -> Floats:
-    empty = np.isnan(column)
-    if not empty.any():
-        return column
-    default = settings.get(name, getattr(Scenario, name))
-    if default is None or np.ndim(default):
-        raise ValueError(
-            f"{source.path}, row {source.lines[empty.argmax()]}: {name} is empty, "
-            "and the scenario has no single value to put there"
-        )
-    return np.where(empty, checks.number(name, default), column)
-
-
-def _read(path: Path, kind: str) -> _Sites:
-    text = delimited.read_text(path)
-    if text.count("\n") > 2 * MAX_SITES:
-        raise ValueError(f"{path}: it has more than the limit of {MAX_SITES:,} rows")
-    separator, header, axes = _find_header(path, text)
-    columns = _column_indices(path, header, axes, kind)
-    body = [row for row in delimited.rows(path, text, separator) if row.line > header.line]
-    if not 0 < len(body) <= MAX_SITES:
-        raise ValueError(
-            f"{path}: it has {len(body):,} rows below the header; it must have 1 to {MAX_SITES:,}"
-        )
-    width = len(header.cells)
-    for row in body:
-        if any(row.cells[width:]):
-            raise ValueError(
-                f"{path}, row {row.line}: it has {len(row.cells)} cells and the header has {width}; "
-                f"put quotes around a value that contains {separator!r}"
-            )
-        row.cells.extend([""] * (width - len(row.cells)))
-    name_column = columns.pop("name", None)
-    mark = delimited.decimal_mark((row.cells[i] for row in body for i in columns.values()), separator)
-    values = {name: _numbers(path, name, body, index, mark) for name, index in columns.items()}
-    pairs = np.column_stack([values.pop(axis) for axis in axes])
-    names = None if name_column is None else [row.cells[name_column] for row in body]
-    filled = {name: column for name, column in values.items() if not np.isnan(column).all()}
-    return _Sites(Coordinates(path, [row.line for row in body], pairs, "latitude" in axes), names, filled)
-
-
-def _key(heading: str) -> str:
-    key = re.sub(r"[\W_]+", "_", heading.lower()).strip("_")
-    return _CANONICAL.get(key, key)
-
-
-def _find_header(path: Path, text: str) -> tuple[str, Row, tuple[str, str]]:
-    head = "\n".join(text.split("\n", 2 * _MAX_TITLE_ROWS)[: 2 * _MAX_TITLE_ROWS])
-    for separator in delimited.SEPARATORS:
-        for row in itertools.islice(delimited.rows(path, head, separator), _MAX_TITLE_ROWS):
-            keys = {_key(cell) for cell in row.cells}
-            found = [axes for axes in (("latitude", "longitude"), ("x", "y")) if keys.issuperset(axes)]
-            if len(found) > 1:
-                raise ValueError(
-                    f"{path}, row {row.line}: it has both latitude/longitude and x/y columns; keep one pair"
-                )
-            if found:
-                return separator, row, found[0]
-    first = text.strip().partition("\n")[0][:80]
-    raise ValueError(
-        f"{path}, row 1: no header with the columns latitude and longitude, or x and y "
-        f"(the file starts {first!r})"
+def read_sites(table: Table, position: Position, kind: str, area: Area | None) -> Sites:
+    """`kind` is "server" or "user". With an `area`, only the sites in it are kept and checked."""
+    named = _named_columns(table, position, kind)
+    labels = {f"label {index}": (index,) for index in headings.identifier_columns(table.header.cells)}
+    rows, n_rows = _rows(table, position, position.columns | named | labels, area)
+    fields = [name for name in named if name in SPECS]
+    numeric = [*axis_cells(rows, position), *(rows.cells[name] for name in fields)]
+    mark = numerals.decimal_mark(numeric, rows.separator)
+    values, errors = read_coordinates(rows, position, mark)
+    for index, axis in np.argwhere(np.isnan(values))[:1]:
+        cell = numeric[axis][index]
+        missing = f"{axis_names(position.unit)[axis]} is {repr(cell) if cell else 'empty'}"
+        cause = errors.get(index, f"{missing}; every site needs both coordinates")
+        raise ValueError(f"{rows.place(index)}: {cause}")
+    columns = {name: _numbers(rows, name, mark) for name in fields}
+    return Sites(
+        Places(table.path, rows.lines, values, rows.cells.get("name")),
+        [rows.cells[name] for name in ("name", "id", *labels) if name in rows.cells],
+        {name: column for name, column in columns.items() if not np.isnan(column).all()},
+        n_rows,
     )
 
 
-def _column_indices(path: Path, header: Row, axes: tuple[str, str], kind: str) -> dict[str, int]:
-    fields = [name for name, spec in _SPECS.items() if spec.per in (kind, "link")]
-    columns: dict[str, int] = {}
-    for index, heading in enumerate(header.cells):
-        key = _key(heading)
-        if key in columns:
-            raise ValueError(f"{path}, row {header.line}: {heading!r} is a second {key} column; keep one")
-        if key in (*axes, "name", *fields):
-            columns[key] = index
-        elif key in _SPECS:
-            warnings.warn(f"{path}: column {heading!r} is ignored: it is not a {kind}'s field", stacklevel=2)
+def merged(sites: Sites, position_m: Floats, within_m: float) -> Ints:
+    """The first cell of each mast. Each takes the later ones within `within_m`, so no chains form."""
+    from scipy.spatial import KDTree
+
+    tree = KDTree(position_m)
+    mast = np.full(len(position_m), -1)
+    for site in range(len(mast)):
+        if mast[site] < 0:
+            near = np.array(tree.query_ball_point(position_m[site], within_m))
+            mast[near[mast[near] < 0]] = site
+    for name, column in sites.fields.items():
+        for site in np.flatnonzero((column != column[mast]) & ~np.isnan(column))[:1]:
+            lines = sites.places.lines
+            warnings.warn(
+                f"{sites.places.path}, row {lines[site]}: this cell is merged into row {lines[mast[site]]}, "
+                f"and its own {name} is not used",
+                stacklevel=2,
+            )
+    return np.unique(mast)
+
+
+def looks_like_trace(table: Table) -> bool:
+    """Whether the rows have differing times, and are not of a different user each."""
+    header = table.header.cells
+    rows = [cells for cells in table.sample if len(cells) == len(header)]
+    if len(rows) < 2 or not (time := headings.time_columns(header, rows[0])):
+        return False
+    users = headings.identifier_columns(header)
+    if (user := headings.user_column(header)) is not None:
+        users = [user]
+    each_once = any(len({cells[index] for cells in rows}) == len(rows) for index in users)
+    return not each_once and len({cells[time[-1]] for cells in rows}) > 1
+
+
+def _rows(table: Table, position: Position, columns: Columns, area: Area | None) -> tuple[Chunk, int]:
+    """The rows that are kept, and how many there were."""
+    kept: list[Chunk] = []
+    n_rows, n_unplaced, first_unplaced, nearest_m = 0, 0, "", math.inf
+    for chunk in table.chunks(columns):
+        n_rows += len(chunk.lines)
+        if area is not None:
+            values, errors = read_coordinates(chunk, position)
+            distance_m = area.distance_m(values)
+            unplaced = np.flatnonzero(np.isnan(distance_m))
+            n_unplaced += len(unplaced)
+            if len(unplaced) and not first_unplaced:
+                first_unplaced = f"{chunk.place(unplaced[0])}: {errors.get(unplaced[0], 'no position')}"
+            nearest_m = np.fmin.reduce(distance_m, initial=nearest_m)
+            chunk = chunk.take(np.flatnonzero(distance_m <= area.radius_m))
+        kept.append(chunk)
+        if sum(len(chunk.lines) for chunk in kept) > MAX_SITES:
+            raise ValueError(
+                f"{table.path}: it has more than the limit of {MAX_SITES:,} sites; "
+                "keep a smaller area, with centre and radius_m"
+            )
+    if not n_rows:
+        raise ValueError(f"{table.path}: it has 0 rows below the header; it must have 1 to {MAX_SITES:,}")
+    if n_unplaced == n_rows:
+        raise ValueError(first_unplaced)
+    if area is not None and nearest_m > area.radius_m:
+        order = "latitude, longitude" if position.unit == DEGREES else "x, y"
+        raise ValueError(
+            f"{table.path}: none of its {n_rows:,} sites is {area}; the nearest is "
+            f"{geography.length_text(nearest_m)} away (centre is {order})"
+        )
+    if n_unplaced:
+        warnings.warn(f"{first_unplaced}. Such rows are left out: {n_unplaced:,} in all", stacklevel=2)
+    return joined(kept), n_rows
+
+
+def _named_columns(table: Table, position: Position, kind: str) -> Columns:
+    fields = field_names(kind)
+    with files.located(table.path):
+        checks.all_of(f"name in columns for {kind}s", table.stated, ["name", "id", *fields])
+    used = {index for indices in (table.stated | position.columns).values() for index in indices}
+    found: Columns = {}
+    for index, heading in enumerate(table.header.cells):
+        key = headings.key(heading)
+        if index in used or key in table.stated:
+            continue
+        if key in found:
+            raise ValueError(
+                f"{table.path}, row {table.header.line}: {heading!r} is a second {key} column; "
+                "keep one, or choose with columns"
+            )
+        if key in ("name", *fields):
+            found[key] = (index,)
+        elif key in SPECS:
+            warnings.warn(
+                f"{table.path}: column {heading!r} is ignored: it is not a {kind}'s field", stacklevel=2
+            )
         elif nearest := difflib.get_close_matches(
             key, fields, n=1, cutoff=0 if _RESOURCE.search(key) else 0.8
         ):
             warnings.warn(
-                f"{path}: column {heading!r} is ignored; did you mean {nearest[0]!r}?", stacklevel=2
+                f"{table.path}: column {heading!r} is ignored; did you mean {nearest[0]!r}?", stacklevel=2
             )
-    return columns
+    return found | table.stated
 
 
-def _numbers(path: Path, name: str, body: list[Row], index: int, mark: str) -> Floats:
-    spec = _SPECS.get(name) or Spec("", _COORDINATES[name], "m" if name in "xy" else "", "")
-    values = np.full(len(body), np.nan)
-    for position, row in enumerate(body):
-        with files.located(f"{path}, row {row.line}"):
-            cell = row.cells[index]
-            if not cell:
-                if name in _COORDINATES:
-                    raise ValueError(f"{name} is empty; every site needs both coordinates")
-                continue
-            if name in ("latitude", "longitude"):
-                # Degrees never reach the thousands, so any mark is a decimal mark.
-                cell, cell_mark = cell.replace(",", ".").removesuffix("\u00b0"), "."
-            else:
-                cell_mark = mark
-            with files.located(name):
-                plain = delimited.plain_number(cell, cell_mark)
-            values[position] = checks.number(name, units.in_si(name, plain, spec.unit), spec.allowed)
-    return values
+def _numbers(rows: Chunk, name: str, mark: str) -> Floats:
+    spec = SPECS[name]
+    known = {"": math.nan}
+    for index, cell in enumerate(rows.cells[name]):
+        if cell not in known:
+            with files.located(rows.place(index)):
+                with files.located(name):
+                    plain = numerals.plain_number(cell, mark)
+                known[cell] = checks.number(name, units.in_si(name, plain, spec.unit), spec.allowed)
+    return np.array([known[cell] for cell in rows.cells[name]])

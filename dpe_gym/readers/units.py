@@ -13,6 +13,28 @@ def _prefixed(bases: dict[str, float], prefixes: dict[str, float] = _PREFIXES) -
     }
 
 
+_US_FOOT_M = 1200 / 3937
+# As headings spell them.
+LENGTHS = {
+    **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
+    **dict.fromkeys(("km", "kilometres", "kilometers"), 1e3),
+    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
+    **dict.fromkeys(("us-ft", "usft", "ftus", "ft-us", "us-feet", "us-survey-feet"), _US_FOOT_M),
+    **dict.fromkeys(("mi", "mile", "miles"), 1609.344),
+    **dict.fromkeys(("yd", "yards"), 0.9144),
+    "cm": 1e-2,
+    "mm": 1e-3,
+}
+SECONDS = {
+    **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "\u03bcs", "microseconds"), 1e-6),
+    **dict.fromkeys(("ns", "nanoseconds"), 1e-9),
+    **dict.fromkeys(("min", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hours"), 3600.0),
+    "days": 86_400.0,
+}
+
 # For each kind of quantity, what one of each unit is in SI. As in the paper, 1 KB is 8000 bits.
 UNITS: dict[str, dict[str, float]] = {
     "": {},
@@ -22,7 +44,7 @@ UNITS: dict[str, dict[str, float]] = {
         {"b": 1, "bit": 1, "bits": 1, "B": 8, "byte": 8, "bytes": 8}, _PREFIXES | _BINARY_PREFIXES
     ),
     "bps": _prefixed({"bps": 1, "b/s": 1, "bit/s": 1, "Bps": 8, "B/s": 8}),
-    "m": {"m": 1, "km": 1e3},
+    "m": {"m": 1, "km": 1e3, "ft": LENGTHS["ft"], "mi": LENGTHS["mi"]},
     "s": {"s": 1, "ms": 1e-3, "min": 60, "h": 3600},
     "m/s": {"m/s": 1, "km/h": 1 / 3.6, "mph": 0.44704},
     "dB": {"dB": 1},
@@ -35,7 +57,7 @@ _EXAMPLES = {
     "W": "W, mW, dBm, dBW",
     "bit": "bit, kbit, Mbit, B, KB, MB, GB, KiB, MiB",
     "bps": "bps, kbps, Mbps, Gbps, MB/s",
-    "m": "m, km",
+    "m": "m, km, ft, mi",
     "s": "s, ms, min, h",
     "m/s": "m/s, km/h, mph",
     "dB": "dB",

@@ -1,12 +1,18 @@
 """The fields of a scenario."""
 
 import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from dpe_gym.model.episode import check_episode_size
 from dpe_gym.model.migration import check_move_slots
 from dpe_gym.model.network import Network, quantity
+from dpe_gym.model.record import ADDED
+from dpe_gym.scenarios.traces import Traces
+from dpe_gym.scenarios.windows import Windows
 from dpe_gym.support import checks
 from dpe_gym.support.checks import DECIBELS, NON_NEGATIVE, POSITIVE, RATIO, Floats
 
@@ -21,6 +27,8 @@ MOBILITY_FIELDS = (
     "venue_slots",
     "active_share",
     "session_slots",
+    "max_gap_s",
+    "traces",
 )
 
 _SLOTS = checks.Range(1, 1e9, "from 1 to 1e9")
@@ -65,10 +73,27 @@ class Parameters(Network):
         16.0, "one", _SLOTS, "", "mean length of a user's active spells", added=True
     )
 
+    # Recorded movement, from load_scenario's traces_file, in place of the waypoints.
+    traces: Traces | None = dataclasses.field(default=None, metadata=ADDED)
+    max_gap_s: float = quantity(
+        300.0, "one", NON_NEGATIVE, "s", "in a longer gap of its trace, a user is idle", added=True
+    )
+
     @property
     def mobile(self) -> bool:
         """True for a scenario of DPEMobility-v0, false for one of DPE-v0."""
         return self.state_bits is not None
+
+    @functools.cached_property
+    def _windows(self) -> Windows | None:
+        if self.traces is None:
+            return None
+        return Windows(self.traces, self.slot_s, self.max_gap_s, self.episode_length, self.n_users)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain numbers and lists, ready for `json.dump`. Traces are in it whole."""
+        document = super().to_dict()
+        return document if self.traces is None else document | {"traces": self.traces.to_dict()}
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
@@ -88,6 +113,7 @@ class Parameters(Network):
         self._check_fields(*pool, broadcast=False)
         self._check_optional("user_position_m", (pool[0], 2))
         self._check_mobility()
+        self._check_traces()
         if np.any(self.min_data_bits > self.max_data_bits):
             raise ValueError(
                 f"min_data_bits reaches {np.max(self.min_data_bits):g}; it must be at most max_data_bits "
@@ -117,6 +143,25 @@ class Parameters(Network):
             )
         check_episode_size(self.episode_length, self.n_users, self.n_servers)
         check_move_slots(self.state_bits, self.link_bps, self.slot_s)
+
+    def _check_traces(self) -> None:
+        if self.traces is None:
+            if self.max_gap_s != Parameters.max_gap_s:
+                raise ValueError(f"max_gap_s is {self.max_gap_s:g}, but there is no traces_file")
+            return
+        if isinstance(self.traces, Mapping):
+            self._set("traces", Traces.from_dict(self.traces))
+        if not isinstance(self.traces, Traces):
+            raise ValueError(f"traces is a {type(self.traces).__name__}; give the path as traces_file")
+        for name in ("user_position_m", "user_names"):
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name} is given, but the users come from the traces; leave it out")
+        windows_of(self)  # refuses more users than the traces have
+
+
+def windows_of(scenario: Parameters) -> Windows | None:
+    """The episodes that the scenario's traces hold, if it has any."""
+    return scenario._windows
 
 
 def pool_size(scenario: Parameters) -> tuple[int, int]:

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from dpe_gym.model.network import Network, specs
 from dpe_gym.scenarios import draws
-from dpe_gym.scenarios.parameters import Parameters, pool_size, takes_subsets
+from dpe_gym.scenarios.parameters import Parameters, pool_size, takes_subsets, windows_of
+from dpe_gym.scenarios.windows import Cast
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import unfused
 
@@ -23,6 +24,7 @@ class Placement(NamedTuple):
     mean_gain: Floats  # (B, N, M)
     data_range: Floats  # (B, N, 2)
     state_bits: Floats  # (B, N), or one number; 0 in a static scenario
+    cast: Cast | None  # with traces
 
     def first_state(self, keys: draws.Keys, fading: bool) -> tuple[Floats, Floats]:
         """Gains (B, N, M) and data sizes (B, N)."""
@@ -59,6 +61,12 @@ def place(scenario: Parameters, keys: draws.Keys) -> Placement:
         if (position := getattr(scenario, f"{kind}_position_m")) is not None:
             fields[f"{kind}_position_m"] = chosen(position, kind)
 
+    cast = None
+    if (windows := windows_of(scenario)) is not None:
+        cast = windows.draw(keys, user_spots)
+        fields["user_position_m"] = windows.follow(cast, n_slots=1).position[:, 0]
+        fields["user_names"] = windows.traces.names_of(cast.users)
+
     if scenario.gain is None:
         _draw_missing_positions(scenario, fields, server_spots, user_spots)
         mean_gain = path_gain(scenario, fields["user_position_m"], fields["server_position_m"])
@@ -68,7 +76,7 @@ def place(scenario: Parameters, keys: draws.Keys) -> Placement:
     data_range = np.empty((len(keys), scenario.n_users, 2))
     data_range[..., 0], data_range[..., 1] = (chosen(limit, "user") for limit in data_limits(scenario))
     state_bits = chosen(0.0 if scenario.state_bits is None else scenario.state_bits, "user")
-    return Placement(fields, np.ascontiguousarray(mean_gain), data_range, state_bits)
+    return Placement(fields, np.ascontiguousarray(mean_gain), data_range, state_bits, cast)
 
 
 def data_limits(scenario: Parameters) -> tuple[Floats, Floats]:
@@ -111,7 +119,9 @@ def strays(positions: Floats) -> NDArray[np.bool_]:
 
 
 def disc_centre(scenario: Parameters) -> Floats:
-    """The middle of the given servers, else of the given users, without the strays; else the origin."""
+    """The middle of the traces, the given servers or the given users, without strays; else the origin."""
+    if scenario.traces is not None:
+        return scenario.traces.centre_m
     for sites in (scenario.server_position_m, scenario.user_position_m):
         if sites is not None:
             return sites[~strays(sites)].mean(axis=0)
@@ -126,7 +136,7 @@ def _draw_missing_positions(
     centre = disc_centre(scenario)
     if scenario.server_position_m is None:
         fields["server_position_m"] = centre + in_disc(server_spots, scenario.radius_m)
-    if scenario.user_position_m is None:
+    if "user_position_m" not in fields:
         if scenario.hotspot_radius_m:
             centre = fields["server_position_m"][:, :1]
         fields["user_position_m"] = centre + in_disc(

@@ -7,7 +7,7 @@ import numpy as np
 
 from dpe_gym.scenarios.draws import Keys, draw_step
 from dpe_gym.scenarios.movement import Motion, draw_sessions, motion_of, walk
-from dpe_gym.scenarios.parameters import Parameters
+from dpe_gym.scenarios.parameters import Parameters, windows_of
 from dpe_gym.scenarios.placement import Placement
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.elementary import exp, log
@@ -47,6 +47,11 @@ def draw_timeline(
     """Fill the `rows` of `timeline` with the episodes of `keys`. Returns each user's first server, (B, N)."""
     timeline.user_position_m[rows, 0] = placement.fields["user_position_m"]
     _draw_movement(motion_of(scenario), keys, rows, timeline)
+    if (windows := windows_of(scenario)) is not None and placement.cast is not None:
+        # The traces replace the walk. Sessions are drawn all the same, so active_share holds.
+        position, velocity, present = windows.follow(placement.cast, timeline.gain.shape[1])
+        timeline.user_position_m[rows], timeline.user_velocity_mps[rows] = position, velocity
+        timeline.data_bits[rows] *= present
     servers = np.array(placement.fields["server_position_m"], order="C")
     _draw_channels(
         path_loss_of(scenario), scenario.fading, keys, servers, placement.data_range, rows, timeline

@@ -10,15 +10,6 @@ from dpe_gym import load_scenario
 SERVERS = "name,latitude,longitude,bandwidth_hz\nNörd,-37.81,144.96,2500000.5\nSouth,-37.82,144.97,5e6\n"
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(name, content):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
-
-
 @pytest.mark.parametrize(
     ("field", "text", "value"),
     [

@@ -1,0 +1,176 @@
+"""Coordinates from cells: decimal degrees, degrees with minutes and seconds, WKT, and lengths."""
+
+import math
+import re
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from dpe_gym.readers import numerals, units
+from dpe_gym.readers.headings import DEGREES, Position
+from dpe_gym.readers.table import Chunk
+from dpe_gym.support import checks, files
+from dpe_gym.support.checks import Floats, Range
+
+XY_UNITS = ("m", "km", "ft", "us-ft", "mi", DEGREES)
+
+_RANGES = {
+    "latitude": Range(-90, 90, "from -90 to 90; are latitude and longitude swapped?"),
+    "longitude": Range(-180, 360, "from -180 to 360"),
+    "x": checks.FINITE,
+    "y": checks.FINITE,
+}
+_COMPASS = {"latitude": "NS", "longitude": "EW"}
+_ANGLE = re.compile(r"([-+]?)(\d+(?:\.\d*)?|\.\d+)(?:[ -]+(\d+(?:\.\d*)?))?(?:[ -]+(\d+(?:\.\d*)?))?")
+# Degree signs and their look-alikes, primes, quotes, and what is left of them after a wrong decoding.
+_ANGLE_MARKS = re.compile(
+    r"[\s:°º˚*'\"`\u00b4\u2018\u2019\u201c\u201d\u2032\u2033\ufffd\u00c2]+|deg|(?<=\d)[dm]"
+)
+_WKT = re.compile(
+    r"(?:SRID=\d+;)?\s*(?:MULTI)?POINT\s*Z?M?\s*\(+\s*([^\s(),]+)\s+([^\s(),]+)[^(),]*\)+", re.I
+)
+# Where one cell parts into two coordinates, the surest first.
+_PARTINGS = [
+    re.compile(pattern)
+    for pattern in (r"\s*[;/|]\s*", r",\s+", r"\s+", ",", r"(?<=[NSEW])[\s,]*", r"[\s,]+(?=[NSEW])")
+]
+
+
+class Coordinates(NamedTuple):
+    values: Floats  # (K, 2): latitude and longitude in degrees, or x and y in metres; NaN where unreadable
+    errors: dict[int, str]  # by index, for the cells that are neither readable nor a mark for a missing value
+
+
+def with_unit(position: Position, xy_unit: str | None) -> Position:
+    """`position` with its unit settled: DEGREES, a key of units.LENGTHS, or "" for x and y with none."""
+    if position.unit == DEGREES or position.unit in units.LENGTHS:
+        return position
+    if xy_unit is not None:
+        return position._replace(unit=xy_unit)
+    if position.unit:
+        raise ValueError(
+            f"x and y are in {position.unit!r}, which is no known unit; "
+            f"set xy_unit (--xy-unit) to one of {', '.join(XY_UNITS)}"
+        )
+    return position if "x" in position.columns else position._replace(unit=DEGREES)
+
+
+def axis_names(unit: str) -> tuple[str, str]:
+    return ("latitude", "longitude") if unit == DEGREES else ("x", "y")
+
+
+def axis_cells(chunk: Chunk, position: Position) -> list[list[str]]:
+    """The cells of the two axes, in the order of `axis_names`."""
+    if "latitude" in position.columns:
+        return [chunk.cells["latitude"], chunk.cells["longitude"]]
+    if "x" in position.columns:
+        east, north = chunk.cells["x"], chunk.cells["y"]
+    else:
+        (name,) = position.columns
+        east, north = _parted(chunk, name, east_first=name == "lon_lat" or position.unit != DEGREES)
+    return [north, east] if position.unit == DEGREES else [east, north]
+
+
+def read_coordinates(chunk: Chunk, position: Position, mark: str | None = None) -> Coordinates:
+    """`mark` is the decimal mark, if more columns than these show it."""
+    columns, unit = axis_cells(chunk, position), position.unit
+    if mark is None:
+        mark = "" if unit == DEGREES else numerals.decimal_mark(columns, chunk.separator)
+    values = np.empty((len(chunk.lines), 2))
+    errors: dict[int, str] = {}
+    for axis, (name, cells) in enumerate(zip(axis_names(unit), columns, strict=True)):
+        if unit == DEGREES:
+            # Degrees never reach the thousands, so any mark is a decimal mark.
+            quick = numerals.plain_floats(cells, "," if "," in "".join(cells) else ".")
+        else:
+            quick = numerals.plain_floats(cells, mark) * units.LENGTHS.get(unit, 1.0)
+        in_range = (quick >= _RANGES[name].low) & (quick <= _RANGES[name].high)
+        values[:, axis] = np.where(in_range, quick, math.nan)
+        for index in np.flatnonzero(~in_range).tolist():
+            try:
+                if not numerals.MISSING.fullmatch(cells[index]):
+                    values[index, axis] = read_cell(name, cells[index], unit, mark)
+            except ValueError as error:
+                errors.setdefault(index, str(error))
+    return Coordinates(values, errors)
+
+
+def read_cell(name: str, cell: str, unit: str, mark: str) -> float:
+    """One coordinate in any spelling, in degrees or metres."""
+    value = _angle(name, cell) if unit == DEGREES else _length(name, cell, mark, units.LENGTHS.get(unit, 1.0))
+    if unit == DEGREES and abs(value) > 1000:
+        raise ValueError(
+            f"{name} is {cell}, which is not in degrees; "
+            "for a map grid, name the columns x and y, and give their unit in xy_unit"
+        )
+    if not _RANGES[name].low <= value <= _RANGES[name].high:
+        raise ValueError(f"{name} is {value:g}; it must be {_RANGES[name].text}")
+    return value
+
+
+def _angle(name: str, cell: str) -> float:
+    """Degrees from 48.21, 48.21 N, 48°12'36"N, N 48 12.6, 48d12m36s, 48-12-36 or 48N12'36"."""
+    text = numerals.in_ascii(cell).replace(",", ".").lstrip("'")
+    if re.fullmatch(r"[-+]?[\d.]+([eE][-+]\d+)?", text) and text.count(".") < 2 and text.strip("+-."):
+        return float(text)
+    text = re.sub(r"(?<=\d)(m\s*[\d.]+)s", r"\1", text)  # seconds, not south
+    text = _ANGLE_MARKS.sub(" ", text).upper()
+    letters = re.findall("[NSEW]", text)
+    match = _ANGLE.fullmatch(re.sub("[NSEW]", " ", text).strip().rstrip("- "))
+    if match is None or len(letters) > 1:
+        raise ValueError(f"{name} is {cell!r}; it must be in degrees, as 48.21 or 48°12'36\"N")
+    if letters and letters[0] not in _COMPASS[name]:
+        raise ValueError(f"{name} is {cell!r}; are latitude and longitude swapped?")
+    sign, *parts = match.groups()
+    degrees, *sixtieths = [float(part) for part in parts if part is not None]
+    if any(part > 60 for part in sixtieths) or any(part % 1 for part in [degrees, *sixtieths][:-1]):
+        raise ValueError(f"{name} is {cell!r}; minutes and seconds run to 60, and only the last has decimals")
+    if sign == "-" and letters in (["N"], ["E"]):
+        raise ValueError(f"{name} is {cell!r}; its sign and its compass letter disagree")
+    size = degrees + sum(part / 60**place for place, part in enumerate(sixtieths, start=1))
+    return -size if sign == "-" or letters in (["S"], ["W"]) else size
+
+
+def _length(name: str, cell: str, mark: str, metres: float) -> float:
+    with files.located(name):
+        plain = numerals.plain_number(cell, mark)
+    has_own_unit = plain[-1:].isalpha()
+    return units.in_si(name, plain, "m") * (1.0 if has_own_unit else metres)
+
+
+def _parted(chunk: Chunk, name: str, east_first: bool) -> tuple[list[str], list[str]]:
+    """East and north from one column."""
+    cells = chunk.cells[name]
+    if (
+        not east_first
+        and (listed := next((i for i, cell in enumerate(cells) if cell[:1] == "["), None)) is not None
+    ):
+        warnings.warn(
+            f"{chunk.path}: {cells[listed]!r} is read as latitude, longitude. If longitude comes first, as "
+            "in GeoJSON, name that column lon_lat in columns",
+            stacklevel=2,
+        )
+    # A cell that does not part is refused as a coordinate, unless it marks a missing value.
+    pairs = [part_point(cell, east_first) or (_unparted(cell),) * 2 for cell in cells]
+    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
+
+def _unparted(cell: str) -> str:
+    return cell if numerals.MISSING.fullmatch(cell) else f"{cell} (not two coordinates)"
+
+
+def part_point(cell: str, east_first: bool) -> tuple[str, str] | None:
+    """East and north, if `cell` has two parts. WKT and compass letters say which is which."""
+    if wkt := _WKT.fullmatch(cell):
+        return wkt[1], wkt[2]
+    if cell.upper() == "POINT EMPTY":
+        return "", ""
+    for parting in _PARTINGS:
+        parts = [part for part in parting.split(cell.strip("()[] ")) if part]
+        if len(parts) == 2 and all(re.search(r"\d", part) for part in parts):
+            first, second = parts
+            if letter := re.search(r"[NSW]|E(?![-+]\d)", first):
+                east_first = letter[0] in "EW"
+            return (first, second) if east_first else (second, first)
+    return None

@@ -1,0 +1,207 @@
+"""Recorded movement from tables, one or a folder of them: who was where, and when."""
+
+import math
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dpe_gym.readers import formats, geography, headings, numerals, units
+from dpe_gym.readers.coordinates import read_coordinates
+from dpe_gym.readers.geography import Area
+from dpe_gym.readers.headings import DEGREES, Columns, Position
+from dpe_gym.readers.table import Chunk, NoHeader, Table
+from dpe_gym.readers.times import Calendar, Stamps
+from dpe_gym.scenarios.traces import MAX_FIXES, Traces
+from dpe_gym.support import checks, files
+from dpe_gym.support.checks import Floats, Ints
+
+FORMATS = (formats.TEXT, formats.XLSX, formats.GEOJSON, formats.GPX, formats.PLT, formats.FCD)
+MAX_SPEED_MPS = 100.0
+
+_NOISE_M = 100.0  # a receiver's error, which is no jump however quick it is
+_NO_FIX = re.compile(r"-?9{3,}([.,]9*0*)?")
+_NOT_DATA = re.compile(
+    r"[._~].*|(readme|licen[cs]e)(\.\w+)?|labels\.txt|thumbs\.db|desktop\.ini|.*\.(md|pdf)", re.I
+)
+
+
+class Source(NamedTuple):
+    """One file of a trace."""
+
+    table: Table
+    position: Position
+    name: str  # its user's, if it has only one
+
+
+class Fixes(NamedTuple):
+    """K positions in the order of the files."""
+
+    user: Ints  # an index into names
+    time_s: Floats
+    values: Floats  # (K, 2): latitude and longitude in degrees, or x and y in metres
+    file: Ints  # an index into paths
+    line: Ints
+    names: list[str]
+    paths: list[Path]
+    n_missing: int  # rows without a time or a position
+    n_outside: int  # rows outside the area
+
+
+def trace_files(path: Path) -> dict[Path, str]:
+    """The files of a trace, each with the name of its user."""
+    if not path.is_dir():
+        return {path: _stem(path)}
+    found = {}
+    for file in sorted(path.rglob("*")):
+        relative = file.relative_to(path)
+        if not file.is_file() or any(map(_NOT_DATA.fullmatch, relative.parts)):
+            continue
+        if not file.stat().st_size:
+            warnings.warn(f"{file}: the file is empty, and is left out", stacklevel=2)
+        elif file.parent.name == "Trajectory":  # Geolife has one such folder for each user
+            found[file] = file.absolute().parent.parent.name
+        else:
+            found[file] = relative.with_name(_stem(file)).as_posix()
+    if not found:
+        raise ValueError(f"{path}: the folder has no files; it must have a file for each user")
+    return found
+
+
+def trace_columns(table: Table) -> Columns:
+    """The time, and the user if a column names one."""
+    with files.located(table.path):
+        checks.all_of("name in columns for traces", table.stated, ["user", "time"])
+    header = table.header.cells
+    first_row = next((cells for cells in table.sample if not numerals.MISSING.fullmatch(cells[-1])), [])
+    columns: Columns = {"time": headings.time_columns(header, first_row or next(iter(table.sample), []))}
+    user = headings.user_column(header)
+    if user is not None and not (headings.key(header[user]) == "id" and _counts_rows(table, user)):
+        columns["user"] = (user,)
+    columns |= table.stated
+    if not columns["time"]:
+        raise NoHeader(
+            f"{table.path}: no header with a time column; name it in columns, by heading or counted from 1, "
+            "as in columns = { time = 4 } or --columns time=4"
+        )
+    return columns
+
+
+def read_fixes(sources: Iterable[Source], area: Area | None, day_first: bool | None) -> Fixes:
+    calendar = Calendar(day_first)
+    users: dict[tuple[int, str], int] = {}  # by file, and by the cell that names the user there
+    paths: list[Path] = []
+    file_names: list[str] = []
+    pieces: list[tuple[np.ndarray, ...]] = []
+    n_kept = n_missing = n_outside = 0
+    for file, source in enumerate(sources):
+        paths.append(source.table.path)
+        file_names.append(source.name)
+        for chunk, stamps, values in _parsed_chunks(source, calendar):
+            cells = chunk.cells.get("user", [source.name] * len(values))
+            numbers = {cell: users.setdefault((file, cell), len(users)) for cell in dict.fromkeys(cells)}
+            whole = np.isfinite(stamps.seconds) & np.isfinite(values).all(axis=1)
+            if "" in numbers and len(numbers) > 1:
+                whole &= np.array(list(map(bool, cells)))
+            kept = whole if area is None else whole & area.holds(values)
+            user = np.array([numbers[cell] for cell in cells], np.int64)
+            pieces.append(tuple(column[kept] for column in (user, *stamps, values, chunk.lines)))
+            n_kept, n_missing = n_kept + kept.sum(), n_missing + (~whole).sum()
+            n_outside += (whole & ~kept).sum()
+            if n_kept > MAX_FIXES:
+                raise ValueError(f"{paths[-1]}: the trace has more than the limit of {MAX_FIXES:,} points")
+    if not n_kept:
+        wanted = f"is {area}" if n_outside else "has a time and a position"
+        raise ValueError(
+            f"{paths[0] if len(paths) == 1 else paths[0].parent}: no point of the trace {wanted}"
+        )
+    user, seconds, day, values, line = map(np.concatenate, zip(*pieces, strict=True))
+    del pieces
+    # In a folder with a file for each user, the files' names tell them apart whatever a column says.
+    by_file = len(paths) > 1 and len({file for file, _ in users}) == len(users)
+    names = [file_names[file] if by_file or not cell else _normal(cell) for file, cell in users]
+    file_of_user = np.array([file for file, _ in users])
+    time_s = calendar.seconds(Stamps(seconds, day))
+    return Fixes(user, time_s, values, file_of_user[user], line, names, paths, n_missing, n_outside)
+
+
+def as_traces(fixes: Fixes, position_m: Floats) -> Traces:
+    """Sorted by user and time, from time 0. Of a user's fixes at one time, the first is kept."""
+    present = np.flatnonzero(np.bincount(fixes.user))
+    names = sorted({fixes.names[user] for user in present})
+    _warn_of_twins(fixes.paths[0], names)
+    rank = {name: index for index, name in enumerate(names)}
+    user = np.array([rank.get(name, -1) for name in fixes.names])[fixes.user]
+    # To 10 microseconds, as Unix times have no more digits.
+    time_s = (fixes.time_s - fixes.time_s.min()).round(5)
+    order = np.lexsort((time_s, user))
+    user, time_s, position_m = user[order], time_s[order], position_m[order]
+    same_user, step_s = user[1:] == user[:-1], np.diff(time_s)
+    if len(user) > 1 and not same_user.any():
+        raise ValueError(
+            f"{fixes.paths[0]}: each of its {len(user):,} users has a single point, so nobody moves; "
+            "name the user's column in columns, or give a list of users as users_file"
+        )
+    step_m = np.hypot(np.diff(position_m[:, 0]), np.diff(position_m[:, 1]))
+    jumps = np.flatnonzero(same_user & (step_m > _NOISE_M + MAX_SPEED_MPS * step_s))
+    if len(jumps):
+        step, fix = jumps[0], order[jumps[0] + 1]
+        more = f" ({len(jumps):,} such jumps in all)" if len(jumps) > 1 else ""
+        hint = (
+            "; if these are several users, name their column in columns"
+            if len(names) == 1 and len(jumps) > 2
+            else ""
+        )
+        warnings.warn(
+            f"{fixes.paths[fixes.file[fix]]}, row {fixes.line[fix]}: an impossible jump of "
+            f"{geography.length_text(step_m[step])} in {step_s[step]:g} s by {names[user[step]]!r}, from row "
+            f"{fixes.line[order[step]]}{more}{hint}",
+            stacklevel=2,
+        )
+    kept = np.append(True, ~same_user | (step_s > 0))
+    first_fix = np.searchsorted(user[kept], np.arange(len(names) + 1))
+    return Traces(tuple(names), first_fix, time_s[kept], position_m[kept])
+
+
+def _parsed_chunks(source: Source, calendar: Calendar) -> Iterator[tuple[Chunk, Stamps, Floats]]:
+    """With NaN for a time or a position that is missing."""
+    table, position = source.table, source.position
+    columns = trace_columns(table)
+    heading = headings.words(table.header.cells[columns["time"][-1]])
+    unit_s = next((units.SECONDS[word] for word in heading if word in units.SECONDS), None)
+    for chunk in table.chunks(position.columns | columns):
+        values, errors = read_coordinates(chunk, position)
+        for index, cause in sorted(errors.items()):
+            if not any(_NO_FIX.fullmatch(chunk.cells[name][index]) for name in position.columns):
+                raise ValueError(f"{chunk.place(index)}: {cause}")
+        if position.unit == DEGREES:
+            values[~values.any(axis=1)] = math.nan  # receivers without a fix report 0, 0
+        yield chunk, calendar.read(chunk, unit_s), values
+
+
+def _counts_rows(table: Table, index: int) -> bool:
+    """Whether a column numbers the rows, as a database's key does."""
+    head = next(table.chunks({"id": (index,)}), None)
+    cells = [] if head is None else head.cells["id"]
+    return len(set(cells)) == len(cells) > 1 and all(map(str.isdecimal, cells))
+
+
+def _warn_of_twins(path: Path, names: list[str]) -> None:
+    spellings: dict[str, str] = {}
+    for name in names:
+        first = spellings.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if first != name:
+            warnings.warn(f"{path}: {first!r} and {name!r} are read as two users", stacklevel=2)
+            return
+
+
+def _normal(name: str) -> str:
+    return unicodedata.normalize("NFC", name).strip("\x00")
+
+
+def _stem(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz")).stem

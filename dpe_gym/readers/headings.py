@@ -1,0 +1,202 @@
+"""What the headings of a table mean: which columns hold the position, the time and the user."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dpe_gym.readers import units
+
+AXES = ("latitude", "longitude", "x", "y")
+DEGREES = "degrees"
+
+# For each name, the indices of its columns. The cells of several, such as a date and a time, are joined.
+Columns = dict[str, tuple[int, ...]]
+
+_ALIASES = {
+    "latitude": ("lat", "lat_deg", "latitude_deg"),
+    "longitude": ("lon", "lng", "long", "lon_deg", "longitude_deg"),
+    "x": ("x_m", "east_m", "easting"),
+    "y": ("y_m", "north_m", "northing"),
+    "name": ("site_name", "server_name", "user_name"),
+}
+_CANONICAL = {alias: name for name, aliases in _ALIASES.items() for alias in aliases}
+# Two headings are a pair if they are the same apart from these words, as Sitelat and Sitelng are.
+_AXIS_WORDS = {
+    "latitude": re.compile(r"latitud(?:ine|e)?|breite(?:ngrad)?|lat|纬度|緯度"),
+    "longitude": re.compile(r"longitud(?:ine|e)?|lae?nge(?:ngrad)?|long|lon|lng|经度|経度"),
+    "x": re.compile(r"(?<![a-z])(?:east(?:ings?)?|x)(?=_|$|coord|pos|\d)"),
+    "y": re.compile(r"(?<![a-z])(?:north(?:ings?)?|y)(?=_|$|coord|pos|\d)"),
+}
+_NO_POSITION = re.compile(
+    r"(?<![a-z])(rad(ians)?|err(or)?|acc\w*|std|sigma|min|max|sec|dir|speed|vel\w*|gyro\w*|delta)(?![a-z])"
+)
+_ANGLE_PARTS = ("min(utes?)?", "sec(onds?)?", "dir(ection)?|hem(isphere)?|ref|ns|ew")
+_ONE_COLUMN = re.compile(r"coord|koord|geo_?p|geoloc|location|position|point|gps|lat.*l(on|ng)|l(on|ng).*lat")
+_LONGITUDE_FIRST = re.compile(r"l(on|ng).*lat|(?<![a-z])x_?y(?![a-z])")
+_WKT = re.compile(r"(SRID=\d+;)?\s*(MULTI)?POINT\b", re.IGNORECASE)
+_TWO_NUMBERS = re.compile(r"[(\[]?\s*[-+\u2212NSEW]?\s*\d[^a-z]*[,;\s/][^a-z]*\d[^a-z]*")
+
+_TIME_WORDS = {"time", "timestamp", "datetime", "epoch", "unixtime", "zeit", "uhrzeit", "zeitstempel"}
+_TIME_KEYS = {"t", "ts", "utc", "unix", "seconds", "sec", "secs", "timestep", "heure", "hora", "recorded_at"}
+_NO_TIME_WORDS = {"zone", "offset", "delta", "diff", "duration", "travel", "waiting"}
+_DATE_WORDS = {"date", "datum", "fecha", "day"}
+_USER = re.compile(
+    r"(user|vehicle|veh|taxi|cab|car|bus|truck|driver|person|device|ue|node|agent|track|trip|trajectory|traj"
+    r"|object|participant|subject|individual)(_?(id|no|nr|number|name|key))?|uid|mmsi|imei|imsi"
+)
+_IDENTIFIER = re.compile(
+    r"(.*_)?(id|code|label|name|ref)|(site|server|cell|station|tower|mast|bs|ap|user|ue|node)_?(id|no|nr)?"
+)
+
+
+class Position(NamedTuple):
+    """Columns named latitude and longitude; x and y; or position or lon_lat, which hold both."""
+
+    columns: Columns
+    unit: str  # DEGREES, what the heading of x says, or ""
+
+
+def key(heading: str) -> str:
+    plain = re.sub(r"[\W_]+", "_", heading.lower()).strip("_")
+    return _CANONICAL.get(plain, plain)
+
+
+def words(heading: str) -> list[str]:
+    """In lower case and without accents: "SiteLat (°)" is site and lat."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKD", heading))
+    return re.findall(r"[^\W_]+", "".join(c for c in spaced if not unicodedata.combining(c)).lower())
+
+
+def plain_positions(header: list[str]) -> list[Position]:
+    """The pairs of columns that have their usual names, degrees first."""
+    keys = list(map(key, header))
+    found = []
+    for axes in (AXES[:2], AXES[2:]):
+        if all(axis in keys for axis in axes):
+            for axis in axes:
+                if keys.count(axis) > 1:
+                    second = header[keys.index(axis, keys.index(axis) + 1)]
+                    raise ValueError(
+                        f"{second!r} is a second {axis} column; keep one, or choose with columns"
+                    )
+            found.append(position_at(header, {axis: (keys.index(axis),) for axis in axes}))
+    return found
+
+
+def other_positions(header: list[str], body: list[list[str]]) -> list[Position]:
+    """Pairs with odd names, and single columns whose cells in `body` hold both coordinates."""
+    degrees, plane = list(_pairs(header, "latitude", "longitude")), list(_pairs(header, "x", "y"))
+    pairs = degrees or plane
+    if len(pairs) > 1:
+        choices = " and ".join("/".join(header[index] for (index,) in pair.values()) for pair in pairs[:2])
+        raise ValueError(f"both {choices} could be the position; choose with columns")
+    singles = [columns for index in range(len(header)) if (columns := _single(header, body, index))]
+    return [position_at(header, columns) for columns in (*degrees, *singles[:1], *plane[:1])]
+
+
+def position_at(header: list[str], columns: Columns) -> Position:
+    if "latitude" in columns:
+        return Position({axis: _with_angle_parts(header, columns[axis]) for axis in AXES[:2]}, DEGREES)
+    if "x" not in columns:
+        return Position(columns, "")
+    stated = {_length_unit(header[columns[axis][0]]) for axis in "xy"} - {""}
+    if len(stated) > 1:
+        raise ValueError(f"x and y are in different units, {' and '.join(sorted(stated))}; give both in one")
+    return Position(columns, stated.pop() if stated else "")
+
+
+def time_columns(header: list[str], first_row: list[str]) -> tuple[int, ...]:
+    """The time, after the date if that is a column of its own. Empty if there is none."""
+    phrases = [set(words(heading)) for heading in header]
+    times = [index for index, phrase in enumerate(phrases) if _names_time(phrase, header[index])]
+    dates = [index for index, phrase in enumerate(phrases) if phrase & _DATE_WORDS and index not in times]
+    if not times:
+        return tuple(dates[:1])
+    # The shortest heading is the plain one: "time" before "time to first fix".
+    time = min(times, key=lambda index: len(phrases[index]))
+    cell = first_row[time] if time < len(first_row) else ""
+    has_date = re.search(r"\d{4}[-/.]|[-/]\d+[-/]|[/. ]\d{4}\b(?<!\.\d{4})|\d{9}", cell)
+    is_clock = re.match(r"\d{1,2}[:h]\d\d|\d\d?[.-]\d\d[.-]\d\d|\d{6}$", cell)
+    return (dates[0], time) if dates and not has_date and (is_clock or not cell[:1].isdigit()) else (time,)
+
+
+def user_column(header: list[str]) -> int | None:
+    keys = list(map(key, header))
+    named = [index for index, heading in enumerate(keys) if _USER.fullmatch(heading)]
+    # One user makes many trips.
+    named.sort(key=lambda index: keys[index].startswith(("tr", "object")) and "truck" not in keys[index])
+    vague = [keys.index(heading) for heading in ("id", "name") if heading in keys]
+    return next(iter(named + vague), None)
+
+
+def identifier_columns(header: list[str]) -> list[int]:
+    return [index for index, heading in enumerate(header) if _IDENTIFIER.fullmatch(key(heading))]
+
+
+def _names_time(phrase: set[str], heading: str) -> bool:
+    if phrase & _NO_TIME_WORDS:
+        return False
+    without_unit = "_".join(word for word in words(heading) if word not in units.SECONDS) or key(heading)
+    return bool(phrase & _TIME_WORDS) or without_unit in _TIME_KEYS
+
+
+def _pairs(header: list[str], first_axis: str, second_axis: str) -> Iterator[Columns]:
+    firsts, seconds = (_patterns(header, axis) for axis in (first_axis, second_axis))
+    for pattern, index in firsts.items():
+        if seconds.get(pattern, index) != index:
+            yield {first_axis: (index,), second_axis: (seconds[pattern],)}
+
+
+def _patterns(header: list[str], axis: str) -> dict[str, int]:
+    """The headings that mention `axis`, with that word blanked out, and their indices."""
+    patterns: dict[str, int] = {}
+    for index, heading in enumerate(header):
+        # Without what is in brackets, as in "Latitude (N)" and "Longitude (E)".
+        phrase = "_".join(words(re.sub(r"[(\[].*", "", heading)))
+        if len(phrase) <= 60 and not _NO_POSITION.search("_".join(words(heading))):
+            for match in _AXIS_WORDS[axis].finditer(phrase):
+                patterns.setdefault(f"{phrase[: match.start()]}*{phrase[match.end() :]}", index)
+    return patterns
+
+
+def _single(header: list[str], body: list[list[str]], index: int) -> Columns:
+    cell = next((row[index] for row in body if any(map(str.isdigit, "".join(row[index : index + 1])))), "")
+    phrase = "_".join(words(header[index]))
+    if any(map(str.isdigit, header[index])) and _is_point(header[index]):
+        return {}  # a row of data, in a file without a header
+    if _WKT.match(cell) or (_ONE_COLUMN.search(phrase) and _TWO_NUMBERS.fullmatch(cell)):
+        return {"lon_lat" if _LONGITUDE_FIRST.search(phrase) else "position": (index,)}
+    return {}
+
+
+def _is_point(cell: str) -> bool:
+    return bool(_WKT.match(cell) or _TWO_NUMBERS.fullmatch(cell))
+
+
+def _with_angle_parts(header: list[str], degrees: tuple[int, ...]) -> tuple[int, ...]:
+    """lat_deg with lat_min, lat_sec and lat_dir, where an angle is spread over columns."""
+    if len(degrees) > 1:
+        return degrees
+    stem = re.sub(r"_deg(rees?)?$", "", "_".join(words(header[degrees[0]])))
+    has_degrees = stem != "_".join(words(header[degrees[0]]))
+    phrases = ["_".join(words(heading)) for heading in header]
+    parts = [
+        index
+        for part in (_ANGLE_PARTS if has_degrees else _ANGLE_PARTS[-1:])
+        for index, phrase in enumerate(phrases)
+        if re.fullmatch(f"{re.escape(stem)}_({part})", phrase)
+    ]
+    return (*degrees, *parts)
+
+
+def _length_unit(heading: str) -> str:
+    """What is in brackets counts as a unit even if it is unknown, so that it is not read as metres."""
+    bracketed = re.search(r"[(\[](.*)[)\]]", heading)
+    phrase = words(bracketed[1] if bracketed else heading)
+    for start in range(len(phrase)):
+        if (unit := "-".join(phrase[start:])) in units.LENGTHS:
+            return unit
+    if {"deg", "degree", "degrees", "wgs84", "4326", "lon", "lat", "longitude", "latitude"} & set(phrase):
+        return DEGREES
+    return bracketed[1] if bracketed else ""

@@ -1,0 +1,73 @@
+"""The settings that say how to read site and trace files."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpe_gym.readers import coordinates, sites, units
+from dpe_gym.readers.columns import Stated, parse_columns
+from dpe_gym.readers.geography import Area
+from dpe_gym.readers.headings import DEGREES
+from dpe_gym.support import checks, files
+from dpe_gym.support.checks import NON_NEGATIVE, POSITIVE
+
+_PLACE_FILES = ("servers_file", "users_file", "traces_file")
+# Each setting, and the files that it describes.
+READING_KEYS = {
+    "columns": _PLACE_FILES,
+    "xy_unit": _PLACE_FILES,
+    "centre": _PLACE_FILES,
+    "merge_within_m": ("servers_file",),
+    "day_first": ("traces_file",),
+    "gain_unit": ("gain_file",),
+    "gain_variable": ("gain_file",),
+}
+
+
+class Options(NamedTuple):
+    columns: dict[str, Stated]
+    xy_unit: str | None
+    centre: Any
+    merge_within_m: float | None
+    day_first: bool | None
+
+
+def options_from(stated: Mapping[str, Any]) -> Options:
+    """Check the reading keys among `stated`. One without its file is refused, as it would do nothing."""
+    for key, file_keys in READING_KEYS.items():
+        if stated.get(key) is not None and not stated.keys() & file_keys:
+            wanted = " or ".join(file_keys)
+            raise ValueError(f"{key} is {stated[key]!r}, but there is no {wanted} for it to describe")
+    columns, xy_unit, centre, merge_within_m, day_first = map(stated.get, Options._fields)
+    names = ["name", "id", "user", "time", "date", *sites.field_names("server"), *sites.field_names("user")]
+    if xy_unit is not None and str(xy_unit) not in units.LENGTHS:
+        checks.one_of("xy_unit", xy_unit, coordinates.XY_UNITS)
+    if merge_within_m is not None:
+        merge_within_m = units.in_si("merge_within_m", merge_within_m, "m")
+        merge_within_m = checks.number("merge_within_m", merge_within_m, NON_NEGATIVE)
+    return Options(
+        {} if columns is None else parse_columns(columns, dict.fromkeys(names)),
+        xy_unit,
+        centre,
+        merge_within_m,
+        None if day_first is None else checks.flag("day_first", day_first),
+    )
+
+
+def area_of(centre: Any, radius_m: Any, unit: str) -> Area:
+    """`centre` is two numbers or one text, in `unit`, which is that of the files' coordinates."""
+    radius_m = checks.number("radius_m", radius_m, POSITIVE)
+    in_degrees = unit == DEGREES
+    parts = centre.tolist() if isinstance(centre, np.ndarray) else centre
+    if isinstance(centre, str) and (east_north := coordinates.part_point(centre, east_first=not in_degrees)):
+        parts = east_north[::-1] if in_degrees else east_north
+    if not isinstance(parts, list | tuple) or len(parts) != 2:
+        wanted = 'latitude and longitude, as [48.2, 16.36] or "48.2,16.36"' if in_degrees else "x and y"
+        raise ValueError(f"centre is {centre!r}; it must be {wanted}")
+    with files.located("centre"):
+        names = coordinates.axis_names(unit)
+        values = [
+            coordinates.read_cell(name, str(part), unit, ".") for name, part in zip(names, parts, strict=True)
+        ]
+    return Area(np.array(values), radius_m, in_degrees)

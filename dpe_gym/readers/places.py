@@ -1,0 +1,188 @@
+"""The scenario fields that site and trace files set, with all positions on one plane."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpe_gym.model.network import check_size
+from dpe_gym.readers import fixes, geography, sites
+from dpe_gym.readers.fixes import Fixes
+from dpe_gym.readers.geography import Area, Places
+from dpe_gym.readers.opening import Opened
+from dpe_gym.readers.options import Options, area_of
+from dpe_gym.readers.sites import Sites
+from dpe_gym.scenarios.scenario import Scenario
+from dpe_gym.scenarios.traces import Traces
+from dpe_gym.support import checks
+from dpe_gym.support.checks import Floats
+
+_OUT_OF_REACH_M = 20_000.0
+
+
+class Reading(NamedTuple):
+    fields: dict[str, Any]
+    labels: dict[str, list[list[str]]]  # for "server" and "user": the names and ids that a gain file may use
+    notes: list[str]  # what was read, a line for each file
+
+
+def read_places(paths: Mapping[str, Path], options: Options, settings: Mapping[str, Any]) -> Reading:
+    """`paths` may have "servers", "users" and "traces". An empty cell takes its value from `settings`."""
+    reading = Reading({}, {}, [])
+    if not paths:
+        return reading
+    opened = Opened(paths, options)
+    area = None
+    if options.centre is not None:
+        unit = next(iter(opened.positions.values())).unit
+        area = area_of(options.centre, settings.get("radius_m", Scenario.radius_m), unit)
+    read = {kind: _read_sites(opened, kind, area) for kind in ("server", "user") if f"{kind}s" in paths}
+    trace = fixes.read_fixes(opened.trace_sources(), area, options.day_first) if "traces" in paths else None
+    if read:
+        geography.check_places([found.places for found in read.values()], opened.degrees)
+    values = [found.places.values for found in read.values()] + ([trace.values] if trace else [])
+    if not any(position.unit for position in opened.positions.values()):
+        geography.warn_if_degrees(next(iter(paths.values())), np.vstack(values))
+    if opened.degrees and area is None:
+        _check_no_other_plane(paths, settings)
+    # The sites set the origin, so that they lie where they would without the trace.
+    origin = area.centre if area else geography.middle(np.vstack(values[: len(read) or 1]), opened.degrees)
+
+    def in_metres(coordinates: Floats) -> Floats:
+        return geography.project(coordinates, origin) if opened.degrees else coordinates
+
+    for kind, found in read.items():
+        n_kept = len(found.places.lines)
+        if kind == "server" and options.merge_within_m is not None:
+            read[kind] = found = found.take(
+                sites.merged(found, in_metres(found.places.values), options.merge_within_m)
+            )
+        reading.fields[f"{kind}_position_m"] = position_m = in_metres(found.places.values)
+        reading.labels[kind] = found.labels
+        where = _where(opened, f"{kind}s", found.places.values, position_m)
+        reading.notes.append(f"{found.places.path}: {_site_counts(found, kind, n_kept, area)}; {where}")
+    reading.fields.update(_site_fields(read, settings))
+    if trace is not None:
+        if "server" in read:
+            _check_within_reach(paths["traces"], trace, read["server"].places, opened.degrees)
+        reading.fields["traces"] = traces = fixes.as_traces(trace, in_metres(trace.values))
+        where = _where(opened, "traces", trace.values, traces.position_m)
+        reading.notes.append(f"{paths['traces']}: {_trace_counts(trace, traces, area)}; {where}")
+    return reading
+
+
+def _read_sites(opened: Opened, kind: str, area: Area | None) -> Sites:
+    table = opened.tables[f"{kind}s"]
+    is_trace = kind == "user" and sites.looks_like_trace(table)
+    hint = "this looks like a trace, not a list of users; give recorded movement as traces_file (--traces)"
+    try:
+        found = sites.read_sites(table, opened.positions[f"{kind}s"], kind, area)
+    except ValueError as error:
+        raise ValueError(f"{error}. Also, {hint}") if is_trace else error from None
+    if is_trace:
+        warnings.warn(f"{table.path}: each row is read as a user, but {hint}", stacklevel=2)
+    return found
+
+
+def _check_no_other_plane(paths: Mapping[str, Path], settings: Mapping[str, Any]) -> None:
+    """Degrees are projected about their own middle, which means nothing to positions already in metres."""
+    if "traces" in paths and "servers" not in paths and settings.get("server_position_m") is not None:
+        path, other = paths["traces"], "server_position_m is"
+    elif "servers" in paths and "traces" not in paths and settings.get("traces") is not None:
+        path, other = paths["servers"], "the scenario's traces are"
+    else:
+        return
+    raise ValueError(
+        f"{path} is in degrees, but {other} in metres already; give servers_file and traces_file together, "
+        "or set centre to the latitude and longitude of the point (0, 0)"
+    )
+
+
+def _check_within_reach(path: Path, trace: Fixes, servers: Places, degrees: bool) -> None:
+    middle = geography.middle(trace.values[:: 1 + len(trace.values) // 10_000], degrees)
+    nearest_m = Area(middle, 0.0, degrees).distance_m(servers.values).min()
+    if nearest_m <= _OUT_OF_REACH_M:
+        return
+    if Area(middle[::-1], _OUT_OF_REACH_M, degrees).holds(servers.values).any():
+        raise ValueError(f"{path}: its two coordinates look swapped against those of {servers.path}")
+    warnings.warn(
+        f"{path}: the middle of the trace is {geography.length_text(nearest_m)} from the nearest server",
+        stacklevel=2,
+    )
+
+
+def _site_fields(read: Mapping[str, Sites], settings: Mapping[str, Any]) -> dict[str, Any]:
+    counts = {
+        kind: settings.get(f"n_{kind}s", getattr(Scenario, f"n_{kind}s")) for kind in ("user", "server")
+    }
+    counts |= {kind: len(found.places.lines) for kind, found in read.items()}
+    shape = checks.integer("n_users", counts["user"]), checks.integer("n_servers", counts["server"])
+    if read:
+        try:
+            check_size(*shape)
+        except ValueError as error:
+            raise ValueError(f"{error}; keep the sites of one area, with centre and radius_m") from None
+    fields: dict[str, Any] = {}
+    for kind, found in read.items():
+        if found.places.names is not None:
+            fields[f"{kind}_names"] = found.places.names
+        for name, column in found.fields.items():
+            if name in fields:
+                both = " and ".join(str(each.places.path) for each in read.values())
+                raise ValueError(f"{name} is a column of both {both}; keep it in one")
+            filled = _fill_gaps(name, column, found.places, settings)
+            per_link = sites.SPECS[name].per == "link"
+            fields[name] = (
+                np.full(shape, filled[:, None] if kind == "user" else filled) if per_link else filled
+            )
+    return fields
+
+
+def _fill_gaps(name: str, column: Floats, source: Places, settings: Mapping[str, Any]) -> Floats:
+    empty = np.isnan(column)
+    if not empty.any():
+        return column
+    default = settings.get(name, getattr(Scenario, name))
+    if default is None or np.ndim(default):
+        raise ValueError(
+            f"{source.path}, row {source.lines[empty.argmax()]}: {name} is empty, "
+            "and the scenario has no single value to put there"
+        )
+    return np.where(empty, checks.number(name, default), column)
+
+
+def _site_counts(found: Sites, kind: str, n_kept: int, area: Area | None) -> str:
+    count = len(found.places.lines)
+    text = _counted(count, kind)
+    if count < n_kept:
+        text += f", merged from {n_kept:,} cells"
+    elif kind == "server" and (n_spots := len(np.unique(found.places.values @ [1, 1j]))) < count:
+        text += f" at {_counted(n_spots, 'position')} (merge_within_m merges them)"
+    return text if area is None else f"{text} {area}, of {_counted(found.n_rows, 'row')}"
+
+
+def _trace_counts(trace: Fixes, traces: Traces, area: Area | None) -> str:
+    duration_s = traces.time_s.max()
+    duration = f"{duration_s:,.6g} s" if duration_s < 7200 else f"{duration_s / 3600:,.1f} h"
+    text = f"{_counted(len(traces.names), 'user')}, {_counted(len(traces.time_s), 'point')} in {duration}"
+    reasons = {
+        "repeated": len(trace.time_s) - len(traces.time_s),
+        "incomplete": trace.n_missing,
+        f"not {area}": trace.n_outside,
+    }
+    left_out = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items() if count)
+    return f"{text} (left out: {left_out})" if left_out else text
+
+
+def _where(opened: Opened, role: str, values: Floats, position_m: Floats) -> str:
+    extent = geography.extent_text(position_m)
+    if not opened.degrees:
+        return f"{extent}, from x and y in {opened.positions[role].unit or 'metres (no unit is stated)'}"
+    latitude, longitude = geography.middle(values[:: 1 + len(values) // 10_000], degrees=True)
+    return f"{extent}, from degrees near latitude {latitude:.4f}, longitude {longitude:.4f}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

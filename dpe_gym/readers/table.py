@@ -1,0 +1,237 @@
+"""The one path from a file's rows to named columns, for sites and traces alike."""
+
+import dataclasses
+import itertools
+import operator
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dpe_gym.readers import headings, layouts, numerals
+from dpe_gym.readers.columns import POSITION_NAMES, Stated
+from dpe_gym.readers.delimited import Row
+from dpe_gym.readers.formats import Content
+from dpe_gym.readers.headings import Columns, Position
+from dpe_gym.readers.layouts import View
+from dpe_gym.support import files
+from dpe_gym.support.checks import Ints
+
+_CHUNK_ROWS = 20_000
+_WORD = re.compile(r"(?!.*POINT\s*Z?M?\s*\()[^\d]*[^\W\d]{2}|[^\W\d]$", re.IGNORECASE)
+
+
+class NoHeader(ValueError):
+    """The columns of the position were not found."""
+
+
+class Chunk(NamedTuple):
+    """Some rows of a table, as the cells of each named column."""
+
+    path: Path
+    separator: str
+    lines: Ints
+    cells: dict[str, list[str]]
+
+    def place(self, index: int) -> str:
+        return f"{self.path}, row {self.lines[index]}"
+
+    def take(self, indices: Ints) -> "Chunk":
+        chosen = indices.tolist()
+        cells = {name: [column[index] for index in chosen] for name, column in self.cells.items()}
+        return self._replace(lines=self.lines[indices], cells=cells)
+
+
+def joined(chunks: Sequence[Chunk]) -> Chunk:
+    cells = {name: [cell for chunk in chunks for cell in chunk.cells[name]] for name in chunks[0].cells}
+    return chunks[0]._replace(lines=np.concatenate([chunk.lines for chunk in chunks]), cells=cells)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    path: Path
+    view: View
+    header: Row  # of empty cells, if the file has none
+    sample: list[list[str]]  # the first rows of data
+    positions: list[Position]  # the columns that can give the position, best first
+    stated: Columns  # the other columns that the user named
+
+    def chunks(self, columns: Columns) -> Iterator[Chunk]:
+        """In pieces, so that a file of any length takes little memory."""
+        body = itertools.dropwhile(lambda row: row.line <= self.header.line, self.view.rows())
+        width = len(self.header.cells)
+        while batch := list(itertools.islice(body, _CHUNK_ROWS)):
+            rows = [
+                row if len(row.cells) == width else self._fitted(row)
+                for row in batch
+                if not (row.cells[0].startswith("#") and _is_comment(row.cells))
+                and row.cells != self.header.cells
+            ]
+            table = [row.cells for row in rows]
+            cells = {name: _column(table, indices) for name, indices in columns.items()}
+            yield Chunk(self.path, self.view.separator, np.array([row.line for row in rows], np.int64), cells)
+
+    def _fitted(self, row: Row) -> Row:
+        width = len(self.header.cells)
+        if self.view.separator and any(row.cells[width:]):
+            model = "header" if any(self.header.cells) else "first row"
+            raise ValueError(
+                f"{self.path}, row {row.line}: it has {len(row.cells)} cells and the {model} has {width}; "
+                f"put quotes around a value that contains {self.view.separator!r}"
+            )
+        return Row(row.line, row.cells + [""] * (width - len(row.cells)))
+
+
+def find_table(content: Content, views: list[View], stated: Stated) -> Table:
+    """Find the header, below any titles, and in it the position and the columns that are `stated`."""
+    heads = [(view, _head(view)) for view in views]
+    if not any(head for _, head in heads):
+        for view in views[:1]:
+            next(view.rows(), None)  # raises what kept the first row from being read
+        raise NoHeader(f"{content.path}: the file is empty")
+    by_number = all(isinstance(entry, int) for entries in stated.values() for entry in entries)
+    if by_number and stated.keys() & POSITION_NAMES:
+        return _by_number(content.path, *next((view, head) for view, head in heads if head), stated)
+    # The usual names in any row come before odd ones, which a title might happen to contain.
+    for plain in (True, False):
+        found = filter(None, (_by_header(content.path, view, head, stated, plain) for view, head in heads))
+        if table := next(found, None):
+            if table.view.sheet and (other := next(found, None)):
+                warnings.warn(
+                    f"{content.path}: only the sheet {table.view.sheet!r} is read, not {other.view.sheet!r}",
+                    stacklevel=2,
+                )
+            return table
+    view, head = next((view, head) for view, head in heads if head)
+    raise NoHeader(_no_header(content.path, view, head[0], stated))
+
+
+def _no_header(path: Path, view: View, first: Row, stated: Stated) -> str:
+    named = [repr(entry) for entries in stated.values() for entry in entries if isinstance(entry, str)]
+    wanted = f"{' and '.join(named)}, which columns names" if named else "latitude and longitude, or x and y"
+    start = (view.separator or ", ").join(first.cells)[:80]
+    return (
+        f"{path}, row {first.line}: no header with the columns {wanted} (the file starts {start!r}); "
+        "name them in columns, by heading or counted from 1, as in "
+        "columns = { latitude = 8, longitude = 7 } or --columns latitude=8,longitude=7"
+    )
+
+
+def _head(view: View) -> list[Row]:
+    head: list[Row] = []
+    try:
+        for row in itertools.islice(view.rows(), layouts.HEAD_ROWS + 5):
+            head.append(row)
+    except ValueError:
+        # Under a wrong separator, quotes do not pair. Under the right one, reading the body raises it again.
+        if not view.separator:
+            raise
+    return head
+
+
+def _by_header(path: Path, view: View, head: list[Row], stated: Stated, plain: bool) -> Table | None:
+    for at, row in enumerate(head[: layouts.HEAD_ROWS]):
+        if view.separator == " " and row.cells[0] == "#":
+            row = Row(row.line, row.cells[1:])
+        sample = [later.cells for later in head[at + 1 :] if not _is_comment(later.cells)]
+        is_tabular = len(row.cells) > 1 and any(abs(len(cells) - len(row.cells)) <= 1 for cells in sample)
+        if view.separator == " " and not is_tabular:
+            continue  # a sentence, or the heading of one column whose cells have spaces
+        with files.located(f"{path}, row {row.line}"):
+            columns = _indices(row.cells, stated)
+            if columns is None:
+                continue
+            positions = _stated_position(row.cells, columns)
+            if not positions and plain:
+                positions = headings.plain_positions(row.cells)
+            elif not positions and _is_header(row.cells):
+                positions = headings.other_positions(row.cells, sample)
+        if positions:
+            return Table(path, view, row, sample, positions, _others(columns))
+    return None
+
+
+def _by_number(path: Path, view: View, head: list[Row], stated: Stated) -> Table:
+    """The data starts at the first row without words where the position is. A header may be above it."""
+    columns = {name: tuple(int(entry) - 1 for entry in entries) for name, entries in stated.items()}
+    spots = [columns[name][0] for name in columns.keys() & POSITION_NAMES]
+    needed = 1 + max(max(indices) for indices in columns.values())
+    header = None
+    for at, row in enumerate(head):
+        if len(row.cells) < needed or _is_comment(row.cells):
+            continue
+        counts_columns = len(row.cells) > 2 and row.cells == list(map(str, range(len(row.cells))))
+        if counts_columns or all(_is_word(row.cells[spot]) for spot in spots):
+            header = row
+        elif sum(map(bool, row.cells)) >= len(spots):
+            if header is None:
+                # Shorter rows above are titles only if they hold no more than one number.
+                short = [above for above in head[:at] if sum(map(_has_number, above.cells)) > 1]
+                header = Row((short[0] if short else row).line - 1, [""] * len(row.cells))
+            sample = [later.cells for later in head[at:]]
+            with files.located(path):
+                return Table(
+                    path, view, header, sample, _stated_position(header.cells, columns), _others(columns)
+                )
+    widest = max(len(row.cells) for row in head)
+    if widest < needed:
+        raise ValueError(f"{path}: columns names column {needed}, but the rows have {widest}")
+    numbers = " and ".join(str(spot + 1) for spot in sorted(spots))
+    raise ValueError(f"{path}: columns puts the position in column {numbers}, but no numbers are there")
+
+
+def _indices(header: list[str], stated: Stated) -> Columns | None:
+    """Where the stated columns are, or None if this row does not have them all."""
+    spellings = (header, [cell.casefold() for cell in header], list(map(headings.key, header)))
+
+    def index(entry: int | str) -> int | None:
+        if isinstance(entry, int):
+            return entry - 1 if entry <= len(header) else None
+        wanted = (entry, entry.casefold(), headings.key(entry))
+        return next(
+            (cells.index(text) for cells, text in zip(spellings, wanted, strict=True) if text in cells), None
+        )
+
+    columns: Columns = {}
+    for name, entries in stated.items():
+        columns[name] = tuple(found for entry in entries if (found := index(entry)) is not None)
+        if len(columns[name]) < len(entries):
+            return None
+    return columns
+
+
+def _stated_position(header: list[str], columns: Columns) -> list[Position]:
+    position = {name: indices for name, indices in columns.items() if name in POSITION_NAMES}
+    return [headings.position_at(header, position)] if position else []
+
+
+def _others(columns: Columns) -> Columns:
+    return {name: indices for name, indices in columns.items() if name not in POSITION_NAMES}
+
+
+def _column(table: list[list[str]], indices: tuple[int, ...]) -> list[str]:
+    cells = map(operator.itemgetter(*indices), table)
+    return list(cells) if len(indices) == 1 else [" ".join(parts).strip() for parts in cells]
+
+
+def _has_number(cell: str) -> bool:
+    return bool(re.match(r"[-+\u2212]?\d", cell))
+
+
+def _is_word(cell: str) -> bool:
+    return bool(_WORD.match(cell)) and not numerals.MISSING.fullmatch(cell)
+
+
+def _is_header(cells: list[str]) -> bool:
+    return 2 * sum(map(_has_number, cells)) < len(cells)
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A site may be called #1 or #North, but then numbers follow."""
+    if not re.match(r"#(?!\d)", cells[0]) or numerals.MISSING.fullmatch(cells[0]):
+        return False
+    numbers = sum(bool(re.search(r"\d", cell)) for cell in cells[1:])
+    return numbers < 2 if cells[0] == "#" or cells[0][1].isspace() else not numbers
