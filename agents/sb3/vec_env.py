@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode
+from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
@@ -14,14 +14,21 @@ from dpe_gym import DPEMobilityVectorEnv, DPEVectorEnv, load_scenario
 from dpe_gym.envs import coding
 from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.support import checks
+from solvers import ExactResources
+from solvers.optimal.sharing import share_exactly
 
 _CODERS: dict[str, Any] = {"encode": coding.encode, "decode": coding.decode}
+_SERVER_CODERS: dict[str, Any] = {
+    "encode": lambda instance, allocation: allocation.server.copy(),
+    "decode": lambda instance, action: share_exactly(instance, action),
+}
 
 
 class DPEVecEnv(VecEnv):
     """`num_envs` copies of DPE-v0, or of DPEMobility-v0 if the scenario is mobile, that step together.
 
-    The other arguments are those of the env. Episodes are logged as by SB3's `Monitor`.
+    With `exact_resources`, the action is each user's server, as under `solvers.ExactResources`. The other
+    arguments are those of the env. Episodes are logged as by SB3's `Monitor`.
 
     Each env has its own reset options, `instance`, `encode`, `decode` and `render`. For all else the envs are
     one object: `get_attr`, `set_attr` and `env_method` act on it, once, whatever the indices.
@@ -32,19 +39,22 @@ class DPEVecEnv(VecEnv):
         num_envs: int = 256,
         scenario: ScenarioLike = "paper",
         *,
+        exact_resources: bool = False,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
         **fields: Any,
     ) -> None:
         scenario = load_scenario(scenario, **fields)
         batch_class = DPEMobilityVectorEnv if scenario.mobile else DPEVectorEnv
-        self.env = batch_class(num_envs, scenario, AutoresetMode.SAME_STEP, render_mode, max_episode_steps)
+        self._batch = batch_class(num_envs, scenario, AutoresetMode.SAME_STEP, render_mode, max_episode_steps)
+        self.env = cast(VectorEnv, ExactResources(self._batch)) if exact_resources else self._batch
+        self._coders = _SERVER_CODERS if exact_resources else _CODERS
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
         self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, np.int64)
         self._start_time = time.time()
 
     def reset(self) -> np.ndarray:
-        name = self.env.engine.option
+        name = self._batch.engine.option
         for options in self._options:
             checks.all_of("reset option", options or {}, [name])
         given = [(options or {}).get(name) for options in self._options]
@@ -62,9 +72,10 @@ class DPEVecEnv(VecEnv):
         self._returns += rewards
         self._lengths += 1
         infos: list[dict[str, Any]] = [{"TimeLimit.truncated": ended} for ended in truncated.tolist()]
-        for name in self.env.engine.info_keys:
-            for one, value in zip(infos, info[name].tolist(), strict=True):
-                one[name] = value
+        for name, values in info.items():
+            if not name.startswith(("_", "final_")):
+                for one, value in zip(infos, values.tolist() if values.ndim == 1 else values, strict=True):
+                    one[name] = value
         for row in np.flatnonzero(truncated).tolist():
             infos[row]["terminal_observation"] = info["final_obs"][row]
             infos[row]["episode"] = self._close_episode(row)
@@ -79,26 +90,26 @@ class DPEVecEnv(VecEnv):
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         rows = self._get_indices(indices)
         if attr_name == "instance":
-            return [self.env.instance_at(row) for row in rows]
+            return [self._batch.instance_at(row) for row in rows]
         # The batched env's own spaces are those of the whole batch.
-        owner = self if attr_name in ("observation_space", "action_space") else self.env
+        owner = self if attr_name in ("observation_space", "action_space") else self._batch
         return [getattr(owner, attr_name) for _ in rows]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        setattr(self.env, attr_name, value)
+        setattr(self._batch, attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
         rows = self._get_indices(indices)
-        if method_name in _CODERS:
-            return [_CODERS[method_name](self.env.instance_at(row), *args, **kwargs) for row in rows]
+        if method_name in self._coders:
+            return [self._coders[method_name](self._batch.instance_at(row), *args, **kwargs) for row in rows]
         if method_name == "get_wrapper_attr":
             return self.get_attr(args[0], indices)
         if method_name == "render":
             images = self.get_images()
             return [images[row] for row in rows]
-        result = getattr(self.env, method_name)(*args, **kwargs)
+        result = getattr(self._batch, method_name)(*args, **kwargs)
         return [result for _ in rows]
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:

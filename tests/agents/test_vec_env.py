@@ -81,3 +81,17 @@ def test_each_env_renders_its_own_frame():
     env.reset()
     first, second = env.env_method("render")
     assert first.shape[2] == 3 and (first != second).any()
+
+
+@pytest.mark.parametrize("scenario", ["hotspot", "commute"])
+def test_with_exact_resources_the_optimal_servers_earn_the_optimum(scenario):
+    env = DPEVecEnv(2, scenario, exact_resources=True)
+    assert env.action_space == gym.spaces.MultiDiscrete([4] * 30)
+    PPO("MlpPolicy", env, n_steps=4, batch_size=8, n_epochs=1, seed=0).learn(8)
+    instance = env.get_attr("instance", 1)[0]
+    best = solvers.solve(instance, "optimal")
+    actions = np.array(env.env_method("encode", best.allocation))
+    decoded = env.env_method("decode", actions[1], indices=1)[0]
+    _, rewards, _, infos = env.step(actions)
+    assert [rewards[1], dpe_gym.evaluate(instance, decoded).dpe] == pytest.approx([best.dpe] * 2, rel=1e-4)
+    assert infos[1]["server_terms"].sum() == pytest.approx(infos[1]["server_dpe"])
