@@ -3,11 +3,12 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 import tomllib
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from dpe_gym.readers.formats import Content
 from dpe_gym.support import files
 
 SEPARATORS = ",;\t| "
+# Few enough to stay in the processor's cache, and to be gone before the garbage collector runs.
+BATCH_ROWS = 600
 
 _MAX_LINE_BYTES = 2**24
 _COMMENT = re.compile(r"#(?!\d)")
@@ -25,6 +28,13 @@ _QUOTED = re.compile(r'(?<![\w.])"[^"]*"|\([^()]*\)')
 class Row(NamedTuple):
     line: int  # from 1, as an editor or a spreadsheet counts
     cells: list[str]
+
+
+class Batch(NamedTuple):
+    """Some rows, which may be untrimmed or blank."""
+
+    lines: Sequence[int]
+    rows: Sequence[list[str]]
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -75,9 +85,11 @@ def count_lines(content: Content) -> int:
 
 def lines(content: Content, encoding: str) -> Iterator[str]:
     with content.stream() as stream, io.TextIOWrapper(stream, encoding, errors="replace") as text:
-        for line in text:
+        while block := text.readlines(2**14):
             # Byte-order marks, and the padding that old programs end a file with.
-            yield line.lstrip("\ufeff").rstrip("\x1a\x00")
+            block[0] = block[0].lstrip("\ufeff")
+            block[-1] = block[-1].rstrip("\x1a\x00")
+            yield from block
 
 
 def evident_separator(sample: list[str]) -> str:
@@ -91,26 +103,53 @@ def evident_separator(sample: list[str]) -> str:
     return next((separator for separator in ";\t|, " if separator in last), ",")
 
 
-def rows(path: Path, text_lines: Iterable[str], separator: str) -> Iterator[Row]:
+def rows(path: Path, text_lines: Iterable[str], separator: str, first_line: int = 1) -> Iterator[Row]:
     """The rows that are neither blank nor a comment, with their cells trimmed."""
     reader = csv.reader(text_lines, delimiter=separator, skipinitialspace=True)
-    line = 1
+    line = first_line
     try:
         for untrimmed in reader:
-            cells = list(map(str.strip, untrimmed))
-            joined = "".join(cells)
-            if "\u200b" in joined:
-                cells = [cell.strip("\u200b") for cell in cells]
-                joined = "".join(cells)
-            if reader.line_num > line and any(_holds_rows(cell, separator, len(cells)) for cell in cells):
+            cells = trimmed(untrimmed)
+            next_line = first_line + reader.line_num
+            if next_line > line + 1 and any(_holds_rows(cell, separator, len(cells)) for cell in cells):
                 raise ValueError(
                     f"{path}, row {line}: a quote is not closed, so later rows fall into one cell"
                 )
-            if joined and not (joined == cells[0] and _COMMENT.match(joined)):
+            if not is_blank(cells):
                 yield Row(line, cells)
-            line = reader.line_num + 1
+            line = next_line
     except csv.Error as error:
         raise ValueError(f"{path}, row {line}: not valid CSV ({error})") from None
+
+
+def batches(path: Path, text_lines: Iterator[str], separator: str) -> Iterator[Batch]:
+    """Several times faster than `rows`, for as long as each line is one row."""
+    line = 1
+    while block := list(itertools.islice(text_lines, BATCH_ROWS)):
+        try:
+            table = list(csv.reader(block, delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            table = []
+        if len(table) < len(block) or "\n" in "".join(table[-1]):
+            yield from batched(rows(path, itertools.chain(block, text_lines), separator, line))
+            return
+        yield Batch(range(line, line + len(block)), table)
+        line += len(block)
+
+
+def batched(table: Iterator[Row]) -> Iterator[Batch]:
+    while batch := list(itertools.islice(table, BATCH_ROWS)):
+        yield Batch(*zip(*batch, strict=True))
+
+
+def trimmed(cells: Iterable[str]) -> list[str]:
+    stripped = list(map(str.strip, cells))
+    return [cell.strip("\u200b") for cell in stripped] if "\u200b" in "".join(stripped) else stripped
+
+
+def is_blank(cells: list[str]) -> bool:
+    """Or a comment and nothing else."""
+    return not any(cells) or (bool(_COMMENT.match(cells[0])) and not any(cells[1:]))
 
 
 def _holds_rows(cell: str, separator: str, width: int) -> bool:

@@ -108,7 +108,7 @@ def read_fixes(sources: Iterable[Source], area: Area | None, day_first: bool | N
             if "" in numbers and len(numbers) > 1:
                 whole &= np.array(list(map(bool, cells)))
             kept = whole if area is None else whole & area.holds(values)
-            user = np.array([numbers[cell] for cell in cells], np.int64)
+            user = np.fromiter(map(numbers.__getitem__, cells), np.int64)
             pieces.append(tuple(column[kept] for column in (user, *stamps, values, chunk.lines)))
             n_kept, n_missing = n_kept + kept.sum(), n_missing + (~whole).sum()
             n_outside += (whole & ~kept).sum()

@@ -12,7 +12,7 @@ from io import BytesIO
 from typing import Any, NamedTuple
 
 from dpe_gym.readers import delimited, formats, headings, tracks
-from dpe_gym.readers.delimited import Row
+from dpe_gym.readers.delimited import Batch, Row
 from dpe_gym.readers.formats import Content
 from dpe_gym.support import files
 
@@ -28,6 +28,10 @@ class View(NamedTuple):
     rows: Callable[[], Iterator[Row]]
     separator: str = ""
     sheet: str = ""
+    quick_batches: Callable[[], Iterator[Batch]] | None = None
+
+    def batches(self) -> Iterator[Batch]:
+        return delimited.batched(self.rows()) if self.quick_batches is None else self.quick_batches()
 
 
 def count_rows(content: Content) -> int:
@@ -52,18 +56,24 @@ def views(content: Content) -> list[View]:
         return [View(functools.partial(tracks.fcd_rows, content))]
     encoding = delimited.encoding_of(content)
 
-    def rows(separator: str) -> Iterator[Row]:
-        return delimited.rows(content.path, delimited.lines(content, encoding), separator)
+    def text_view(separator: str) -> View:
+        return View(
+            lambda: delimited.rows(content.path, delimited.lines(content, encoding), separator),
+            separator,
+            quick_batches=lambda: delimited.batches(
+                content.path, delimited.lines(content, encoding), separator
+            ),
+        )
 
     def plt_rows() -> Iterator[Row]:
         yield _PLT_HEADER
-        yield from (row for row in rows(",") if row.line > _PLT_HEADER.line)
+        yield from (row for row in text_view(",").rows() if row.line > _PLT_HEADER.line)
 
     if content.format == formats.PLT:
-        return [View(plt_rows, ",")]
+        return [text_view(",")._replace(rows=plt_rows)]
     sample = list(itertools.islice(delimited.lines(content, encoding), 2 * HEAD_ROWS))
     separators = dict.fromkeys(delimited.evident_separator(sample) + delimited.SEPARATORS)
-    return [View(functools.partial(rows, separator), separator) for separator in separators]
+    return list(map(text_view, separators))
 
 
 def sheets(content: Content) -> list[View]:

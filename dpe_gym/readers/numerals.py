@@ -43,9 +43,9 @@ def plain_floats(cells: list[str], mark: str) -> Floats:
     elif mark != ".":
         cells = ["" if "." in cell else cell for cell in cells]
     try:
-        return np.array(list(map(float, cells)))
+        return np.fromiter(map(float, cells), np.float64)
     except ValueError:
-        return np.array(list(map(_float_or_nan, cells)))
+        return np.fromiter(map(_float_or_nan, cells), np.float64)
 
 
 def _float_or_nan(cell: str) -> float:

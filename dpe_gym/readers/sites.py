@@ -104,7 +104,8 @@ def looks_like_trace(table: Table) -> bool:
 def _rows(table: Table, position: Position, columns: Columns, area: Area | None) -> tuple[Chunk, int]:
     """The rows that are kept, and how many there were."""
     kept: list[Chunk] = []
-    n_rows, n_unplaced, first_unplaced, nearest_m = 0, 0, "", math.inf
+    n_rows = n_kept = n_unplaced = 0
+    first_unplaced, nearest_m = "", math.inf
     for chunk in table.chunks(columns):
         n_rows += len(chunk.lines)
         if area is not None:
@@ -116,8 +117,10 @@ def _rows(table: Table, position: Position, columns: Columns, area: Area | None)
                 first_unplaced = f"{chunk.place(unplaced[0])}: {errors.get(unplaced[0], 'no position')}"
             nearest_m = np.fmin.reduce(distance_m, initial=nearest_m)
             chunk = chunk.take(np.flatnonzero(distance_m <= area.radius_m))
-        kept.append(chunk)
-        if sum(len(chunk.lines) for chunk in kept) > MAX_SITES:
+        if len(chunk.lines):
+            kept.append(chunk)
+            n_kept += len(chunk.lines)
+        if n_kept > MAX_SITES:
             raise ValueError(
                 f"{table.path}: it has more than the limit of {MAX_SITES:,} sites; "
                 "keep a smaller area, with centre and radius_m"

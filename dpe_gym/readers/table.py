@@ -11,16 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.readers import headings, layouts, numerals
+from dpe_gym.readers import delimited, headings, layouts, numerals
 from dpe_gym.readers.columns import POSITION_NAMES, Stated
-from dpe_gym.readers.delimited import Row
+from dpe_gym.readers.delimited import Batch, Row
 from dpe_gym.readers.formats import Content
 from dpe_gym.readers.headings import Columns, Position
 from dpe_gym.readers.layouts import View
 from dpe_gym.support import files
 from dpe_gym.support.checks import Ints
 
-_CHUNK_ROWS = 20_000
 _WORD = re.compile(r"(?!.*POINT\s*Z?M?\s*\()[^\d]*[^\W\d]{2}|[^\W\d]$", re.IGNORECASE)
 
 
@@ -61,28 +60,37 @@ class Table:
 
     def chunks(self, columns: Columns) -> Iterator[Chunk]:
         """In pieces, so that a file of any length takes little memory."""
-        body = itertools.dropwhile(lambda row: row.line <= self.header.line, self.view.rows())
-        width = len(self.header.cells)
-        while batch := list(itertools.islice(body, _CHUNK_ROWS)):
-            rows = [
-                row if len(row.cells) == width else self._fitted(row)
-                for row in batch
-                if not (row.cells[0].startswith("#") and _is_comment(row.cells))
-                and row.cells != self.header.cells
-            ]
-            table = [row.cells for row in rows]
-            cells = {name: _column(table, indices) for name, indices in columns.items()}
-            yield Chunk(self.path, self.view.separator, np.array([row.line for row in rows], np.int64), cells)
+        for batch in self.view.batches():
+            lines, rows = batch if self._is_regular(batch) else self._regular(batch)
+            if rows:
+                cells = {name: _column(rows, indices) for name, indices in columns.items()}
+                yield Chunk(self.path, self.view.separator, np.array(lines, np.int64), cells)
 
-    def _fitted(self, row: Row) -> Row:
+    def _is_regular(self, batch: Batch) -> bool:
+        if batch.lines[0] <= self.header.line or set(map(len, batch.rows)) != {len(self.header.cells)}:
+            return False
+        firsts = _column(batch.rows, (0,))
+        return all(firsts) and "#" not in "".join(firsts) and self.header.cells[0] not in firsts
+
+    def _regular(self, batch: Batch) -> Batch:
+        """Only the rows of data, each as wide as the header. Files that were joined repeat their header."""
+        lines, rows = [], []
+        for line, cells in zip(batch.lines, map(delimited.trimmed, batch.rows), strict=True):
+            is_data = not (delimited.is_blank(cells) or _is_comment(cells) or cells == self.header.cells)
+            if line > self.header.line and is_data:
+                lines.append(line)
+                rows.append(self._fitted(line, cells))
+        return Batch(lines, rows)
+
+    def _fitted(self, line: int, cells: list[str]) -> list[str]:
         width = len(self.header.cells)
-        if self.view.separator and any(row.cells[width:]):
+        if self.view.separator and any(cells[width:]):
             model = "header" if any(self.header.cells) else "first row"
             raise ValueError(
-                f"{self.path}, row {row.line}: it has {len(row.cells)} cells and the {model} has {width}; "
+                f"{self.path}, row {line}: it has {len(cells)} cells and the {model} has {width}; "
                 f"put quotes around a value that contains {self.view.separator!r}"
             )
-        return Row(row.line, row.cells + [""] * (width - len(row.cells)))
+        return cells + [""] * (width - len(cells))
 
 
 def find_table(content: Content, views: list[View], stated: Stated) -> Table:
@@ -212,9 +220,9 @@ def _others(columns: Columns) -> Columns:
     return {name: indices for name, indices in columns.items() if name not in POSITION_NAMES}
 
 
-def _column(table: list[list[str]], indices: tuple[int, ...]) -> list[str]:
-    cells = map(operator.itemgetter(*indices), table)
-    return list(cells) if len(indices) == 1 else [" ".join(parts).strip() for parts in cells]
+def _column(rows: Sequence[list[str]], indices: tuple[int, ...]) -> list[str]:
+    cells = map(operator.itemgetter(*indices), rows)
+    return delimited.trimmed(cells if len(indices) == 1 else map(" ".join, cells))
 
 
 def _has_number(cell: str) -> bool:
@@ -231,7 +239,7 @@ def _is_header(cells: list[str]) -> bool:
 
 def _is_comment(cells: list[str]) -> bool:
     """A site may be called #1 or #North, but then numbers follow."""
-    if not re.match(r"#(?!\d)", cells[0]) or numerals.MISSING.fullmatch(cells[0]):
+    if cells[0][:1] != "#" or cells[0][1:2].isdigit() or numerals.MISSING.fullmatch(cells[0]):
         return False
     numbers = sum(bool(re.search(r"\d", cell)) for cell in cells[1:])
     return numbers < 2 if cells[0] == "#" or cells[0][1].isspace() else not numbers

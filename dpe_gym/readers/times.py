@@ -23,6 +23,7 @@ _CLOCKS = [
         r"(?:(?<=\d[\s_T-])|(?<=^\d{8}))(\d\d)(\d\d)(\d\d(?:\.\d+)?)?(?![\d./-]\d*[./-]|\d)",
     )
 ]
+_NUMBER = re.compile(r"'?[-+\u2212]?\d[\d.,]*(?:[ \u00a0\u202f'\u2019]\d{3}(?:[.,]\d+)?)*")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d[0-5]\d([0-5]\d(\.\d+)?)?")
 _DAY_AND_MONTH = re.compile(r"(?<![\d./:-])(\d{1,2})([./ -]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?![\d:])")
 # Hours east of UTC. Abbreviations with several meanings, such as CST and IST, are left out.
@@ -63,8 +64,10 @@ class Calendar:
     def read(self, chunk: Chunk, unit_s: float | None) -> Stamps:
         """`unit_s` is the unit of numbers, if the heading gives one."""
         cells = chunk.cells["time"]
-        mark = numerals.decimal_mark([cells], chunk.separator) if _is_number(cells) else "."
-        seconds = numerals.plain_floats(cells, "," if mark == ";" else mark)
+        mark, seconds = ".", np.full(len(cells), math.nan)
+        if _is_number(cells):
+            mark = numerals.decimal_mark([cells], chunk.separator)
+            seconds = numerals.plain_floats(cells, "," if mark == ";" else mark)
         day = np.zeros(len(cells), np.int64)
         # As milliseconds, numbers like 20240305070000 would be centuries away or in the 1970s.
         is_compact = ((seconds > 1.9e11) & (seconds < 2.1e11)) | ((seconds > 1.9e13) & (seconds < 2.1e13))
@@ -76,11 +79,18 @@ class Calendar:
                 stacklevel=2,
             )
         seconds = _in_seconds(seconds, unit_s)
+        # Many users share each time.
+        known: dict[str, tuple[float, int]] = {}
         for index in unread.tolist():
-            try:
-                seconds[index], day[index] = self._read_cell(chunk, index, mark, unit_s)
-            except ValueError as error:
-                raise ValueError(f"{chunk.place(index)}: the time is {cells[index]!r}; {error}") from None
+            if cells[index] not in known:
+                try:
+                    known[cells[index]] = self._read_cell(chunk, index, mark, unit_s)
+                except ValueError as error:
+                    raise ValueError(f"{chunk.place(index)}: the time is {cells[index]!r}; {error}") from None
+        if known:
+            seconds[unread], day[unread] = zip(
+                *(known[cells[index]] for index in unread.tolist()), strict=True
+            )
         return Stamps(seconds, day)
 
     def seconds(self, stamps: Stamps) -> Floats:
@@ -113,7 +123,7 @@ class Calendar:
                 return _since_epoch(moment), 0
         if numerals.MISSING.fullmatch(cell):
             return math.nan, 0
-        if _is_number([cell]) and not _COMPACT.fullmatch(cell):
+        if _NUMBER.fullmatch(cell) and not _COMPACT.fullmatch(cell):
             try:
                 number = float(numerals.plain_number(cell, mark))
             except ValueError:
@@ -162,11 +172,7 @@ class Calendar:
 def _is_number(cells: list[str]) -> bool:
     """Whether the first cell with a digit has only what a number has."""
     first = next((cell for cell in cells if any(map(str.isdigit, cell))), "")
-    return bool(
-        re.fullmatch(
-            r"'?[-+\u2212]?\d[\d.,]*(?:[ \u00a0\u202f'\u2019]\d{3}[\d.,]{0,1}(?:(?<=[.,])\d+)?)*", first
-        )
-    )
+    return bool(_NUMBER.fullmatch(first))
 
 
 def _look_like_days(numbers: Floats) -> bool:

@@ -43,6 +43,7 @@ def gpx_rows(content: Content) -> Iterator[Row]:
         elif tag in _GPX_POINTS:
             found.append(point)
 
+    parser.buffer_text = True
     parser.EndElementHandler, parser.CharacterDataHandler = end, text.append
     return _parse(content, parser, start, found)
 
