@@ -25,6 +25,7 @@ _MODULES = {
     "greedy": "solvers.baselines",
     "daur": "solvers.daur.algorithm",
     "daur_tuned": "solvers.daur.algorithm",
+    "market": "solvers.market.rounds",
     "optimal": "solvers.optimal.search",
 }
 METHODS = tuple(_MODULES)
@@ -40,6 +41,7 @@ def solve(instance: Instance, method: str = "optimal", **options: Any) -> Soluti
     - `daur`, `aauco`: `rounding="rank_one"`, `rank_constraint=True`, `penalty=175`, `weights="corrected"`,
       `matrix="blocks"`, `start="round_robin"`, `seed=0`. `daur_tuned` takes all but `start`.
     - `daur`, `daur_tuned`, `aauco`, `gucro`: `max_rounds=20`, `tolerance=1e-4`, `max_scs_iterations=20000`.
+    - `market`: `rounds=100`, `message_loss=0`, `seed=0`.
     - `random`, `rucaa`: `seed=0`.
     """
     _module(method)  # loaded before the clock starts
@@ -99,7 +101,7 @@ def warm_up(instance: Instance, method: str, **options: Any) -> None:
         # Hard enough to reach every compiled function.
         solve(load_scenario("mixed").sample(0), method, gap=0, work_limit=30_000)
     else:
-        briefest = {"max_rounds": 1, "tolerance": 1e9, "max_scs_iterations": 50}
+        briefest = {"rounds": 1, "max_rounds": 1, "tolerance": 1e9, "max_scs_iterations": 50}
         solve(instance, method, **options | {name: briefest[name] for name in briefest if name in names})
     _WARM.add(key)
 

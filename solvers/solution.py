@@ -13,13 +13,15 @@ class Step:
     """One entry of a solver's history.
 
     Attributes:
-        name: "start", "association", "resources", or "result" for a method without steps.
+        name: "start", "association", "resources", "round" for `market`, or "result" for a method
+            without steps.
         dpe: the true DPE after the step.
         server_dpe: its server term.
         seconds: the time since the solver began.
         rank_residual: trace minus largest eigenvalue of the latest lifted matrix; None before there is one.
         round: the outer round, from 1; 0 for the start.
         iterations: the iterations that SCS took in this step.
+        messages: the messages that were sent in this round of `market`.
     """
 
     name: str
@@ -29,6 +31,7 @@ class Step:
     rank_residual: float | None = None
     round: int = 0
     iterations: int = 0
+    messages: int = 0
 
 
 class Outcome(NamedTuple):

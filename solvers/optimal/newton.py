@@ -40,8 +40,9 @@ class Hessian(NamedTuple):
 
 @compiled
 def newton_step(prices: Floats, gradient: Floats, hessian: Hessian, damping: float, step: Floats) -> float:
-    """Solve (H + diag(extra)) step = -gradient for the prices that are free to move. Returns -gradient . step.
+    """Solve (H + diag(extra)) step = -gradient for the prices that are free to move.
 
+    Returns the decrease that the step promises, -gradient . step.
     `extra` damps the step, and slows a price that falls towards 0 (affine scaling).
     """
     free, extra, downhill = np.empty(len(prices), np.int64), np.empty(len(prices)), np.empty(len(prices))

@@ -1,7 +1,8 @@
 """The Lagrangian bound, and the search for the prices that make it least (steps 5 and 7 of docs/optimum.md).
 
-Each server has four prices of at least 0: λ for its bandwidth, μ for its CPU, and a and b for passing the most
-or the fewest users that it may have. A link's surplus is s = profit(λ, μ) - counted (a - b), and any prices give
+Each server has four prices of at least 0: λ for its bandwidth, μ for its CPU, and a and b for passing the
+most or the fewest users that it may have. A link's surplus is s = profit(λ, μ) - counted (a - b), where
+`counted` is 1 for a user whom those limits count. Any prices give
 
     bound = Σ over servers (λ + μ + a most - b fewest)  +  Σ over users  max s.                   (1)
 

@@ -12,7 +12,7 @@ from solvers.daur import relaxation
 from solvers.score import score
 from tests.helpers import sample, wide_instance
 
-OPTIMISERS = ("greedy", "daur", "daur_tuned", "optimal")
+OPTIMISERS = ("greedy", "daur", "daur_tuned", "market", "optimal")
 
 
 def score_of(method, instances, **options):

@@ -1,0 +1,1 @@
+"""A solver with no centre: servers post prices, and users answer with their demand."""

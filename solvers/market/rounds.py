@@ -1,0 +1,47 @@
+"""The rounds of the market. This carries the messages and keeps the history, and decides nothing."""
+
+import time
+from typing import TypeVar
+
+import numpy as np
+
+from dpe_gym import Instance, evaluate
+from dpe_gym.support import checks
+from solvers.baselines import generator
+from solvers.market.messages import Demands, Prices
+from solvers.market.servers import Servers
+from solvers.market.users import Users
+from solvers.solution import Outcome, Step
+
+_Messages = TypeVar("_Messages", Prices, Demands)
+
+
+def market(instance: Instance, *, rounds: int = 100, message_loss: float = 0.0, seed: int = 0) -> Outcome:
+    """The allocation after the last round: nobody in the market could tell that an earlier one was better.
+
+    Each message fails to reach its receiver with the chance `message_loss`.
+    """
+    rounds = checks.integer("rounds", rounds, high=1_000_000)
+    message_loss = checks.number("message_loss", message_loss, checks.RATIO)
+    began, history = time.perf_counter(), []
+    # The users' draws come from the seed alone: a stream that depends on the instance would tell them of it.
+    channel, users = generator(instance, seed), Users(instance, rounds, np.random.default_rng(seed))
+    servers = Servers(instance.n_users, instance.n_servers)
+
+    def delivered(messages: _Messages) -> _Messages:
+        if not message_loss:
+            return messages
+        arrives = channel.random(len(messages.user)) >= message_loss
+        return messages._make(column[arrives] for column in messages)
+
+    for round_ in range(1, rounds + 1):
+        users.hear(delivered(servers.post()))
+        demands = users.demand(round_)
+        servers.hear(delivered(demands))
+        servers.move_prices(round_)
+
+        allocation = users.allocation(servers.grants())
+        result, seconds = evaluate(instance, allocation), time.perf_counter() - began
+        sent = instance.n_servers + len(demands.user)
+        history.append(Step("round", result.dpe, result.server_dpe, seconds, round=round_, messages=sent))
+    return Outcome(allocation, history=tuple(history))
