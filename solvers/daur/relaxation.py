@@ -6,7 +6,7 @@ problem never multiplies two users' variables.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import cvxpy as cp
 import numpy as np
@@ -115,7 +115,7 @@ class Relaxation:
             "server_cpu": weights.server_cpu,
         }
         if last is not None:
-            start = functools.partial(_penalised_start, last.run.point)
+            start = functools.partial(_penalised_start, cast(Point, last.run.point))
         elif self._blocks:
             start = functools.partial(self._linear_start, max_offload)
         else:

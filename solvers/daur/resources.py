@@ -5,7 +5,6 @@ value, times a `size`: the square root of the cost that depends on it. Users who
 weigh as little in SCS's residuals as they do in the objective.
 """
 
-import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -189,10 +188,12 @@ def resource_parameters(instance: Instance, allocation: Allocation, weight: Floa
 
 def _with_ratios(allocation: Allocation, ratios: dict[str, Floats]) -> Allocation:
     """The allocation with these ratios, made feasible and positive."""
-    ratios = {name: np.clip(ratios.get(name, getattr(allocation, name)), _LEAST_RATIO, 1) for name in _RATIOS}
+    fields = vars(allocation) | ratios
+    for name in _RATIOS:
+        fields[name] = np.clip(fields[name], _LEAST_RATIO, 1)
     for name in ("bandwidth", "server_cpu"):
-        ratios[name] = within_capacity(allocation.server, ratios[name])
-    return dataclasses.replace(allocation, **ratios)
+        fields[name] = within_capacity(allocation.server, fields[name])
+    return Allocation(**fields)
 
 
 def _guess(instance: Instance, allocation: Allocation, weight: Floats) -> Allocation:

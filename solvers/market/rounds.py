@@ -32,7 +32,7 @@ def market(instance: Instance, *, rounds: int = 100, message_loss: float = 0.0, 
         if not message_loss:
             return messages
         arrives = channel.random(len(messages.user)) >= message_loss
-        return messages._make(column[arrives] for column in messages)
+        return type(messages)._make(column[arrives] for column in messages)
 
     for round_ in range(1, rounds + 1):
         users.hear(delivered(servers.post()))
