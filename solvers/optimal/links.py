@@ -19,17 +19,18 @@ from dpe_gym.support.checks import Floats
 from dpe_gym.support.jit import compiled, inlined, lean
 
 # Columns of Links.table. A link's state is its log of nats per hertz, kept to start the next solve.
-PREFERENCE, FIXED, SNR, ENERGY, LOWEST, CEILING, STATE = range(7)
+# PRESENCE is 1, except in a forecast: there it is the chance that the user is active.
+PREFERENCE, FIXED, SNR, ENERGY, LOWEST, CEILING, STATE, PRESENCE = range(8)
 # Columns of Links.servers.
 RADIO, DATA, BLOCK, HEAT, PEAK_PULL, MIN_SLOPE, MAX_CPU = range(7)
-LINK_SIZE = SERVER_SIZE = 7
+LINK_SIZE, SERVER_SIZE = 8, 7
 # Columns of a response. CURVE_* are the second derivatives of the profit in the two prices.
 PROFIT, VALUE, BANDWIDTH, CPU, CURVE_BB, CURVE_BC, CURVE_CC, POWER, SPLIT = range(9)
 RESPONSE_SIZE = 9
 
 
 class Links(NamedTuple):
-    table: Floats  # (N * M, 7), user by user
+    table: Floats  # (N * M, 8), user by user
     servers: Floats  # (M, 7)
 
 
@@ -102,7 +103,7 @@ def describe_link(
         link[column] = 0.0
     if not (bits > 0 and gain > 0 and tables.preference[row, user, index] > 0):
         return
-    link[PREFERENCE] = tables.preference[row, user, index]
+    link[PREFERENCE], link[PRESENCE] = tables.preference[row, user, index], 1.0
     link[FIXED] = delay * (consensus_s + migration_s) / bits
     # Raising a hopeless link's SNR keeps the arithmetic in range, and can only raise the bound.
     link[SNR] = max(gain * power_w / (noise * bandwidth_hz), 1e-60)

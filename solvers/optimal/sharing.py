@@ -26,6 +26,7 @@ from solvers.optimal.links import (
     LINK_SIZE,
     POWER,
     PREFERENCE,
+    PRESENCE,
     PROFIT,
     RESPONSE_SIZE,
     SPLIT,
@@ -57,17 +58,17 @@ class Demand(NamedTuple):
 
 
 @inlined
-def joined(demand: Demand, response: Floats, sign: float) -> Demand:
-    """With one user more (sign 1) or less (-1), whose `response` is to the same prices."""
+def joined(demand: Demand, response: Floats, weight: float) -> Demand:
+    """With one user more (weight 1) or less (-1), whose `response` is to the same prices."""
     return Demand(
         demand.bandwidth_price,
         demand.cpu_price,
-        demand.bound + sign * response[PROFIT],
-        demand.spare_bandwidth - sign * response[BANDWIDTH],
-        demand.spare_cpu - sign * response[CPU],
-        max(demand.curve_bb + sign * response[CURVE_BB], 0.0),
-        max(demand.curve_bc + sign * response[CURVE_BC], 0.0),
-        max(demand.curve_cc + sign * response[CURVE_CC], 0.0),
+        demand.bound + weight * response[PROFIT],
+        demand.spare_bandwidth - weight * response[BANDWIDTH],
+        demand.spare_cpu - weight * response[CPU],
+        max(demand.curve_bb + weight * response[CURVE_BB], 0.0),
+        max(demand.curve_bc + weight * response[CURVE_BC], 0.0),
+        max(demand.curve_cc + weight * response[CURVE_CC], 0.0),
         demand.slack,
     )
 
@@ -79,7 +80,7 @@ def demand_at(
     demand = Demand(bandwidth_price, cpu_price, bandwidth_price + cpu_price, 1.0, 1.0, 0.0, 0.0, 0.0, slack)
     for index in range(len(links)):
         estimate(links[index], server, bandwidth_price, cpu_price, slack, responses[index])
-        demand = joined(demand, responses[index], 1.0)
+        demand = joined(demand, responses[index], links[index, PRESENCE])
     return demand
 
 

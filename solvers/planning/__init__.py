@@ -1,0 +1,1 @@
+"""The methods that decide over slots. docs/hindsight.md gives the argument."""

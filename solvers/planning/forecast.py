@@ -1,0 +1,67 @@
+"""What one slot, and the scenario's rules, tell about the next ones."""
+
+import numpy as np
+
+from dpe_gym import Instance, Scenario
+from dpe_gym.scenarios.placement import data_limits, disc_centre, path_gain
+from dpe_gym.support.checks import Floats
+
+# Each user is followed along this many ways: when it turns, and where to.
+_WAYS = 8
+_RANKS = (np.arange(_WAYS) + 0.5) / _WAYS
+# Spread evenly over the unit disc by the golden angle, in an order that has nothing to do with the turns'.
+_GOALS = np.sqrt(_RANKS[np.arange(_WAYS) * 3 % _WAYS]) * np.exp(2.39996j * (np.arange(_WAYS) * 3 % _WAYS))
+
+
+def mean_gain(instance: Instance, scenario: Scenario) -> Floats:
+    """Without fading, (N, M). Without positions, the gain stands in for it."""
+    users, servers = instance.user_position_m, instance.server_position_m
+    if users is None or servers is None:
+        return instance.gain
+    return path_gain(scenario, users[None], servers[None])[0] * (instance.gain > 0)
+
+
+def mean_data_bits(scenario: Scenario) -> float:
+    return float(np.mean(data_limits(scenario)[0]) + np.mean(data_limits(scenario)[1])) / 2
+
+
+def gains_ahead(instance: Instance, scenario: Scenario, n_slots: int) -> Floats:
+    """The mean gains of the next slots, (T, N, M), averaged in decibels over where each user may be."""
+    users, servers, velocity = (
+        instance.user_position_m,
+        instance.server_position_m,
+        instance.user_velocity_mps,
+    )
+    if users is None or servers is None or velocity is None:
+        return np.tile(mean_gain(instance, scenario), (n_slots, 1, 1))
+    positions = _positions_ahead(users, velocity, scenario, n_slots).reshape(1, -1, 2)
+    gains = path_gain(scenario, positions, servers[None]).reshape(_WAYS, n_slots, *instance.gain.shape)
+    return np.exp(np.log(np.maximum(gains, 1e-300)).mean(axis=0)) * (instance.gain > 0)
+
+
+def _positions_ahead(users: Floats, velocity: Floats, scenario: Scenario, n_slots: int) -> Floats:
+    """(ways, T, N, 2). A user keeps its heading up to a waypoint before the disc's edge, and then turns."""
+    centre, radius = disc_centre(scenario), scenario.radius_m
+    # Points and directions are complex numbers here.
+    here, motion = (users - centre) @ [1, 1j], velocity @ [1, 1j]
+    speed, heading = np.abs(motion), np.exp(1j * np.angle(motion))
+    along = (here * heading.conj()).real
+    to_edge = np.maximum(np.sqrt(np.maximum(along**2 + radius**2 - np.abs(here) ** 2, 0)) - along, 0)
+    # Far waypoints are the likelier, as the disc widens seen from where the leg began, halfway behind.
+    behind = np.maximum(to_edge / 2 + along, 0)
+    to_turn = np.sqrt(behind**2 + _RANKS[:, None] * (to_edge**2 + 2 * to_edge * behind)) - behind
+    turn = (here + heading * to_turn)[:, None]
+    travelled = np.arange(1, n_slots + 1)[:, None] * scenario.slot_s * speed
+    onward = radius * _GOALS[:, None, None] * heading - turn
+    after_turn = np.clip(travelled - to_turn[:, None], 0, np.abs(onward))
+    points = (
+        here + heading * np.minimum(travelled, to_turn[:, None]) + np.exp(1j * np.angle(onward)) * after_turn
+    )
+    return centre + np.stack([points.real, points.imag], axis=-1)
+
+
+def presence_ahead(instance: Instance, scenario: Scenario, n_slots: int) -> Floats:
+    """The chance that each user is active in each of the next slots, (T, N)."""
+    share = scenario.active_share
+    memory = 1 - 1 / (scenario.session_slots * (1 - share)) if share < 1 else 0.0
+    return share + ((instance.data_bits > 0) - share) * memory ** np.arange(1, n_slots + 1)[:, None]

@@ -1,0 +1,113 @@
+"""The best plan for a whole episode that is known in advance, and a bound on every plan."""
+
+import dataclasses
+import math
+import time
+
+import numpy as np
+
+from dpe_gym import Allocation, Episode, evaluate
+from dpe_gym.model.episode import Playback
+from dpe_gym.model.migration import transfer_s
+from dpe_gym.support import checks
+from dpe_gym.support.checks import Floats
+from dpe_gym.support.jit import interruptible
+from solvers.optimal.budget import limit_reached, new_budget
+from solvers.optimal.sharing import share_exactly
+from solvers.planning.horizon import horizon_of
+from solvers.planning.search import Search, Stage
+
+# Covers rounding errors, also those of a wait that is counted down slot by slot.
+_MARGIN = 1e-9
+_START = Stage(0.1, math.inf, 8, 20)
+_STAGES = (
+    Stage(0.1, 1.6, 8, 0.2),
+    Stage(0.06, 1.2, 9, 0.12),
+    Stage(0.035, 0.9, 11, 0.07),
+    Stage(0.02, 0.6, 14, 0.03),
+)
+_POLISH = Stage(0.015, 0.5, 18, 0.03)
+# Episodes of up to this many links get a wider search, as their bound is loose and so a poor guide.
+_SMALL_LINKS = 600
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """An allocation for each slot, scored by `dpe_gym.evaluate_episode`. The DPEs are sums over the slots.
+
+    Attributes:
+        upper_bound: no plan has a higher DPE on this episode, with or without knowledge of the future.
+        status: "optimal" if the bound is within the gap asked for; "ok" if the search ran to its end with a
+            wider `gap`; "work_limit" or "time_limit" if it was cut short. The bound holds in every case.
+        seconds: wall-clock time. The first call in a process includes loading the code.
+    """
+
+    allocations: tuple[Allocation, ...]
+    dpe: float
+    local_dpe: float
+    server_dpe: float
+    upper_bound: float
+    status: str
+    seconds: float
+
+    @property
+    def gap(self) -> float:
+        """(upper_bound - dpe) / server DPE; 0 where no plan has any server DPE."""
+        if not self.server_dpe:
+            return 0.0 if self.status == "optimal" else math.inf
+        return (self.upper_bound - self.dpe) / self.server_dpe
+
+
+@interruptible()
+def hindsight(
+    episode: Episode, *, gap: float = 2e-3, work_limit: int | None = None, time_limit: float | None = None
+) -> Plan:
+    """Plan with knowledge of the whole episode. This is a yardstick, not a policy.
+
+    Args:
+        gap: stop once the bound is within this part of the server DPE.
+        work_limit: in responses of one link to prices. The search ends by itself, so by default there is
+        none. time_limit: in seconds. A first bound and plan are always finished.
+    """
+    began, playback = time.perf_counter(), Playback(episode)
+    gap = checks.number("gap", gap, checks.NON_NEGATIVE)
+    budget = new_budget(_limit("work_limit", work_limit), _limit("time_limit", time_limit))
+    transfer = transfer_s(episode.state_bits, episode.link_bps)
+    horizon = horizon_of(playback.instance, episode.gain, episode.data_bits, transfer, episode.slot_s)
+    search = Search(horizon, np.zeros_like(transfer), budget)
+    if search.bound > 0:
+        _run(search, gap, small=episode.gain.size <= _SMALL_LINKS, budget=budget)
+    cut_short = limit_reached(budget)
+
+    allocations, local, remote = [], 0.0, 0.0
+    for server in search.servers:
+        instance = playback.instance
+        allocations.append(share_exactly(instance, server))
+        result = evaluate(instance, allocations[-1])
+        local, remote = local + result.local_dpe, remote + result.server_dpe
+        playback.advance(server)
+    bound = search.bound * horizon.unit * (1 + _MARGIN)
+    status = "optimal" if bound <= remote * (1 + gap) else cut_short or "ok"
+    seconds = time.perf_counter() - began
+    return Plan(
+        tuple(allocations), local + remote, local, remote, local * (1 + 1e-13) + bound, status, seconds
+    )
+
+
+def _limit(name: str, value: float | None) -> float:
+    return math.inf if value is None else checks.number(name, value, checks.NON_NEGATIVE)
+
+
+def _run(search: Search, gap: float, small: bool, budget: Floats) -> None:
+    search.start(_START)
+    for stage in _STAGES:
+        search.lower_bound(stage._replace(width=math.inf, reach=20) if small else stage)
+    width, groups, rounds = (math.inf, (1, 2, 3, 4) * 4, 8) if small else (0.5, (1, 1, 2), 2)
+    search.plan(width, groups)
+    for round_ in range(rounds):
+        # Further rounds are for where the bound is still far off.
+        wanted = gap if small or round_ == 0 else max(gap, 5e-3)
+        if search.gap <= 0.95 * wanted or limit_reached(budget):
+            return
+        search.lower_bound(_POLISH._replace(temperature=_POLISH.temperature / 2**round_, width=width))
+        search.plan(width, groups)

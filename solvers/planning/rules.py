@@ -1,0 +1,130 @@
+"""The baselines for mobility. Each sees one slot, picks the servers, and shares their resources exactly."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dpe_gym import Instance, Scenario
+from dpe_gym.model.migration import transfer_s_of
+from dpe_gym.support import checks
+from dpe_gym.support.checks import NON_NEGATIVE, Ints
+from solvers.optimal.budget import new_budget
+from solvers.optimal.links import CEILING, PREFERENCE, PRESENCE
+from solvers.optimal.search import optimal
+from solvers.optimal.sharing import share_exactly
+from solvers.planning import forecast
+from solvers.planning.horizon import horizon_of
+from solvers.planning.search import Search, Stage
+from solvers.solution import Outcome
+
+# Tuned on validation episodes, for the presets' moves of _TUNED_SLOTS. Other scenarios take commute's.
+_TUNED = {
+    "commute": {"a3": 12.0, "hysteresis": 0.5, "lookahead": 0.3},
+    "festival": {"a3": 12.0, "hysteresis": 0.5, "lookahead": 0.3},
+    "metro": {"a3": 12.0, "hysteresis": 0.5, "lookahead": 0.3},
+}
+_TUNED_SLOTS = 64 / 9
+MAX_HORIZON = 200
+# A fading link earns about what a steady one does at this part of its mean gain.
+_FADED = 0.56
+_START = Stage(0.1, math.inf, 4, 20)
+_STAGES = (Stage(0.06, 1.2, 7, 0.25),)
+_PLAN = 0.5, (1, 1)
+
+
+def stay(instance: Instance, scenario: Scenario) -> Outcome:
+    """Nobody ever moves."""
+    return Outcome(share_exactly(instance, _hosts(instance)))
+
+
+def a3(instance: Instance, scenario: Scenario, *, margin_db: float | None = None) -> Outcome:
+    """Cellular handover: move to the best mean gain when it beats the host's by `margin_db`."""
+    host, gain = _hosts(instance), forecast.mean_gain(instance, scenario)
+    margin_db = _margin("a3", "margin_db", margin_db, instance, scenario)
+    better = gain.max(axis=1) * 10 ** (-margin_db / 10) > gain[np.arange(instance.n_users), host]
+    return Outcome(share_exactly(instance, np.where(better, gain.argmax(axis=1), host)))
+
+
+def hysteresis(instance: Instance, scenario: Scenario, *, margin: float | None = None) -> Outcome:
+    """The static optimum on mean gains and data sizes, where a term on the host counts 1 + `margin` times."""
+    hosted = _hosts(instance)[:, None] == np.arange(instance.n_servers)
+    margin = _margin("hysteresis", "margin", margin, instance, scenario)
+    steady = dataclasses.replace(
+        instance,
+        gain=forecast.mean_gain(instance, scenario) * _fading_loss(scenario),
+        data_bits=(instance.data_bits > 0) * (forecast.mean_data_bits(scenario) or 1.0),
+        migration_delay_s=np.zeros(hosted.shape),
+        server_preference=instance.server_preference * np.where(hosted, 1.0, 1 / (1 + margin)),
+    )
+    allocation, status = optimal(steady)[:2]
+    return Outcome(share_exactly(instance, allocation.server), "ok" if status == "optimal" else status)
+
+
+def lookahead(
+    instance: Instance,
+    scenario: Scenario,
+    *,
+    margin: float | None = None,
+    horizon: int | None = None,
+    discount: float | None = None,
+) -> Outcome:
+    """Model-predictive control: plan as `hindsight` does on a forecast, and play the plan's first slot.
+
+    Args:
+        margin: what a move must gain beyond its cost, in units of what a user could earn in a slot.
+        horizon: the slots to plan, this one included. By default three times those of a move, at most 60.
+        discount: the weight of a slot relative to the one before.
+    """
+    _hosts(instance)
+    move_slots = _move_slots(instance, scenario)
+    margin = _margin("lookahead", "margin", margin, instance, scenario)
+    horizon = min(math.ceil(3 * move_slots) + 1, 60) if horizon is None else horizon
+    ahead = checks.integer("horizon", horizon, high=MAX_HORIZON) - 1
+    discount = checks.number(
+        "discount", 1.0 if discount is None else discount, checks.Range(0.01, 1, "from 0.01 to 1")
+    )
+
+    gain = forecast.gains_ahead(instance, scenario, ahead) * _fading_loss(scenario)
+    presence = forecast.presence_ahead(instance, scenario, ahead)
+    data_bits = (presence > 0) * forecast.mean_data_bits(scenario)
+    slots = np.concatenate([instance.gain[None], gain]), np.concatenate([instance.data_bits[None], data_bits])
+    future = horizon_of(instance, *slots, transfer_s_of(instance), scenario.slot_s)
+    future.links[1:, ..., PRESENCE] *= presence[..., None]
+    for column in (PREFERENCE, CEILING):
+        future.links[..., column] *= discount ** np.arange(horizon)[:, None, None]
+
+    search = Search(future, margin * (future.transfer_s > 0), new_budget(math.inf, math.inf))
+    search.start(_START)
+    for stage in _STAGES:
+        search.lower_bound(stage)
+    search.plan(*_PLAN)
+    return Outcome(share_exactly(instance, search.servers[0]))
+
+
+RULES: dict[str, Callable[..., Outcome]] = {rule.__name__: rule for rule in (stay, a3, hysteresis, lookahead)}
+
+
+def _hosts(instance: Instance) -> Ints:
+    if instance.host is None:
+        raise ValueError(
+            "instance has no host; a mobility rule needs a slot of DPEMobility-v0 or of an episode"
+        )
+    return instance.host
+
+
+def _fading_loss(scenario: Scenario) -> float:
+    return _FADED if scenario.fading else 1.0
+
+
+def _move_slots(instance: Instance, scenario: Scenario) -> float:
+    return float(transfer_s_of(instance).mean()) / scenario.slot_s
+
+
+def _margin(rule: str, name: str, given: float | None, instance: Instance, scenario: Scenario) -> float:
+    """By default the tuned one, which grows with the root of the time that a move takes."""
+    if given is not None:
+        return checks.number(name, given, NON_NEGATIVE)
+    tuned = _TUNED.get(scenario.name, _TUNED["commute"])[rule]
+    return tuned * math.sqrt(_move_slots(instance, scenario) / _TUNED_SLOTS)
