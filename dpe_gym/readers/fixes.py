@@ -1,5 +1,6 @@
 """Recorded movement from tables, one or a folder of them: who was where, and when."""
 
+import itertools
 import math
 import re
 import unicodedata
@@ -24,6 +25,7 @@ FORMATS = (formats.TEXT, formats.XLSX, formats.GEOJSON, formats.GPX, formats.PLT
 MAX_SPEED_MPS = 100.0
 
 _NOISE_M = 100.0  # a receiver's error, which is no jump however quick it is
+_USER_NAMES = ("user", "id", "name")
 _NO_FIX = re.compile(r"-?9{3,}([.,]9*0*)?")
 _NOT_DATA = re.compile(
     r"[._~].*|(readme|licen[cs]e)(\.\w+)?|labels\.txt|thumbs\.db|desktop\.ini|.*\.(md|pdf)", re.I
@@ -72,18 +74,11 @@ def trace_files(path: Path) -> dict[Path, str]:
     return found
 
 
-def trace_columns(table: Table) -> Columns:
-    """The time, and the user if a column names one."""
-    with files.located(table.path):
-        checks.all_of("name in columns for traces", table.stated, ["user", "time"])
-    header = table.header.cells
-    first_row = next((cells for cells in table.sample if not numerals.MISSING.fullmatch(cells[-1])), [])
-    columns: Columns = {"time": headings.time_columns(header, first_row or next(iter(table.sample), []))}
-    user = headings.user_column(header)
-    if user is not None and not (headings.key(header[user]) == "id" and _counts_rows(table, user)):
-        columns["user"] = (user,)
-    columns |= table.stated
-    if not columns["time"]:
+def time_columns(table: Table) -> tuple[int, ...]:
+    whole_rows = (cells for cells in table.sample if not any(map(numerals.MISSING.fullmatch, cells)))
+    first_row = next(whole_rows, table.sample[0] if table.sample else [])
+    columns = table.stated.get("time") or headings.time_columns(table.header.cells, first_row)
+    if not columns:
         raise NoHeader(
             f"{table.path}: no header with a time column; name it in columns, by heading or counted from 1, "
             "as in columns = { time = 4 } or --columns time=4"
@@ -170,7 +165,7 @@ def as_traces(fixes: Fixes, position_m: Floats) -> Traces:
 def _parsed_chunks(source: Source, calendar: Calendar) -> Iterator[tuple[Chunk, Stamps, Floats]]:
     """With NaN for a time or a position that is missing."""
     table, position = source.table, source.position
-    columns = trace_columns(table)
+    columns = {"time": time_columns(table)} | _user_columns(table)
     heading = headings.words(table.header.cells[columns["time"][-1]])
     unit_s = next((units.SECONDS[word] for word in heading if word in units.SECONDS), None)
     for chunk in table.chunks(position.columns | columns):
@@ -183,11 +178,24 @@ def _parsed_chunks(source: Source, calendar: Calendar) -> Iterator[tuple[Chunk, 
         yield chunk, calendar.read(chunk, unit_s), values
 
 
+def _user_columns(table: Table) -> Columns:
+    """Empty if no column names the user."""
+    with files.located(table.path):
+        checks.all_of("name in columns for traces", table.stated, ["time", *_USER_NAMES])
+    for name in _USER_NAMES:
+        if name in table.stated:
+            return {"user": table.stated[name]}
+    index = headings.user_column(table.header.cells)
+    if index is None or (headings.key(table.header.cells[index]) == "id" and _counts_rows(table, index)):
+        return {}
+    return {"user": (index,)}
+
+
 def _counts_rows(table: Table, index: int) -> bool:
-    """Whether a column numbers the rows, as a database's key does."""
-    head = next(table.chunks({"id": (index,)}), None)
-    cells = [] if head is None else head.cells["id"]
-    return len(set(cells)) == len(cells) > 1 and all(map(str.isdecimal, cells))
+    """Whether a column rises through the whole file, as a database's key does."""
+    cells = (cell for chunk in table.chunks({"id": (index,)}) for cell in chunk.cells["id"])
+    numbers = (int(cell) if cell.isdecimal() else -1 for cell in cells)
+    return all(earlier < later for earlier, later in itertools.pairwise(numbers))
 
 
 def _warn_of_twins(path: Path, names: list[str]) -> None:

@@ -31,7 +31,7 @@ _AXIS_WORDS = {
 _NO_POSITION = re.compile(
     r"(?<![a-z])(rad(ians)?|err(or)?|acc\w*|std|sigma|min|max|sec|dir|speed|vel\w*|gyro\w*|delta)(?![a-z])"
 )
-_ANGLE_PARTS = ("min(utes?)?", "sec(onds?)?", "dir(ection)?|hem(isphere)?|ref|ns|ew")
+_ANGLE_PARTS = ("min(utes?)?", "sec(onds?)?", "dir(ection)?|hem(isphere)?|ns|ew")
 _ONE_COLUMN = re.compile(r"coord|koord|geo_?p|geoloc|location|position|point|gps|lat.*l(on|ng)|l(on|ng).*lat")
 _LONGITUDE_FIRST = re.compile(r"l(on|ng).*lat|(?<![a-z])x_?y(?![a-z])")
 _WKT = re.compile(r"(SRID=\d+;)?\s*(MULTI)?POINT\b", re.IGNORECASE)
@@ -197,6 +197,16 @@ def _length_unit(heading: str) -> str:
     for start in range(len(phrase)):
         if (unit := "-".join(phrase[start:])) in units.LENGTHS:
             return unit
-    if {"deg", "degree", "degrees", "wgs84", "4326", "lon", "lat", "longitude", "latitude"} & set(phrase):
+    if "°" in heading or {
+        "deg",
+        "degree",
+        "degrees",
+        "wgs84",
+        "4326",
+        "lon",
+        "lat",
+        "longitude",
+        "latitude",
+    } & set(phrase):
         return DEGREES
     return bracketed[1] if bracketed else ""

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
-from dpe_gym.readers import fixes, formats, layouts, sites
+from dpe_gym.readers import fixes, formats, layouts, sites, units
 from dpe_gym.readers.columns import Stated
 from dpe_gym.readers.coordinates import with_unit
 from dpe_gym.readers.fixes import Source
@@ -54,7 +54,8 @@ class Opened:
         # Where a file has both kinds, degrees are surer, unless another file has only x and y.
         self.degrees = all(any(position.unit == DEGREES for position in choice) for choice in choices)
         self.positions = {role: self._position(table) for role, table in self.tables.items()}
-        if options.xy_unit not in (None, *(position.unit for position in self.positions.values())):
+        sizes = [units.LENGTHS.get(position.unit) for position in self.positions.values()]
+        if options.xy_unit is not None and units.LENGTHS.get(options.xy_unit) not in sizes:
             raise ValueError(
                 f"xy_unit is {options.xy_unit!r}, but the positions read are in degrees or state their own "
                 "unit; leave it out, or name x and y in columns"
@@ -90,7 +91,7 @@ class Opened:
         def find(stated: Stated) -> Table:
             table = find_table(content, views, stated)
             if role == "traces":
-                fixes.trace_columns(table)
+                fixes.time_columns(table)
             return table
 
         def find_shared() -> Table:

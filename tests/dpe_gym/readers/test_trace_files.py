@@ -180,6 +180,18 @@ def test_a_workbook_with_dates(workbook):
     assert traces.names == ("book",) and traces.time_s.tolist() == [0, 60, 120]
 
 
+def test_an_id_column_names_users_however_many_come_before_one_returns(write):
+    rows = "".join(f"{user},{time},{200 + user},0\n" for time in (0, 30) for user in range(1000))
+    assert len(load_scenario(traces_file=write("t.csv", "id,t,x,y\n" + rows)).traces.names) == 1000
+
+
+def test_rows_keep_their_numbers_past_quoted_line_breaks(write):
+    rows = [f"{time},{200 + time},0,ok\n" for time in range(2000)]
+    rows[598], rows[1500] = '598,798,0,"two\nlines"\n', "1500,east,0,ok\n"
+    with pytest.raises(ValueError, match="row 1503: x is 'east'"):
+        load_scenario(traces_file=write("t.csv", "t,x,y,note\n" + "".join(rows)))
+
+
 def test_an_area_cuts_the_traces():
     scenario = load_scenario(traces_file=INPUTS / "trace_long.csv", centre="48.2,16.36", radius_m=300)
     assert scenario.traces.names == ("van",) and scenario.episode_length == 3
