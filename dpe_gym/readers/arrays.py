@@ -2,6 +2,7 @@
 
 import io
 import math
+import tokenize
 import zlib
 from typing import Any
 
@@ -25,7 +26,7 @@ def read_npy(content: Content) -> NDArray[Any]:
                 else np.lib.format.read_array_header_2_0
             )
             shape, _, dtype = header(stream)
-        except (ValueError, EOFError) as error:
+        except (ValueError, EOFError, SyntaxError, tokenize.TokenError) as error:
             raise ValueError(f"not a readable .npy file of numbers ({error})") from None
         _check(shape, dtype)
         stream.seek(0)

@@ -7,13 +7,13 @@ from typing import Any
 from dpe_gym.readers import headings
 from dpe_gym.support import checks
 
-POSITION_NAMES = {*headings.AXES, "position", "lon_lat"}
+POSITION_NAMES = {*headings.AXES, "position", "lat_lon", "lon_lat"}
 FILES = ("servers", "users", "traces")
 
 # For each name, its columns: a heading, or a number counted from 1.
 Stated = dict[str, tuple[int | str, ...]]
 
-_POSITIONS = ({"latitude", "longitude"}, {"x", "y"}, {"position"}, {"lon_lat"})
+_POSITIONS = ({"latitude", "longitude"}, {"x", "y"}, {"position"}, {"lat_lon"}, {"lon_lat"})
 _EXAMPLE = '{ latitude = 8, longitude = 7 } or "latitude=8,longitude=7"'
 
 
@@ -50,7 +50,7 @@ def _checked(table: Mapping[str, Any], names: Collection[str]) -> Stated:
     stated: Stated = {}
     for given_name, value in table.items():
         name = headings.key(str(given_name))
-        checks.one_of("name in columns", name, [*headings.AXES, "position", "lon_lat", *names])
+        checks.one_of("name in columns", name, [*sorted(POSITION_NAMES), *names])
         entries = value if isinstance(value, list | tuple) and value else [value]
         stated[name] = tuple(_entry(name, entry) for entry in entries)
     if "date" in stated:
@@ -59,7 +59,7 @@ def _checked(table: Mapping[str, Any], names: Collection[str]) -> Stated:
     if position and position not in _POSITIONS:
         raise ValueError(
             f"columns names {' and '.join(sorted(position))}; the position must be latitude and longitude, "
-            "x and y, or one column as position (latitude first) or lon_lat"
+            "x and y, or one column as position, lat_lon or lon_lat"
         )
     if len(position) == 2 and len({stated[name] for name in position}) == 1:
         first, second = sorted(position)

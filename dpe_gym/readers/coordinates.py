@@ -23,6 +23,7 @@ _RANGES = {
 }
 _COMPASS = {"latitude": "NS", "longitude": "EW"}
 _ANGLE = re.compile(r"([-+]?)(\d+(?:\.\d*)?|\.\d+)(?:[ -]+(\d+(?:\.\d*)?))?(?:[ -]+(\d+(?:\.\d*)?))?")
+_PACKED_ANGLE = re.compile(r"()(\d{2,3}) ?(\d\d)(\d\d(?:\.\d+)?)")
 # Degree signs and their look-alikes, primes, quotes, and what is left of them after a wrong decoding.
 _ANGLE_MARKS = re.compile(
     r"[\s:°º˚*'\"`\u00b4\u2018\u2019\u201c\u201d\u2032\u2033\ufffd\u00c2]+|deg|(?<=\d)[dm]"
@@ -110,14 +111,15 @@ def read_cell(name: str, cell: str, unit: str, mark: str) -> float:
 
 
 def _angle(name: str, cell: str) -> float:
-    """Degrees from 48.21, 48.21 N, 48°12'36"N, N 48 12.6, 48d12m36s, 48-12-36 or 48N12'36"."""
+    """Degrees from 48.21, 48.21 N, 48°12'36"N, N 48 12.6, 48d12m36s, 48-12-36, 481236N."""
     text = numerals.in_ascii(cell).replace(",", ".").lstrip("'")
     if re.fullmatch(r"[-+]?[\d.]+([eE][-+]\d+)?", text) and text.count(".") < 2 and text.strip("+-."):
         return float(text)
     text = re.sub(r"(?<=\d)(m\s*[\d.]+)s", r"\1", text)  # seconds, not south
     text = _ANGLE_MARKS.sub(" ", text).upper()
     letters = re.findall("[NSEW]", text)
-    match = _ANGLE.fullmatch(re.sub("[NSEW]", " ", text).strip().rstrip("- "))
+    digits = re.sub("[NSEW]", " ", text).strip().rstrip("- ")
+    match = (letters and _PACKED_ANGLE.fullmatch(digits)) or _ANGLE.fullmatch(digits)
     if match is None or len(letters) > 1:
         raise ValueError(f"{name} is {cell!r}; it must be in degrees, as 48.21 or 48°12'36\"N")
     if letters and letters[0] not in _COMPASS[name]:
@@ -142,13 +144,13 @@ def _length(name: str, cell: str, mark: str, metres: float) -> float:
 def _parted(chunk: Chunk, name: str, east_first: bool) -> tuple[list[str], list[str]]:
     """East and north from one column."""
     cells = chunk.cells[name]
-    if (
-        not east_first
-        and (listed := next((i for i, cell in enumerate(cells) if cell[:1] == "["), None)) is not None
-    ):
+    if name == "lat_lon":
+        # Some published files have the latitude first in WKT too.
+        cells = [_WKT.sub(r"\1 \2", cell) for cell in cells]
+    elif not east_first and any(cell.startswith("[") for cell in cells):
         warnings.warn(
-            f"{chunk.path}: {cells[listed]!r} is read as latitude, longitude. If longitude comes first, as "
-            "in GeoJSON, name that column lon_lat in columns",
+            f"{chunk.path}: positions in square brackets are read with the latitude first, unlike in "
+            "GeoJSON; name their column lat_lon or lon_lat in columns",
             stacklevel=2,
         )
     # A cell that does not part is refused as a coordinate, unless it marks a missing value.

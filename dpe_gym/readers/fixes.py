@@ -148,7 +148,7 @@ def as_traces(fixes: Fixes, position_m: Floats) -> Traces:
         more = f" ({len(jumps):,} such jumps in all)" if len(jumps) > 1 else ""
         hint = (
             "; if these are several users, name their column in columns"
-            if len(names) == 1 and len(jumps) > 2
+            if len(names) == 1 and not step_s[jumps].all()
             else ""
         )
         warnings.warn(
@@ -165,7 +165,9 @@ def as_traces(fixes: Fixes, position_m: Floats) -> Traces:
 def _parsed_chunks(source: Source, calendar: Calendar) -> Iterator[tuple[Chunk, Stamps, Floats]]:
     """With NaN for a time or a position that is missing."""
     table, position = source.table, source.position
-    columns = {"time": time_columns(table)} | _user_columns(table)
+    times = time_columns(table)
+    columns = {"date": times[:-1], "time": times[-1:]} if len(times) > 1 else {"time": times}
+    columns |= _user_columns(table)
     heading = headings.words(table.header.cells[columns["time"][-1]])
     unit_s = next((units.SECONDS[word] for word in heading if word in units.SECONDS), None)
     for chunk in table.chunks(position.columns | columns):

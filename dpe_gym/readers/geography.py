@@ -14,6 +14,8 @@ from dpe_gym.support.checks import Floats, Ints
 EARTH_RADIUS_M = 6_371_008.8
 FAR_M = 100_000.0
 
+_BLOCK = 2**20  # points at a time, as projecting takes several times their memory
+
 
 class Area(NamedTuple):
     """A disc. Its centre is a latitude and a longitude if `degrees` is set, or else x and y in metres."""
@@ -59,6 +61,10 @@ def middle(values: Floats, degrees: bool) -> Floats:
 
 def project(degrees: Floats, centre: Floats) -> Floats:
     """Azimuthal equidistant: distances are right to 0.01% within 100 km of the centre."""
+    if len(degrees) > _BLOCK:
+        return np.vstack(
+            [project(degrees[at : at + _BLOCK], centre) for at in range(0, len(degrees), _BLOCK)]
+        )
     points, up, north = _on_sphere(degrees), _on_sphere(centre), _on_sphere(centre + np.array([90, 0]))
     across = np.column_stack([points @ np.cross(north, up), points @ north])
     angle = np.arctan2(np.linalg.norm(across, axis=1), points @ up)

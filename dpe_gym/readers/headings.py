@@ -40,7 +40,11 @@ _TWO_NUMBERS = re.compile(r"[(\[]?\s*[-+\u2212NSEW]?\s*\d[^a-z]*[,;\s/][^a-z]*\d
 _TIME_WORDS = {"time", "timestamp", "datetime", "epoch", "unixtime", "zeit", "uhrzeit", "zeitstempel"}
 _TIME_KEYS = {"t", "ts", "utc", "unix", "seconds", "sec", "secs", "timestep", "heure", "hora", "recorded_at"}
 _NO_TIME_WORDS = {"zone", "offset", "delta", "diff", "duration", "travel", "waiting"}
-_DATE_WORDS = {"date", "datum", "fecha", "day"}
+_DATE_WORDS = {"date", "datum", "fecha"}
+# A year, or as many digits as a Unix time has.
+_HAS_DATE = re.compile(
+    r"\d{4}[-/]\d|\d{4}\.\d+\.|\d[-/.]\d+[-/.]\d+[ ,T_]+\d|[a-zA-Z]{3}.*\b(19|20)\d\d\b|^\d{8}"
+)
 _USER = re.compile(
     r"(user|vehicle|veh|taxi|cab|car|bus|truck|driver|person|device|ue|node|agent|track|trip|trajectory|traj"
     r"|object|participant|subject|individual)(_?(id|no|nr|number|name|key))?|uid|mmsi|imei|imsi"
@@ -51,7 +55,7 @@ _IDENTIFIER = re.compile(
 
 
 class Position(NamedTuple):
-    """Columns named latitude and longitude; x and y; or position or lon_lat, which hold both."""
+    """Columns named latitude and longitude; x and y; or one with both: position, lat_lon or lon_lat."""
 
     columns: Columns
     unit: str  # DEGREES, what the heading of x says, or ""
@@ -82,6 +86,13 @@ def plain_positions(header: list[str]) -> list[Position]:
                     )
             found.append(position_at(header, {axis: (keys.index(axis),) for axis in axes}))
     return found
+
+
+def spare_degrees(header: list[str]) -> list[Position]:
+    """A pair such as Sitelat and Sitelng, for a header that has x and y but no latitude and longitude."""
+    pairs = list(_pairs(header, "latitude", "longitude"))
+    has_plain = {"latitude", "longitude"} <= set(map(key, header))
+    return [] if has_plain or len(pairs) != 1 else [position_at(header, pairs[0])]
 
 
 def other_positions(header: list[str], body: list[list[str]]) -> list[Position]:
@@ -116,9 +127,7 @@ def time_columns(header: list[str], first_row: list[str]) -> tuple[int, ...]:
     # The shortest heading is the plain one: "time" before "time to first fix".
     time = min(times, key=lambda index: len(phrases[index]))
     cell = first_row[time] if time < len(first_row) else ""
-    has_date = re.search(r"\d{4}[-/.]|[-/]\d+[-/]|[/. ]\d{4}\b(?<!\.\d{4})|\d{9}", cell)
-    is_clock = re.match(r"\d{1,2}[:h]\d\d|\d\d?[.-]\d\d[.-]\d\d|\d{6}$", cell)
-    return (dates[0], time) if dates and not has_date and (is_clock or not cell[:1].isdigit()) else (time,)
+    return (dates[0], time) if dates and not _HAS_DATE.search(cell) else (time,)
 
 
 def user_column(header: list[str]) -> int | None:

@@ -1,6 +1,7 @@
 """Site and trace files as tables, each with the `columns` meant for it, in one kind of coordinates."""
 
 import itertools
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
@@ -51,8 +52,16 @@ class Opened:
                 f"as in columns = {{ {role} = {{ ... }} }} or --columns {role}.latitude=8,{role}.longitude=7"
             )
         choices = [self._positions(table) for table in self.tables.values()]
-        # Where a file has both kinds, degrees are surer, unless another file has only x and y.
-        self.degrees = all(any(position.unit == DEGREES for position in choice) for choice in choices)
+        # Each file's first choice, unless they disagree and the files can all be read in degrees.
+        wanted = any(choice[0].unit == DEGREES for choice in choices)
+        self.degrees = wanted and all(any(each.unit == DEGREES for each in choice) for choice in choices)
+        for table, choice in zip(self.tables.values(), choices, strict=True):
+            if not (wanted or choice[0].unit) and choice[-1].unit == DEGREES:
+                warnings.warn(
+                    f"{table.path}: x and y are read as metres, and the columns in degrees are not used; "
+                    "set xy_unit, or name latitude and longitude in columns",
+                    stacklevel=2,
+                )
         self.positions = {role: self._position(table) for role, table in self.tables.items()}
         sizes = [units.LENGTHS.get(position.unit) for position in self.positions.values()]
         if options.xy_unit is not None and units.LENGTHS.get(options.xy_unit) not in sizes:

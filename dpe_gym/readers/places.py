@@ -47,8 +47,12 @@ def read_places(paths: Mapping[str, Path], options: Options, settings: Mapping[s
         geography.warn_if_degrees(next(iter(paths.values())), np.vstack(values))
     if opened.degrees and area is None:
         _check_no_other_plane(paths, settings)
-    # The sites set the origin, so that they lie where they would without the trace.
-    origin = area.centre if area else geography.middle(np.vstack(values[: len(read) or 1]), opened.degrees)
+    if area is not None:
+        origin = area.centre
+    elif read:  # not the trace, so that the sites lie where they would without it
+        origin = geography.middle(np.vstack(values[: len(read)]), opened.degrees)
+    else:
+        origin = _median(values[0])
 
     def in_metres(coordinates: Floats) -> Floats:
         return geography.project(coordinates, origin) if opened.degrees else coordinates
@@ -101,7 +105,7 @@ def _check_no_other_plane(paths: Mapping[str, Path], settings: Mapping[str, Any]
 
 
 def _check_within_reach(path: Path, trace: Fixes, servers: Places, degrees: bool) -> None:
-    middle = geography.middle(trace.values[:: 1 + len(trace.values) // 10_000], degrees)
+    middle = _median(trace.values)
     nearest_m = Area(middle, 0.0, degrees).distance_m(servers.values).min()
     if nearest_m <= _OUT_OF_REACH_M:
         return
@@ -180,8 +184,13 @@ def _where(opened: Opened, role: str, values: Floats, position_m: Floats) -> str
     extent = geography.extent_text(position_m)
     if not opened.degrees:
         return f"{extent}, from x and y in {opened.positions[role].unit or 'metres (no unit is stated)'}"
-    latitude, longitude = geography.middle(values[:: 1 + len(values) // 10_000], degrees=True)
+    latitude, longitude = _median(values)
     return f"{extent}, from degrees near latitude {latitude:.4f}, longitude {longitude:.4f}"
+
+
+def _median(values: Floats) -> Floats:
+    """No mean of two, which could lie on the far side of the earth."""
+    return np.quantile(values, 0.5, axis=0, method="lower")
 
 
 def _counted(count: int, noun: str) -> str:

@@ -155,6 +155,7 @@ def _by_header(path: Path, view: View, head: list[Row], stated: Stated, plain: b
             positions = _stated_position(row.cells, columns)
             if not positions and plain:
                 positions = headings.plain_positions(row.cells)
+                positions += headings.spare_degrees(row.cells) if positions else []
             elif not positions and _is_header(row.cells):
                 positions = headings.other_positions(row.cells, sample)
         if positions:

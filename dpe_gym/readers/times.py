@@ -15,6 +15,7 @@ from dpe_gym.support import files
 from dpe_gym.support.checks import Floats, Ints
 
 _EPOCH = datetime.datetime(1970, 1, 1)
+_UNIX_SECONDS, _MAX_SECONDS = 1e8, 3e11  # the years 1973 and 11476
 _CLOCKS = [
     re.compile(clock + r"(?:\s*([ap])\.?\s?m\b\.?)?", re.IGNORECASE)
     for clock in (
@@ -63,6 +64,9 @@ class Calendar:
 
     def read(self, chunk: Chunk, unit_s: float | None) -> Stamps:
         """`unit_s` is the unit of numbers, if the heading gives one."""
+        if "date" in chunk.cells:
+            stamps = list(map(_dated, chunk.cells["date"], chunk.cells["time"]))
+            chunk = chunk._replace(cells={"time": stamps})
         cells = chunk.cells["time"]
         mark, seconds = ".", np.full(len(cells), math.nan)
         if _is_number(cells):
@@ -91,6 +95,10 @@ class Calendar:
             seconds[unread], day[unread] = zip(
                 *(known[cells[index]] for index in unread.tolist()), strict=True
             )
+        for index in np.flatnonzero(abs(seconds) > _MAX_SECONDS)[:1]:
+            raise ValueError(f"{chunk.place(index)}: the time is {cells[index]!r}, which is out of range")
+        if np.any(seconds > _UNIX_SECONDS):
+            seconds[(seconds <= 0) & (day == 0)] = math.nan  # 0 and -1 mark a missing Unix time
         return Stamps(seconds, day)
 
     def seconds(self, stamps: Stamps) -> Floats:
@@ -105,6 +113,11 @@ class Calendar:
         if len(self._zoned) > 1:
             warnings.warn(
                 f"{self._zoned[False]}: this time has no zone and is read as UTC, but others have one",
+                stacklevel=2,
+            )
+        if dates and all(map(_is_clock_alone, dates)) and np.any(np.diff(stamps.seconds) < -23 * 3600):
+            warnings.warn(
+                f"{self._places[1]}, with no date, so times after midnight come before those of the evening",
                 stacklevel=2,
             )
         return stamps.seconds + np.array(midnights)[stamps.day]
@@ -169,6 +182,21 @@ class Calendar:
         return self._places[self._numbers[date]]
 
 
+def _dated(date: str, clock: str) -> str:
+    """One cell from a date's and a time's. The time may be seconds since midnight."""
+    if numerals.MISSING.fullmatch(date) or numerals.MISSING.fullmatch(clock):
+        return ""
+    if re.fullmatch(r"\d{1,5}(\.\d+)?", clock) and not re.fullmatch(r"\d\d?\.\d\d", clock):
+        minutes, second = divmod(float(clock), 60)
+        clock = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{second:09.6f}"
+    # A workbook's dates come with a midnight.
+    return f"{date.removesuffix(' 00:00:00')} {clock}"
+
+
+def _is_clock_alone(date: str) -> bool:
+    return date.startswith(" 00:00") and not re.search(r"(?<![-+\d:])\d", date[6:])
+
+
 def _is_number(cells: list[str]) -> bool:
     """Whether the first cell with a digit has only what a number has."""
     first = next((cell for cell in cells if any(map(str.isdigit, cell))), "")
@@ -219,7 +247,7 @@ def _midnight(date: str, day_first: bool) -> tuple[float, bool]:
     text = re.sub("[年月]", "-", text).replace("日", " ")
     # dateutil reads UTC+1 as POSIX does, which is one hour west.
     text = re.sub(r"(UTC|GMT)\s*(?=[-+]\d)|\[.*\]$", "", text)
-    if text.startswith(" 00:00") and not re.search(r"(?<![-+\d:])\d", text[6:]):
+    if _is_clock_alone(text):
         text = f"1970-01-01{text}"
     options = {"dayfirst": day_first and bool(_DAY_AND_MONTH.search(text)), "tzinfos": _zone_offset_s}
     try:

@@ -75,9 +75,11 @@ def test_published_layouts(name, fields, metres):
         ("a;-33,51;-70,66\nb;-33,5;-70,65\n", {"latitude": 2, "longitude": 3}),
         ("a|-70.66 -33.51\nb|-70.65 -33.5\n", {"lon_lat": 2}),
         ("a,POINT(-70.66 -33.51)\nb,POINT(-70.65 -33.5)\n", {"position": 2}),
+        ("a;POINT(-33.51 -70.66)\nb;POINT(-33.5 -70.65)\n", {"lat_lon": 2}),
+        ("lat,lon\n333036S,0703936W\n33S3000,70W3900\n", None),
         (gzip.compress(SOUTH_WEST.encode()), None),
     ],
-    ids=range(19),
+    ids=range(21),
 )
 def test_every_spelling_gives_the_same_sites(write, text, columns):
     expected = load_scenario(servers_file=write("plain.csv", SOUTH_WEST), **CENTRE).server_position_m
@@ -91,7 +93,10 @@ def test_x_and_y_with_a_unit(write, unit, metres):
 
 
 def test_the_usual_names_come_before_odd_ones(write):
-    assert apart_m(write("s.csv", "Sitelat,Sitelng,x,y\n48,16,0,0\n49,16,30,40\n")) == 50
+    path = write("s.csv", "Sitelat,Sitelng,x,y\n48.21,16.36,0,0\n48.2,16.36,30,40\n")
+    with pytest.warns(UserWarning, match="columns in degrees are not used"):
+        assert apart_m(path) == 50
+    assert apart_m(path, users_file=INPUTS / "users.csv") == pytest.approx(1112, abs=0.5)
 
 
 def test_of_both_pairs_the_one_that_the_other_file_has_is_read(write):

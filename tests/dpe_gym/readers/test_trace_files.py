@@ -93,6 +93,8 @@ def test_spellings_of_time(write, spelling):
         ("time", ["2024-03-05 08:00:00 UTC+1", "2024-03-05 02:01:30.5 EST"]),
         ("time", ["2024-03-31T01:59:00+01:00", "2024-03-31T03:00:30.5+02:00"]),
         ("Zeit", ["31. März 2024 23:59", "1. April 2024 00:00:30,5"]),
+        ("date;time", ["2024-03-05 00:00:00;86340", "-;-", "2024-03-06;", "2024-03-06 00:00:00;30.5"]),
+        ("date;time", ["2024-03-05;1709622000", "2024-03-05;-1", "2024-03-05;1709622090.5"]),
         ("date;time", ["2024-03-05;23:59:00", "2024-03-06;00:00:30.5"]),
     ],
 )
@@ -110,6 +112,11 @@ def test_day_and_month_that_could_be_swapped_get_a_message(write):
         assert times_of(write, ["05/03/2024 07:00", "05/03/2024 07:01"]) == [0, 60]
     with pytest.raises(ValueError, match=r"row 3.*other dates have the day first"):
         times_of(write, ["13/03/2024 07:00", "03/14/2024 07:00"])
+
+
+def test_clocks_that_pass_midnight_without_a_date_get_a_warning(write):
+    with pytest.warns(UserWarning, match="with no date"):
+        times_of(write, ["23:59:00", "00:00:30"])
 
 
 def test_times_with_and_without_a_zone_get_a_warning(write):
