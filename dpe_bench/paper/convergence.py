@@ -228,7 +228,8 @@ EXPERIMENTS = {
     ),
     "scaling": Experiment(
         "Rounds and times by size",
-        "The paper's times come from another machine and from Mosek, so they support no claim of a speed-up.",
+        "The paper's times come from another machine and from Mosek, so they support no claim of a speed-up. "
+        "The dense matrix is solved from a cold start, the blocks from their linear program's optimum.",
         {
             (size, matrix): Case("daur", fields, {"matrix": matrix} if matrix == "dense" else {}, effort=0.2)
             for size, fields in SIZES.items()

@@ -7,7 +7,7 @@ weigh as little in SCS's residuals as they do in the objective.
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -188,7 +188,7 @@ def resource_parameters(instance: Instance, allocation: Allocation, weight: Floa
 
 def _with_ratios(allocation: Allocation, ratios: dict[str, Floats]) -> Allocation:
     """The allocation with these ratios, made feasible and positive."""
-    fields = vars(allocation) | ratios
+    fields: dict[str, Any] = vars(allocation) | ratios
     for name in _RATIOS:
         fields[name] = np.clip(fields[name], _LEAST_RATIO, 1)
     for name in ("bandwidth", "server_cpu"):
