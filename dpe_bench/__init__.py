@@ -1,10 +1,15 @@
 """The benchmark, the paper's experiments and the `dpe` command."""
 
+from dpe_gym.support.shared_names import require_ours
+
+require_ours("solvers")
+
+from dpe_bench.methods.policies import per_user
 from dpe_bench.reports.results import Results
 from dpe_bench.runner import benchmark
 from dpe_bench.running.suites import suite
 from dpe_gym.support.moved import keep_old_imports
 
-__all__ = ["Results", "benchmark", "suite"]
+__all__ = ["Results", "benchmark", "per_user", "suite"]
 
 keep_old_imports(__name__)

@@ -5,7 +5,6 @@ import io
 import itertools
 import json
 import sys
-import tomllib
 import warnings
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
@@ -15,18 +14,27 @@ from typer import Argument, Option
 
 import dpe_gym
 from dpe_bench import solving
+from dpe_bench.flags import Dask, Jobs, Overwrite, TrustPickle, count, given, pairs, with_scenario_flags
+from dpe_bench.methods.lineup import best_method
 from dpe_bench.reports.tables import printable
 from dpe_bench.runner import benchmark
 from dpe_bench.running.workers import WorkerLost
 from dpe_bench.scenario_text import scenario_text
+from dpe_gym.readers.loading import read_scenario
+from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
+from dpe_gym.scenarios.presets import PRESETS
+from dpe_gym.support.jit import announce_compiling
+from dpe_gym.support.shared_names import require_ours
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 
-_SCENARIO = "A preset (paper, hotspot, mixed, city) or a TOML file."
-Jobs = Annotated[int, Option(help="Worker processes; -1 for one on each core.")]
-Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run left in --out.")]
-TrustPickle = Annotated[bool, Option("--trust-pickle", help="Allow SB3 zips, which can run any code.")]
+_SCENARIO = f"A preset ({', '.join(PRESETS)}) or a TOML file."
+_BY_DEFAULT = "By default paper, or commute with --traces or --state-bits."
 
 
 @app.callback(invoke_without_command=True)
@@ -40,8 +48,10 @@ def _top(
 
 
 @app.command()
+@with_scenario_flags
 def bench(
-    scenario: Annotated[str, Option(help=_SCENARIO)] = "paper",
+    fields: dict[str, Any],
+    scenario: Annotated[str | None, Option(help=f"{_SCENARIO} {_BY_DEFAULT}")] = None,
     methods: Annotated[
         str | None,
         Option(
@@ -50,25 +60,34 @@ def bench(
         ),
     ] = None,
     instances: Annotated[
-        int | None, Option(help="How many test instances; by default 200, or 20 if large.")
+        int | None,
+        count(
+            "--instances",
+            "--episodes",
+            help_text="How many tests; by default 200 instances or 20 episodes, fewer if large.",
+        ),
     ] = None,
     out: Annotated[Path | None, Option(help="A run with the same settings carries on here.")] = None,
     jobs: Jobs = 1,
     dask: Dask = None,
     daur: Annotated[bool, Option(help="Run DAUR for the ratios, also when it is not in --methods.")] = True,
+    fresh: Annotated[bool, Option("--fresh", help="Use no shipped or cached solutions.")] = False,
     trust_pickle: TrustPickle = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Compare methods on the same test instances."""
+    """Compare methods on the same test instances or episodes."""
+    scenario = scenario or _default_preset(fields)
+    source = _scenario(scenario, fields)
     out = out or _unused(Path("results", Path(scenario).stem))
     results = benchmark(
         methods,
-        scenario,
+        source,
         instances=instances,
         out=out,
         jobs=jobs,
         dask=dask,
         daur=daur,
+        fresh=fresh,
         trust_pickle=trust_pickle,
         overwrite=overwrite,
     )
@@ -76,15 +95,24 @@ def bench(
     if reused := results.summary["reused_results"]:
         print(f"{reused} results were already in {out}; --overwrite computes them again.")
     print(f"Report: {out / 'report.html'}")
+    if failed := [label for label, method in results.summary["methods"].items() if method["error"]]:
+        _stop(f"{', '.join(failed)} failed on every test; the table says why", 1)
 
 
 @app.command()
+@with_scenario_flags
 def train(
-    algo: Annotated[str | None, Option(help="ppo (the default), sac, td3 or gnn.")] = None,
+    fields: dict[str, Any],
+    algo: Annotated[str | None, Option(help="ppo (the default), sac, td3, gnn, gnn_mobile or ippo.")] = None,
     scenario: Annotated[
-        str | None, Option(help=f"{_SCENARIO} By default paper; for gnn, random networks.")
+        str | None,
+        Option(
+            help=f"{_SCENARIO} By default paper; commute for ippo; random networks for gnn and gnn_mobile."
+        ),
     ] = None,
-    steps: Annotated[int | None, Option(help="Instances to train on; by default the tuned number.")] = None,
+    steps: Annotated[
+        int | None, count(help_text="Instances or slots to train on; by default the tuned number.")
+    ] = None,
     seed: Annotated[int | None, Option(help="0 by default.")] = None,
     out: Annotated[Path | None, Option(help="The run folder; by default runs/ALGO.")] = None,
     settings: Annotated[Path | None, Option(help="A TOML file that overrides the tuned settings.")] = None,
@@ -95,16 +123,19 @@ def train(
     overwrite: Overwrite = False,
 ) -> None:
     """Train an agent."""
+    require_ours("agents")
     import agents  # loads torch
     from agents.saving import read_description
     from agents.settings import check_names
 
     out = out or Path("runs", algo or "ppo")
-    overrides = _pairs("--set", single) | _given(steps=steps)
+    overrides = pairs("--set", single) | given(steps=steps)
     check_names(overrides)
+    if scenario is None and fields:
+        scenario = "commute" if algo in ("gnn_mobile", "ippo") else _default_preset(fields)
     agents.train(
         algo,
-        scenario,
+        None if scenario is None else _scenario(scenario, fields),
         out=out,
         seed=seed,
         settings_file=settings,
@@ -118,51 +149,53 @@ def train(
 
 
 @app.command()
+@with_scenario_flags
 def solve(
-    instance: Annotated[Path | None, Argument(help="An instance as JSON.", show_default=False)] = None,
+    fields: dict[str, Any],
+    instance: Annotated[
+        Path | None, Argument(help="An instance or an episode as JSON.", show_default=False)
+    ] = None,
     scenario: Annotated[
         str | None,
-        Option(help=f"{_SCENARIO} By default paper. With an instance: the one a policy was made for."),
+        Option(help=f"{_SCENARIO} {_BY_DEFAULT} With a JSON file: the one that a policy was made for."),
     ] = None,
-    servers: Annotated[Path | None, Option(help="A CSV file of servers.")] = None,
-    users: Annotated[Path | None, Option(help="A CSV file of users.")] = None,
-    gains: Annotated[Path | None, Option(help="Measured gains, users x servers, as CSV or .npy.")] = None,
-    gain_unit: Annotated[str | None, Option(help="linear or dB.")] = None,
-    seed: Annotated[int, Option(help="Draws the instance, and seeds a random method.")] = 0,
-    method: Annotated[str, Option(help="Any one method that bench takes.")] = "optimal",
-    gap: Annotated[
-        float | None, Option(help="optimal stops at this certified gap; 0.001 by default.")
+    seed: Annotated[int, Option(help="Draws the instance or episode, and seeds a random method.")] = 0,
+    method: Annotated[
+        str | None,
+        Option(help="Any one method that bench takes. By default optimal, or hindsight for an episode."),
     ] = None,
+    gap: Annotated[float | None, Option(help="optimal or hindsight stops at this certified gap.")] = None,
     time_limit: Annotated[float | None, Option(help="optimal stops after this many seconds.")] = None,
     option: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="Any option of the solver.")
     ] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")] = False,
-    out: Annotated[Path | None, Option(help="A folder for the allocation as CSV, and a map.")] = None,
+    out: Annotated[Path | None, Option(help="A folder for the allocation or plan as CSV, and a map.")] = None,
     trust_pickle: TrustPickle = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Solve one instance."""
-    fields = _given(servers_file=servers, users_file=users, gain_file=gains, gain_unit=gain_unit)
+    """Solve one instance, or plan one episode."""
     if instance is not None and fields:
-        raise ValueError(f"{instance} is a whole instance; leave out --servers, --users and --gains")
-    paths = None if out is None else solving.output_paths(out, overwrite)
-    with contextlib.redirect_stdout(sys.stderr):
+        raise ValueError(f"{instance} is whole as it is; leave out the flags that set {', '.join(fields)}")
+    with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
         if instance is None:
-            source = dpe_gym.load_scenario(scenario or "paper", **fields)
-            problem = source.sample(seed)
+            source = _scenario(scenario or _default_preset(fields), fields)
+            test = source.sample_episode(seed) if source.mobile else source.sample(seed)
         else:
-            problem, source = solving.read_instance(instance, scenario)
-        options = _pairs("--option", option) | _given(gap=gap, time_limit=time_limit)
-        solution = solving.solve_one(problem, source, method, seed, options, trust_pickle)
+            test, source = solving.read_test(instance, scenario)
+    if method is None:
+        method = best_method(source) if isinstance(test, dpe_gym.Episode) else "optimal"
+    paths = None if out is None else solving.output_paths(out, test, overwrite)
+    options = pairs("--option", option) | given(gap=gap, time_limit=time_limit)
+    with contextlib.redirect_stdout(sys.stderr):
+        played = solving.solve_one(test, source, method, seed, options, trust_pickle)
     if paths:
-        solving.write_solution(paths, problem, solution)
+        solving.write_solution(paths, test, played)
     if as_json:
-        document = solution.to_dict()
-        del document["history"], document["seconds"]
-        print(json.dumps(document))
+        document = solving.as_document(test, played)
+        print(json.dumps({key: document[key] for key in document if key not in ("history", "seconds")}))
     else:
-        print(solving.describe(problem, method, solution))
+        print(solving.describe(test, method, played))
         if paths:
             print(f"Wrote {', '.join(map(str, paths.values()))}")
 
@@ -174,7 +207,7 @@ def reproduce(
     ] = None,
     out: Annotated[Path | None, Option(help="A run with the same settings carries on here.")] = None,
     quick: Annotated[bool, Option("--quick", help="Few draws: about two minutes.")] = False,
-    draws: Annotated[int | None, Option(help="Draws for each point; 100 by default.")] = None,
+    draws: Annotated[int | None, count(help_text="Draws for each point; 100 by default.")] = None,
     jobs: Jobs = 1,
     dask: Dask = None,
     overwrite: Overwrite = False,
@@ -191,7 +224,7 @@ def reproduce(
 
 
 @app.command("scenario")
-def print_scenario(name: Annotated[str, Argument(help="paper, hotspot, mixed or city.")] = "paper") -> None:
+def print_scenario(name: Annotated[str, Argument(help=f"{', '.join(PRESETS)}.")] = "paper") -> None:
     """Print a commented scenario file to edit."""
     print(scenario_text(name), end="")
 
@@ -203,24 +236,16 @@ def _unused(folder: Path) -> Path:
     return chosen
 
 
-def _given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
+def _default_preset(fields: dict[str, Any]) -> str:
+    return "commute" if fields.keys() & {"traces_file", *MOBILITY_FIELDS} else "paper"
 
 
-def _pairs(flag: str, texts: list[str] | None) -> dict[str, Any]:
-    """Values are read as in TOML, and as plain text where they are not TOML."""
-    pairs = {}
-    for text in texts or ():
-        name, equals, value = text.partition("=")
-        if not equals:
-            raise ValueError(f"{flag} is {text!r}; it must be NAME=VALUE")
-        try:
-            pairs[name.strip()] = tomllib.loads(
-                f"value = {value.lower() if value in ('True', 'False') else value}"
-            )["value"]
-        except tomllib.TOMLDecodeError:
-            pairs[name.strip()] = value
-    return pairs
+def _scenario(name: str, fields: dict[str, Any]) -> dpe_gym.Scenario:
+    """Prints what was read from the user's files."""
+    scenario, notes = read_scenario(name, **fields)
+    for note in notes:
+        print(printable(note))
+    return scenario
 
 
 def _stop(message: object, code: int) -> NoReturn:
@@ -233,6 +258,7 @@ def main() -> None:
         # A name that the terminal's encoding lacks must not cost the user the table.
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {printable(str(message))}\n"
+    announce_compiling()
     try:
         sys.exit(app(prog_name="dpe", standalone_mode=False))
     except (ValueError, OSError) as error:

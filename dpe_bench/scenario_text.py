@@ -1,6 +1,7 @@
 """A scenario as a commented TOML file to edit."""
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ import numpy as np
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.model.network import specs
 from dpe_gym.readers.units import UNITS
+from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
 from dpe_gym.scenarios.presets import PRESETS
 from dpe_gym.support import checks
 
+_EXAMPLE_DATA_BITS = 8e6
 _SHOWN_UNITS = {
     "Hz": ("GHz", "MHz"),
     "W": ("W",),
@@ -42,22 +45,39 @@ preset = "{name}"
 # Your own sites and gains, in files relative to this one. A smaller n_users or n_servers samples from them.
 # servers_file = "servers.csv"  # latitude and longitude, or x and y in metres; name; any server field
 # users_file = "users.csv"  # likewise, with any user field
+"""
+_GAINS = """\
 # gain_file = "gains.csv"  # or .npy; a row for each user, a column for each server
 # gain_unit = "dB"  # or "linear"
 """
+_TRACES = """\
+# traces_file = "cars.xml"  # recorded movement, in place of the waypoints, speeds and sessions below
+"""
+_OF_TRACES = ("traces", "max_gap_s")
 
 
 def scenario_text(name: str) -> str:
     checks.one_of("preset", name, PRESETS)
     scenario = load_scenario(name)
-    lines = [_HEAD.format(name=name, scenario=scenario).rstrip()]
+    head = _HEAD.format(name=name, scenario=scenario) + (_TRACES if scenario.mobile else _GAINS)
+    lines = [head.rstrip()]
+    if scenario.mobile:
+        fields = [field for field in MOBILITY_FIELDS if field not in _OF_TRACES]
+        lines += _section("Movement, sessions and migration.", fields, scenario)
     for per, heading in _SECTIONS.items():
-        lines += ["", f"# {heading}"]
-        for field, spec in specs(Scenario).items():
-            value = 8e6 if field == "data_bits" else getattr(scenario, field)
-            if spec.per == per and value is not None:
-                lines.append(f"# {field} = {json.dumps(_shown(value, spec.unit))}  # {spec.meaning}")
+        fields = [field for field, spec in specs(Scenario).items() if spec.per == per]
+        lines += _section(heading, [field for field in fields if field not in MOBILITY_FIELDS], scenario)
     return "\n".join(lines) + "\n"
+
+
+def _section(heading: str, fields: Iterable[str], scenario: Scenario) -> list[str]:
+    lines = ["", f"# {heading}"]
+    for field in fields:
+        spec = specs(Scenario)[field]
+        value = _EXAMPLE_DATA_BITS if field == "data_bits" else getattr(scenario, field)
+        if value is not None:
+            lines.append(f"# {field} = {json.dumps(_shown(value, spec.unit))}  # {spec.meaning}")
+    return lines
 
 
 def _shown(value: Any, kind: str) -> Any:

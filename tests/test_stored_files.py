@@ -45,3 +45,30 @@ def test_a_benchmark_carries_on():
     before = read_csv("bench/results.csv")
     results = benchmark(METHODS, "scenario.toml", instances=2, daur=False, out="bench", progress=False)
     assert results.summary["reused_results"] == 10 and read_csv("bench/results.csv") == before
+
+
+def carry_on_with_the_defaults():
+    with pytest.warns(UserWarning, match="--overwrite adds .*greedy"):
+        return benchmark(instances=2, out="default_bench", progress=False)
+
+
+def test_a_finished_run_of_the_defaults_stays_as_it_was():
+    before = read_csv("default_bench/results.csv")
+    results = carry_on_with_the_defaults()
+    assert read_csv("default_bench/results.csv") == before
+    assert results.summary["results_by_version"] == {"1.0.0": 24}
+
+
+def test_an_unfinished_run_does_not_mix_two_sets_of_shipped_weights(stored):
+    journal, settings = (stored / "default_bench" / name for name in ("journal.jsonl", "settings.json"))
+    journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:23]))
+    document = json.loads(settings.read_text())
+    document["methods"] |= {name: {name: "other weights"} for name in ("td3", "gnn")}
+    settings.write_text(json.dumps(document))
+    with pytest.warns(UserWarning, match="gnn ships with new weights"):
+        results = carry_on_with_the_defaults()
+    assert results.summary["reused_results"] == 22
+    assert "The results of td3 are those of the weights that shipped when" in results.markdown()
+    today = benchmark("gnn", instances=2, progress=False).rows
+    assert [row["dpe"] for row in results.rows if row["method"] == "gnn"] == [row["dpe"] for row in today]
+    assert carry_on_with_the_defaults().summary["reused_results"] == 24

@@ -1,165 +1,252 @@
-"""What runs in a benchmark: a solver, a saved agent or a user's policy, and how a worker loads it."""
+"""What runs in a benchmark: a name, and a recipe for its policy that any worker can follow."""
 
+import contextlib
 import dataclasses
 import functools
-import io
 import json
 import os
-import sys
-import uuid
+import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-import cloudpickle
-
 import solvers
-from dpe_bench.methods import policies
+from dpe_bench.methods import fingerprints, zips
+from dpe_bench.methods.actors import reset_if_able
+from dpe_bench.methods.importing import import_object, is_reference
+from dpe_bench.methods.policies import ObservingPolicy, as_policy
 from dpe_gym import Scenario, load_scenario
-from dpe_gym.scenarios.presets import preset_of
+from dpe_gym.scenarios.presets import PRESETS, preset_of
+from dpe_gym.scenarios.scenario import require_mobile
 from dpe_gym.support import checks, files
+from dpe_gym.support.shared_names import require_ours
+from solvers.methods import check_size
+from solvers.planning.rules import RULES
+from solvers.policies import Policy, SolverPolicy
 
+HINDSIGHT = "hindsight"
+SOLVERS = (*solvers.METHODS, *RULES, HINDSIGHT)
 # Named here, so that a benchmark of solvers does not have to import torch.
-SHIPPED = ("ppo", "sac", "td3", "gnn")
+AGENTS = ("ppo", "sac", "td3", "gnn")
+
+_DRIVE = re.compile(r"[A-Za-z]:[\\/]")
 
 
 @dataclasses.dataclass(frozen=True)
 class Entrant:
-    name: str  # in results.csv
-    kind: str  # "solver", "folder", "module", "zip" or "object"
-    source: Any  # what `load_policy` needs
-    fingerprint: str = ""  # changes when the entrant does
-    details: dict[str, Any] = dataclasses.field(default_factory=dict)  # for summary.json
-    family: str = ""  # equal for runs that differ only in their seed
+    """One method, or one training seed of it.
 
+    Attributes:
+        name: as in results.csv.
+        load: gives its policy. None for hindsight, which is no policy.
+        fingerprint: changes when the entrant does.
+        solver: the name of our solver or rule, if it is one with its default options.
+        folder: the run folder, if it is a saved agent.
+        family: equal for saved agents that differ only in their seed.
+        is_shipped_agent: its weights come with dpe-gym, and so can change with a release.
+        in_memory: it is a Python object, which stays in this process.
+        details: for summary.json and the notes under tables.
+    """
 
-def load_policy(entrant: Entrant) -> Any:
-    return (
-        entrant.source
-        if entrant.kind == "object"
-        else _load(entrant.kind, entrant.source, entrant.fingerprint)
-    )
-
-
-@functools.lru_cache(maxsize=64)
-def _load(kind: str, source: Any, fingerprint: str) -> Any:
-    if kind == "folder":
-        import agents
-
-        return agents.load(source)
-    return policies.import_policy(*source)[0] if kind == "module" else policies.ZippedModel(*source)
+    name: str
+    load: Callable[[], Policy] | None
+    fingerprint: str
+    solver: str | None = None
+    folder: Path | None = None
+    family: str = ""
+    is_shipped_agent: bool = False
+    in_memory: bool = False
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def is_text(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
+def own_settings(policy: SolverPolicy, scenario: Scenario) -> dict[str, Any]:
+    """What makes the policy play otherwise than its bare name would on this scenario."""
+    if policy.method in RULES and policy.scenario != scenario:
+        return {"scenario": policy.scenario.name} | policy.options
+    return policy.options
+
+
 def entrants_of(source: Any, name: str, scenario: Scenario, trust_pickle: bool) -> list[Entrant]:
+    """One for each training seed, after checking that it loads and fits. `name` is for a Python object."""
+    if isinstance(source, SolverPolicy) and not own_settings(source, scenario):
+        return [dataclasses.replace(solver_entrant(source.method, scenario), name=name)]
     if not is_text(source):
-        algo = getattr(source, "algo", None)
-        details = {"algo": algo} if isinstance(algo, str) else {}
-        return [Entrant(name, "object", source, _object_fingerprint(source), details)]
+        return [_in_memory(name, source, scenario)]
     text = str(source)
-    head, _, choice = text.partition("@")
-    if source in solvers.METHODS:
-        return [Entrant(text, "solver", text)]
-    if isinstance(source, str) and head in SHIPPED:
-        return _shipped(head, choice, scenario)
-    if (path := Path(text)).is_dir():
-        runs = [] if (path / "agent.json").exists() else sorted(path.glob("*/agent.json"))
-        return [_folder(str(run.parent), run.parent, scenario) for run in runs] or [
-            _folder(text, path, scenario)
-        ]
-    if text.endswith(".zip") or ".zip@" in text:
-        return [_zip(text, trust_pickle)]
-    if ":" in text:
-        reference = text, str(Path.cwd())
-        file = policies.import_policy(*reference)[1]
-        return [Entrant(text, "module", reference, _file_fingerprint(file))]
+    if source in SOLVERS:
+        return [solver_entrant(text, scenario)]
+    agent, _, choice = text.partition("@")
+    if isinstance(source, str) and agent in AGENTS:
+        return _shipped_agents(agent, choice, scenario)
+    if Path(text).is_dir():
+        return _saved_agents(text, scenario)
+    if text.lower().endswith(".zip") or ".zip@" in text:
+        return [_zipped_model(text, scenario, trust_pickle)]
+    if is_reference(text):
+        return [_imported(text, scenario)]
+    raise ValueError(_why_unknown(text))
+
+
+def solver_entrant(method: str, scenario: Scenario) -> Entrant:
+    if method in (*RULES, HINDSIGHT):
+        require_mobile(scenario, method)
+    if method == HINDSIGHT:
+        return Entrant(method, None, method, solver=method, details={"marks": ["no policy"]})
+    if method not in RULES:
+        check_size(method, scenario.n_users, scenario.n_servers)
+    details = {"marks": ["per slot"]} if method == "optimal" and scenario.mobile else {}
+    return Entrant(method, partial(solvers.policy, method, scenario), method, solver=method, details=details)
+
+
+def _in_memory(name: str, source: Any, scenario: Scenario) -> Entrant:
+    load = partial(as_policy, source, scenario)
+    policy = load()
+    # What it remembers of an earlier run must not make it another method. The trials report any error.
+    with contextlib.suppress(Exception):
+        reset_if_able(policy)
+    return Entrant(name, load, fingerprints.of_object(source), in_memory=True, details=_traits(policy))
+
+
+def _why_unknown(text: str) -> str:
+    if text.endswith(".py"):
+        return f"it names a file only; add the function in it, as in {text}:act"
+    if Path(text).is_file():
+        return "it is a file; a method is a run folder, module:function or an SB3 .zip"
+    if os.sep == "/" and ("\\" in text or _DRIVE.match(text)):
+        return "no such folder; this is a Windows path, and on this system / separates folders"
+    if os.sep in text or "/" in text:
+        return "no such folder"
     try:
-        checks.one_of("method", text, [*solvers.METHODS, *SHIPPED])
+        checks.one_of("method", text, [*SOLVERS, *AGENTS])
     except ValueError as error:
-        raise ValueError(f"{error}, a run folder, module:function or an SB3 .zip") from None
-    raise ValueError("no such folder")
+        return f"{error}, a run folder, module:function or an SB3 .zip"
+    return "no such folder"
 
 
-def _shipped(algo: str, choice: str, scenario: Scenario) -> list[Entrant]:
-    """`choice` is empty, a seed, "all" or a preset, or a preset and one of the others: "hotspot@all"."""
-    from agents import saving
+def _traits(policy: Policy) -> dict[str, Any]:
+    """What tables say of a policy: how it decides, and what it was given."""
+    algo = getattr(policy, "algo", None)
+    given = getattr(policy, "given", ("model gradient",) if algo == "gnn" else ())
+    traits: dict[str, Any] = {"algo": algo} if isinstance(algo, str) else {}
+    if algo in AGENTS and given:
+        traits["given"] = list(given)
+    if getattr(policy, "per_user", False) is True or "decentralised" in traits.get("given", ()):
+        traits["marks"] = ["per user"]
+    if isinstance(policy, ObservingPolicy) and policy.remarks:
+        traits["remarks"] = policy.remarks
+    return traits
 
-    preset, _, seed = ("", "", choice) if choice.isdecimal() or choice == "all" else choice.partition("@")
-    preset = preset or preset_of(scenario) or ""
-    if algo != "gnn" and not preset:
-        size = scenario.n_users, scenario.n_servers
-        trained = {name: load_scenario(name) for name in saving.shipped_scenarios(algo)}
-        fitting = [name for name, one in trained.items() if (one.n_users, one.n_servers) == size]
-        if len(fitting) > 1:
-            choices = " or ".join(f"{algo}@{name}" for name in fitting)
-            raise ValueError(f"several shipped agents have this size; write {choices}")
-        preset = fitting[0] if fitting else f"{size[0]} users x {size[1]} servers"
+
+def _saving() -> ModuleType:
+    require_ours("agents")
+    from agents import saving  # loads torch
+
+    return saving
+
+
+def _shipped_agents(agent: str, choice: str, scenario: Scenario) -> list[Entrant]:
+    preset, seed = _split_choice(choice)
+    preset = preset or _preset_for(agent, scenario)
     if seed == "all":
-        return [
-            _folder(f"{algo}@{one}", folder, scenario)
-            for one, folder in saving.shipped_seeds(algo, preset).items()
-        ]
-    chosen: Any = int(seed) if seed.isdecimal() else seed or None
-    return [_folder(f"{algo}@{choice}".rstrip("@"), saving.shipped_folder(algo, preset, chosen), scenario)]
+        folders = {f"{agent}@{one}": path for one, path in _saving().shipped_seeds(agent, preset).items()}
+    else:
+        chosen = int(seed) if seed.isdecimal() else seed or None
+        name = f"{agent}@{choice}" if choice else agent
+        folders = {name: _saving().shipped_folder(agent, preset, chosen)}
+    found = [_saved_agent(name, folder, scenario) for name, folder in folders.items()]
+    return [dataclasses.replace(entrant, is_shipped_agent=True) for entrant in found]
 
 
-def _folder(name: str, folder: Path, scenario: Scenario) -> Entrant:
-    from agents import saving
+def _split_choice(choice: str) -> tuple[str, str]:
+    """(preset, seed) from "1", "all", "hotspot" or "hotspot@all". A part left out is empty."""
+    if choice.isdecimal() or choice == "all":
+        return "", choice
+    preset, _, seed = choice.partition("@")
+    return preset, seed
 
-    description = saving.read_description(folder)
-    details = {key: description.get(key) for key in ("algo", "seed", "command")}
+
+def _preset_for(agent: str, scenario: Scenario) -> str:
+    """The scenario's own preset, or else the one of its size and kind that the agent was trained on."""
+    if own := preset_of(scenario):
+        return own
+    trained_on = [name for name in _saving().shipped_scenarios(agent) if name in PRESETS]
+    fitting = [name for name in trained_on if _shape(load_scenario(name)) == _shape(scenario)]
+    if len(fitting) > 1:
+        choices = " or ".join(f"{agent}@{name}" for name in fitting)
+        raise ValueError(f"several shipped agents have this size; write {choices}")
+    return fitting[0] if fitting else f"{scenario.n_users} users x {scenario.n_servers} servers"
+
+
+def _shape(scenario: Scenario) -> tuple[int, int, bool]:
+    return scenario.n_users, scenario.n_servers, scenario.mobile
+
+
+def _saved_agents(text: str, scenario: Scenario) -> list[Entrant]:
+    """A run folder, or a folder of run folders."""
+    folder = Path(text)
+    inner = [description.parent for description in sorted(folder.glob("*/agent.json"))]
+    if (folder / "agent.json").exists() or not inner:
+        return [_saved_agent(text, folder, scenario)]
+    return [_saved_agent(str(run), run, scenario) for run in inner]
+
+
+def _saved_agent(name: str, folder: Path, scenario: Scenario) -> Entrant:
+    description = _saving().read_description(folder)
+    fingerprint = fingerprints.of_files(folder / _saving().WEIGHTS)
+    load = partial(_load_agent, folder.resolve(), fingerprint, scenario)
+    details = {key: description.get(key) for key in ("algo", "seed", "command")} | _traits(load())
     trained = description.get("scenario")
     if isinstance(trained, dict) and trained | {"name": scenario.name} != scenario.to_dict():
         details["trained_on_another_scenario"] = trained.get("name")
-    family = json.dumps([description.get(key) for key in ("algo", "scenario", "settings")], sort_keys=True)
+    training = json.dumps([description.get(key) for key in ("algo", "scenario", "settings")], sort_keys=True)
     return Entrant(
-        name,
-        "folder",
-        folder.resolve(),
-        _file_fingerprint(folder / saving.WEIGHTS),
-        details,
-        files.digest(family),
+        name, load, fingerprint, folder=folder.resolve(), family=files.digest(training), details=details
     )
 
 
-def _zip(text: str, trust_pickle: bool) -> Entrant:
+def _zipped_model(text: str, scenario: Scenario, trust_pickle: bool) -> Entrant:
     if not trust_pickle:
         raise ValueError(
             "an SB3 zip holds pickles, which can run any code; if you trust it, pass --trust-pickle"
         )
-    model, stated, rest = text.partition(".zip@")
-    path = Path(f"{model}.zip" if stated else text)
-    normalisation = (None if rest == "none" else Path(rest)) if stated else policies.find_normalisation(path)
-    source = path.resolve(), normalisation and normalisation.resolve()
-    details = {"normalisation": normalisation and str(normalisation)}
-    return Entrant(text, "zip", source, _file_fingerprint(path, normalisation), details)
+    model, normalisation = zips.model_and_normalisation(text)
+    fingerprint = fingerprints.of_files(model, normalisation)
+    statistics = normalisation.resolve() if normalisation else None
+    load = partial(_load_zip, model.resolve(), statistics, str(Path.cwd()), fingerprint, scenario)
+    details = {"normalisation": str(normalisation) if normalisation else None} | _traits(load())
+    return Entrant(text, load, fingerprint, details=details)
 
 
-def _file_fingerprint(*paths: Path | None) -> str:
-    return files.digest(*(files.read_bytes(path, 2**34) for path in paths if path))[:16]
+def _imported(reference: str, scenario: Scenario) -> Entrant:
+    directory = str(Path.cwd())
+    _, file = import_object(reference, directory)
+    fingerprint = fingerprints.of_files(file)
+    load = partial(_load_import, reference, directory, fingerprint, scenario)
+    return Entrant(reference, load, fingerprint, details=_traits(load()))
 
 
-class _ContentPickler(cloudpickle.Pickler):
-    """Writes what an object is, for hashing only: torch's own pickles hold memory addresses."""
-
-    def reducer_override(self, value: Any) -> Any:
-        torch = sys.modules.get("torch")
-        if torch and isinstance(value, torch.Tensor):
-            return repr, (value.detach().cpu().double().numpy(),)
-        if torch and isinstance(value, torch.nn.Module):
-            return repr, ((repr(value), dict(value.state_dict())),)
-        if hasattr(type(value), "get_parameters") and hasattr(value, "policy"):
-            return repr, (value.policy,)
-        return super().reducer_override(value)
+# Each process loads once. The fingerprint is an argument only so that a changed file is loaded again.
+_once = functools.lru_cache(maxsize=64)
 
 
-def _object_fingerprint(policy: Any) -> str:
-    content = io.BytesIO()
-    try:
-        _ContentPickler(content).dump(policy)
-    except Exception:
-        # Nothing shows that this is the object of an earlier run, so it counts as a new one.
-        return uuid.uuid4().hex[:16]
-    return files.digest(content.getvalue())[:16]
+@_once
+def _load_agent(folder: Path, fingerprint: str, scenario: Scenario) -> Policy:
+    return as_policy(_saving().load(folder, scenario), scenario)
+
+
+@_once
+def _load_zip(
+    model: Path, normalisation: Path | None, directory: str, fingerprint: str, scenario: Scenario
+) -> Policy:
+    return as_policy(zips.ZippedModel(model, normalisation, directory), scenario)
+
+
+@_once
+def _load_import(reference: str, directory: str, fingerprint: str, scenario: Scenario) -> Policy:
+    return as_policy(import_object(reference, directory)[0], scenario)

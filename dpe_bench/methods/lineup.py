@@ -3,93 +3,149 @@
 import collections
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import solvers
-from dpe_bench.methods import policies
-from dpe_bench.methods.entrants import SHIPPED, Entrant, entrants_of, is_text, load_policy
+from dpe_bench.methods.entrants import AGENTS, HINDSIGHT, SOLVERS, Entrant, entrants_of, is_text, own_settings
+from dpe_bench.methods.policies import PerUser
 from dpe_gym import Scenario
 from dpe_gym.support import files
-from solvers.methods import check_size
+from dpe_gym.support.shared_names import NameTaken, require_ours
+from solvers.methods import within_limits
+from solvers.policies import SolverPolicy
 
 Methods = str | Iterable[Any] | Mapping[str, Any]
+Groups = dict[str, list[Entrant]]
+
+# Above this many links, a suite has fewer tests, and DAUR would take hours over its episodes.
+SMALL_LINKS = 1_000
+_ONLY_WHEN_NAMED = ("gnn_mobile_gamma0", "ppo_mlp")
+_TOO_SLOW_FOR_EPISODES = ("aauco", "gucro", "daur_tuned", "market")
 
 
 def default_methods(scenario: Scenario) -> list[str]:
-    """Every solver and shipped agent that can run on the scenario."""
-    usable = []
-    for name in (*solvers.METHODS, *SHIPPED):
-        try:
-            resolve([name], scenario, trust_pickle=False)
-        except ValueError:
-            continue
-        usable.append(name)
-    return usable
+    """The solvers and shipped agents that can run on the scenario in reasonable time."""
+    left_out = set(_ONLY_WHEN_NAMED)
+    if scenario.mobile:
+        left_out.update(_TOO_SLOW_FOR_EPISODES)
+    if not daur_is_feasible(scenario):
+        left_out.add("daur")
+    try:
+        require_ours("agents")
+    except NameTaken as error:
+        warnings.warn(f"the shipped agents are left out: {error}", stacklevel=1)
+        left_out.update(AGENTS)
+    return [name for name in (*SOLVERS, *AGENTS) if name not in left_out and _fits(name, scenario)]
 
 
-def resolve(methods: Methods, scenario: Scenario, trust_pickle: bool) -> dict[str, list[Entrant]]:
+def daur_is_feasible(scenario: Scenario) -> bool:
+    if scenario.mobile and scenario.n_users * scenario.n_servers > SMALL_LINKS:
+        return False
+    return within_limits("daur", scenario.n_users, scenario.n_servers)
+
+
+def best_method(scenario: Scenario) -> str:
+    """What scores are measured against."""
+    return HINDSIGHT if scenario.mobile else "optimal"
+
+
+def resolve(methods: Methods, scenario: Scenario, trust_pickle: bool) -> Groups:
     """The entrants of each method, by label, after checking that all of them load and fit the scenario."""
-    groups: dict[str, list[Entrant]] = {}
-    for label, sources in _labelled(methods):
-        members = []
-        for index, source in enumerate(sources):
-            with files.located(f"method {str(source) if is_text(source) else label!r}"):
-                found = entrants_of(
-                    source, label if len(sources) == 1 else f"{label}@{index}", scenario, trust_pickle
-                )
-                for entrant in found:
-                    if entrant.kind == "solver":
-                        check_size(entrant.source, scenario.n_users, scenario.n_servers)
-                    else:
-                        policies.check_policy(load_policy(entrant), scenario)
-            members += found
+    groups: Groups = {}
+    for label, sources in _labelled(methods, scenario):
+        members = _members(label, sources, scenario, trust_pickle)
         if label in groups or not members:
             raise ValueError(f"method {label!r} is given twice, or is empty; each needs a label of its own")
-        groups[label] = [dataclasses.replace(members[0], name=label)] if len(members) == 1 else members
-    names = collections.Counter(entrant.name for members in groups.values() for entrant in members)
-    if not names:
-        raise ValueError("methods is empty; name at least one")
-    if max(names.values()) > 1:
-        raise ValueError(f"method {names.most_common(1)[0][0]!r} is given twice; name each once")
-    for label in groups.keys() & {"daur", "optimal"}:
-        if [entrant.source for entrant in groups[label]] != [label]:
-            raise ValueError(f"the label {label!r} belongs to the solver of that name; choose another")
+        groups[label] = members
+    _check_names(groups, scenario)
     return groups if isinstance(methods, Mapping) else _merge_seeds(groups)
 
 
-def _labelled(methods: Any) -> Iterable[tuple[str, list[Any]]]:
+def _fits(name: str, scenario: Scenario) -> bool:
+    try:
+        entrants_of(name, name, scenario, trust_pickle=False)
+    except ValueError:
+        return False
+    return True
+
+
+def _labelled(methods: Any, scenario: Scenario) -> Iterator[tuple[str, list[Any]]]:
+    """Each method's label, and what the user gave for each of its seeds."""
     if isinstance(methods, Mapping):
         for label, value in methods.items():
             yield str(label), list(value) if isinstance(value, list | tuple) else [value]
-        return
-    if isinstance(methods, str):
-        methods = [name.strip() for name in methods.split(",") if name.strip()]
-    for source in methods if isinstance(methods, Iterable) else [methods]:
-        if not is_text(source):
-            yield (
-                getattr(source, "__name__", None) or getattr(source, "algo", type(source).__name__),
-                [source],
-            )
-        elif "=" in (text := str(source))[1:] and not Path(text).exists():
-            label, _, members = text.partition("=")
-            yield label, [members] if Path(members).exists() else members.split("+")
-        else:
-            yield text, [source]
+    elif isinstance(methods, str):
+        yield from (_split_label(name.strip()) for name in methods.split(",") if name.strip())
+    elif isinstance(methods, Iterable):
+        for source in methods:
+            yield _split_label(source) if is_text(source) else (_label_of(source, scenario), [source])
+    else:
+        yield from _labelled([methods], scenario)
 
 
-def _merge_seeds(groups: dict[str, list[Entrant]]) -> dict[str, list[Entrant]]:
+def _split_label(source: Any) -> tuple[str, list[Any]]:
+    """From "label=A+B". A path that exists is taken whole, whatever signs are in it."""
+    text = str(source)
+    label, equals, members = text.partition("=")
+    if not label or not equals or Path(text).exists():
+        return text, [source]
+    if Path(members).exists():
+        return label, [members]
+    return label, members.split("+")
+
+
+def _label_of(policy: Any, scenario: Scenario) -> str:
+    if isinstance(policy, PerUser):
+        return _label_of(policy.act, scenario)
+    if isinstance(policy, SolverPolicy):
+        options = ", ".join(f"{name}={value}" for name, value in own_settings(policy, scenario).items())
+        return f"{policy.method}({options})" if options else policy.method
+    return getattr(policy, "__name__", None) or getattr(policy, "algo", type(policy).__name__)
+
+
+def _members(label: str, sources: list[Any], scenario: Scenario, trust_pickle: bool) -> list[Entrant]:
+    members = []
+    for seed, source in enumerate(sources):
+        name = label if len(sources) == 1 else f"{label}@{seed}"
+        with files.located(f"method '{source if is_text(source) else label}'"):
+            members += entrants_of(source, name, scenario, trust_pickle)
+    if len(members) == 1:
+        return [dataclasses.replace(members[0], name=label)]
+    return members
+
+
+def _check_names(groups: Groups, scenario: Scenario) -> None:
+    if not groups:
+        raise ValueError("methods is empty; name at least one")
+    names = collections.Counter(entrant.name for members in groups.values() for entrant in members)
+    for name, count in names.items():
+        if count > 1:
+            raise ValueError(f"method {name!r} is given twice; name each once")
+    # The other methods are compared with these.
+    reserved = {"daur", "optimal", *([HINDSIGHT, "lookahead"] if scenario.mobile else [])}
+    for label in groups.keys() & reserved:
+        if [entrant.solver for entrant in groups[label]] != [label]:
+            raise ValueError(f"the label {label!r} belongs to the solver of that name; choose another")
+
+
+def _merge_seeds(groups: Groups) -> Groups:
     """Run folders that were named one by one, and differ only in their seed, become one method."""
     families = collections.defaultdict(list)
-    for label, (first, *others) in groups.items():
-        if first.family and not others and Path(label).resolve() == first.source:
-            families[first.family].append(first)
+    for label, members in groups.items():
+        if len(members) == 1 and members[0].folder == Path(label).resolve():
+            families[members[0].family].append(members[0])
+    merged = dict(groups)
     for members in families.values():
-        label = os.path.commonprefix([entrant.name for entrant in members]) + "*"  # noqa: RUF071
-        if len({entrant.details["seed"] for entrant in members}) == len(members) > 1:
-            groups = {name: group for name, group in groups.items() if group[0] not in members}
-            groups[
-                label if label not in groups and label != "*" else "+".join(one.name for one in members)
-            ] = members
-    return groups
+        seeds = {entrant.details["seed"] for entrant in members}
+        if len(members) == 1 or len(seeds) < len(members):
+            continue
+        names = [entrant.name for entrant in members]
+        for name in names:
+            del merged[name]
+        label = os.path.commonprefix(names) + "*"  # noqa: RUF071
+        if label == "*" or label in merged:
+            label = "+".join(names)
+        merged[label] = members
+    return merged

@@ -1,154 +1,180 @@
-"""The user's own policies: functions, objects with `predict` or `allocate`, and Stable-Baselines3 zips."""
+"""From a user's function or object to a policy, which has `allocate` and `reset`."""
 
-import functools
-import importlib
+import dataclasses
 import inspect
-import json
-import pickle
-import sys
-import warnings
-import zipfile
-from collections.abc import Callable
-from pathlib import Path
-from types import ModuleType
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+from gymnasium import spaces
+
+from dpe_bench.methods.actors import Actor
+from dpe_bench.methods.zips import ZippedModel
 from dpe_gym import Allocation, Instance, Scenario
-from dpe_gym.envs import coding
-from dpe_gym.envs.observations import observation_space, observe_static
-from dpe_gym.support import files
-
-Decide = Callable[[Instance], Allocation]
-_FIRST_TEXT: dict[Path, bytes] = {}
+from dpe_gym.envs import coding, observations
+from dpe_gym.support import checks
+from solvers.optimal.sharing import share_exactly
+from solvers.policies import Policy
 
 
-def as_decider(policy: Any, scale_bits: float) -> Decide:
-    if hasattr(policy, "allocate"):
-        return policy.allocate
+@dataclasses.dataclass(frozen=True)
+class PerUser:
+    """What `per_user` returns."""
 
-    def decide(instance: Instance) -> Allocation:
-        observation = observe_static(instance, scale_bits)
-        action = (
-            policy.predict(observation, **keywords) if hasattr(policy, "predict") else policy(observation)
-        )
-        # SB3 returns (action, state). An action has at least seven entries, so the two cannot be confused.
-        if isinstance(action, tuple) and len(action) == 2:
-            action = action[0]
-        return coding.decode(instance, action.detach() if hasattr(action, "detach") else action)
-
-    keywords = {}
-    if hasattr(policy, "predict"):
-        parameters = inspect.signature(policy.predict).parameters.values()
-        if any(one.name == "deterministic" or one.kind is one.VAR_KEYWORD for one in parameters):
-            keywords["deterministic"] = True
-    return decide
+    act: Any
 
 
-def check_policy(policy: Any, scenario: Scenario) -> None:
-    """Refuse what can be told beforehand not to work."""
-    if inspect.isclass(policy) or not (
-        callable(policy) or hasattr(policy, "predict") or hasattr(policy, "allocate")
-    ):
+def per_user(act: Any) -> PerUser:
+    """A decentralised policy as a method for `benchmark`. Tables mark it.
+
+    `act` is called once for each user, with only what that agent of `dpe_gym.parallel_env` observes. It
+    returns the user's block of the action, or its server as a whole number. It may be a function or an
+    object with `predict`, shared by all users, or a list with one for each user, or a dict by agent name.
+    """
+    return PerUser(act)
+
+
+class ObservingPolicy:
+    """Plays by observation and action, as in the env.
+
+    An action of one whole number for each user names their servers, as under `solvers.ExactResources`.
+    """
+
+    def __init__(self, sources: list[Any], scenario: Scenario, *, per_user: bool) -> None:
+        self._scenario, self.per_user, self.picks_servers = scenario, per_user, False
+        for source in {id(source): source for source in sources}.values():
+            _check_kind(source)
+            _check_spaces(source, scenario, per_user)
+        self._actors = [Actor(source) for source in sources]
+        self.remarks = _remarks(sources[0], self._actors[0])
+
+    def reset(self) -> None:
+        for actor in self._actors:
+            actor.reset()
+
+    def allocate(self, instance: Instance) -> Allocation:
+        action = self._act(observations.observe(instance, self._scenario))
+        if _names_servers(action, instance.n_users):
+            self.picks_servers = True
+            return share_exactly(instance, checks.indices("server", action, instance.n_servers))
+        return coding.decode(instance, action)
+
+    def _act(self, observation: Any) -> Any:
+        if not self.per_user:
+            return self._actors[0](observation)
+        views = observations.user_blocks(observation, self._scenario.n_users, self._scenario.mobile)
+        block = _action_space(self._scenario, per_user=True).shape
+        # Copies, because a view would lead back to the other users' rows.
+        actions = [np.asarray(actor(view.copy())) for actor, view in zip(self._actors, views, strict=True)]
+        if all(action.shape == () and action.dtype.kind in "iu" for action in actions):
+            return np.array(actions)
+        for user, action in enumerate(actions):
+            if action.shape != block:
+                raise ValueError(
+                    f"user_{user}'s action has shape {action.shape}; it must have shape {block}, "
+                    "or be a server's index"
+                )
+        return np.concatenate(actions)
+
+
+def as_policy(source: Any, scenario: Scenario) -> Policy:
+    """Refuses what can be told beforehand not to work."""
+    if isinstance(source, PerUser):
+        return ObservingPolicy(_for_each_user(source.act, scenario.n_users), scenario, per_user=True)
+    if hasattr(source, "check_size") and not inspect.isclass(source):
+        source.check_size(scenario.n_users, scenario.n_servers)
+    if hasattr(source, "allocate") and not inspect.isclass(source):
+        return source
+    if isinstance(source, ZippedModel) and _observes_one_user(source, scenario):
+        return as_policy(PerUser(source), scenario)
+    return ObservingPolicy([source], scenario, per_user=False)
+
+
+def _for_each_user(act: Any, n_users: int) -> list[Any]:
+    if isinstance(act, Mapping):
+        names = [f"user_{user}" for user in range(n_users)]
+        if missing := [name for name in names if name not in act]:
+            raise ValueError(f"it has no policy for {missing[0]}; it needs one for each of {n_users} users")
+        return [act[name] for name in names]
+    if isinstance(act, Sequence) and not isinstance(act, str):
+        if len(act) != n_users:
+            raise ValueError(f"it has {len(act)} policies; it needs one for each of {n_users} users")
+        return list(act)
+    return [act] * n_users
+
+
+def _names_servers(action: Any, n_users: int) -> bool:
+    try:
+        array = np.asarray(action)
+    except ValueError:
+        return False
+    return array.shape == (n_users,) and array.dtype.kind in "iu"
+
+
+def _observation_shape(scenario: Scenario, per_user: bool) -> tuple[int, ...]:
+    entries = observations.entries_per_user(scenario.n_servers, scenario.mobile)
+    return (entries if per_user else entries * scenario.n_users,)
+
+
+def _action_space(scenario: Scenario, per_user: bool) -> spaces.Box:
+    return coding.action_space(1 if per_user else scenario.n_users, scenario.n_servers)
+
+
+def _observes_one_user(model: ZippedModel, scenario: Scenario) -> bool:
+    return scenario.n_users > 1 and model.observation_space.shape == _observation_shape(scenario, True)
+
+
+def _check_kind(source: Any) -> None:
+    if inspect.isclass(source) or not (callable(source) or hasattr(source, "predict")):
         raise ValueError(
-            f"it is a {type(policy).__name__}; a method must be a name, a path, a function from "
+            f"it is a {type(source).__name__}; a method must be a name, a path, a function from "
             "observation to action, or an object with predict or allocate"
         )
-    size = scenario.n_users, scenario.n_servers
-    if hasattr(policy, "check_size"):
-        policy.check_size(*size)
-    for name, space in (
-        ("observation", observation_space(scenario)),
-        ("action", coding.action_space(*size)),
-    ):
-        shape = getattr(getattr(policy, f"{name}_space", space), "shape", space.shape)
-        if shape != space.shape:
+
+
+def _check_spaces(source: Any, scenario: Scenario, per_user: bool) -> None:
+    n_users, n_servers = scenario.n_users, scenario.n_servers
+    needed = {
+        "observation": _observation_shape(scenario, per_user),
+        "action": _action_space(scenario, per_user).shape,
+    }
+    servers = spaces.Discrete(n_servers) if per_user else spaces.MultiDiscrete([n_servers] * n_users)
+    for name, shape in needed.items():
+        space = getattr(source, f"{name}_space", None)
+        if name == "action" and isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+            if space.shape != servers.shape or np.any(_choices(space) != n_servers):
+                raise ValueError(f"its actions are {space}; picking servers here needs {servers}")
+        elif getattr(space, "shape", shape) != shape:
+            env = "DPEMobility-v0" if scenario.mobile else "DPE-v0"
             raise ValueError(
-                f"its {name} has shape {shape}; {size[0]} users x {size[1]} servers need {space.shape}"
+                f"its {name} has shape {getattr(space, 'shape', None)}; {n_users} users x {n_servers} "
+                f"servers need {shape}{' for each user' if per_user else ''} in {env}"
             )
 
 
-def import_policy(reference: str, directory: str) -> tuple[Any, Path | None]:
-    """The object that "module:name" or "file.py:name" refers to, and the file of its module."""
-    source, _, name = reference.rpartition(":")
-    try:
-        module = (
-            _from_file(Path(directory, source)) if source.endswith(".py") else _by_name(source, directory)
+def _choices(space: spaces.Discrete | spaces.MultiDiscrete) -> Any:
+    return space.n if isinstance(space, spaces.Discrete) else space.nvec
+
+
+def _remarks(source: Any, actor: Actor) -> list[str]:
+    """What a reader of the table should know of how it was played. Each follows the method's label."""
+    remarks = []
+    if actor.bounds is not None:
+        low, high = actor.bounds
+        remarks.append(
+            f"acts from {low.min():g} to {high.max():g}, which is mapped to the env's -1 to 1 "
+            "as by RescaleAction"
         )
-        found = functools.reduce(getattr, name.split("."), module)
-    except Exception as error:
-        raise ValueError(f"cannot be imported ({type(error).__name__}: {error})") from None
-    file = getattr(module, "__file__", None)
-    return found, Path(file) if file else None
+    if _expects_other_observations(source):
+        remarks.append("was trained on observations that a wrapper changed, but is given the env's own")
+    return remarks
 
 
-def _from_file(path: Path) -> ModuleType:
-    """Under a name of its own, so that two files called policy.py stay two modules."""
-    name = f"{path.stem}_{files.digest(str(path.resolve()), path.read_bytes())[:12]}"
-    if name not in sys.modules:
-        if str(path.parent) not in sys.path:
-            sys.path.append(str(path.parent))
-        module = sys.modules[name] = ModuleType(name)
-        module.__file__ = str(path)
-        try:
-            exec(compile(path.read_bytes(), path, "exec"), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
-
-
-def _by_name(name: str, directory: str) -> ModuleType:
-    """A file that was edited since its first use here is read again: its results are filed under its text."""
-    if directory not in sys.path:
-        sys.path.insert(0, directory)
-    importlib.invalidate_caches()
-    module = importlib.import_module(name)
-    path = Path(getattr(module, "__file__", None) or "")
-    if path.suffix == ".py" and _FIRST_TEXT.setdefault(path, path.read_bytes()) != path.read_bytes():
-        return _from_file(path)
-    return module
-
-
-def find_normalisation(model: Path) -> Path | None:
-    """The VecNormalize file, under the names that SB3's callback and zoo give it."""
-    stem, _, steps = model.stem.removesuffix("_steps").rpartition("_")
-    names = [f"{model.stem}_vecnormalize.pkl", f"{stem}_vecnormalize_{steps}_steps.pkl", f"{model.stem}.pkl"]
-    names += [f"{model.stem}/vecnormalize.pkl", "vecnormalize.pkl", "vec_normalize.pkl"]
-    found = next((model.parent / name for name in names if (model.parent / name).is_file()), None)
-    if found is None and (other := next(model.parent.glob("*.pkl"), None)):
-        warnings.warn(
-            f"{model} is run without normalisation; to use {other.name}, write {model}@{other}", stacklevel=2
-        )
-    return found
-
-
-class ZippedModel:
-    """Loading runs whatever code the two files hold."""
-
-    def __init__(self, path: Path, normalisation: Path | None) -> None:
-        from stable_baselines3 import PPO, SAC, TD3
-
-        try:
-            with zipfile.ZipFile(path) as archive:
-                data = json.loads(archive.read("data"))
-            # A2C's policy is PPO's, and DDPG's is TD3's.
-            algorithm: Any = SAC if "target_entropy" in data else TD3 if "policy_delay" in data else PPO
-            self._model = algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1})
-        except Exception as error:
-            raise ValueError(
-                f"not a model of PPO, A2C, SAC, TD3 or DDPG ({type(error).__name__}: {error})"
-            ) from None
-        self.observation_space, self.action_space = self._model.observation_space, self._model.action_space
-        self._normalise = None
-        if normalisation is not None:
-            try:
-                self._normalise = pickle.loads(normalisation.read_bytes()).normalize_obs
-            except Exception as error:
-                raise ValueError(
-                    f"{normalisation} is no saved VecNormalize ({type(error).__name__}: {error})"
-                ) from None
-
-    def predict(self, observation: Any) -> Any:
-        return self._model.predict(
-            self._normalise(observation) if self._normalise else observation, deterministic=True
-        )
+def _expects_other_observations(source: Any) -> bool:
+    if isinstance(source, ZippedModel) and source.lacks_normalisation:
+        return True
+    normaliser = getattr(source, "get_vec_normalize_env", lambda: None)()
+    if normaliser is not None and normaliser.norm_obs:
+        return True
+    space = getattr(source, "observation_space", None)
+    return isinstance(space, spaces.Box) and bool(np.any(space.high != observations.OBSERVATION_LIMIT))

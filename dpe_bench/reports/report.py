@@ -1,12 +1,16 @@
 """The benchmark's HTML report."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from dpe_bench.reports.notes import Summary, is_mobile
 from dpe_bench.reports.pages import plot_style, render
 from dpe_bench.reports.statistics import Rows, column, instance_scores
 from dpe_bench.reports.tables import Table, printable
@@ -16,27 +20,28 @@ from dpe_gym.envs.rendering import png
 _LEAST_SHORTFALL = 1e-4
 
 
-def bench_report(summary: dict[str, Any], rows: Rows, table: Table) -> str:
-    methods = summary["methods"]
-    plots = [
-        ("Score", "1 is optimal. Bars are 95% intervals.", _scores),
-        (
-            "Performance profile",
-            "The part of all decisions that come within a given distance of the optimum.",
-            _profile,
-        ),
+def bench_report(summary: Summary, rows: Rows, table: Table) -> str:
+    best = summary["reference"]["method"]
+    test = "episode" if is_mobile(summary) else "instance"
+    plots: list[tuple[str, str, Callable[[Summary, Rows], Figure]]] = [
+        ("Score", f"1 is what {best} earns. Bars are 95% intervals.", _scores),
+        ("Performance profile", f"The part of all {test}s that come within a distance of {best}.", _profile),
         ("Score against decision time", "Up and to the left is better.", _against_time),
     ]
+    if is_mobile(summary):
+        caption = "Means over the episodes. A slot's score can pass 1, as hindsight plans for the sum."
+        plots.insert(1, ("Reward over time", caption, _over_time))
+    caption = f"A dot for each {test}; the mark is the mean with its 95% interval."
     if "daur" in rows:
-        plots.append(
-            (
-                "Paired differences to DAUR",
-                "A dot for each instance; the mark is the mean with its 95% interval.",
-                _differences,
-            )
-        )
-    with plot_style():
-        pictures = [(title, caption, png(draw(methods, rows))) for title, caption, draw in plots]
+        plots.append(("Paired differences to DAUR", caption, partial(_differences, other="daur")))
+    if is_mobile(summary) and "lookahead" in rows:
+        plots.append(("Paired differences to lookahead", caption, partial(_differences, other="lookahead")))
+    scored = {label: method for label, method in summary["methods"].items() if not method["error"]}
+    pictures = []
+    if scored:
+        with plot_style():
+            for title, caption, draw in plots:
+                pictures.append((title, caption, png(draw(summary | {"methods": scored}, rows))))
     return render("bench.html", summary=summary, table=table, pictures=pictures)
 
 
@@ -63,7 +68,8 @@ def _mark(axes: Axes, row: int, found: dict[str, Any], colour: Any) -> None:
         axes.plot([found["low"], found["high"]], [row, row], "|-", color=colour)
 
 
-def _scores(methods: dict[str, Any], rows: Rows) -> Figure:
+def _scores(summary: Summary, rows: Rows) -> Figure:
+    methods = summary["methods"]
     figure, axes = _row_axes(methods, "score")
     axes.axvline(1, color="black", linewidth=0.8)
     for index, method in enumerate(methods.values()):
@@ -75,11 +81,14 @@ def _legend(figure: Figure, axes: Axes, methods: dict[str, Any]) -> None:
     figure.legend(axes.lines, [f" {_short(label)}" for label in methods], loc="outside right upper")
 
 
-def _profile(methods: dict[str, Any], rows: Rows) -> Figure:
+def _profile(summary: Summary, rows: Rows) -> Figure:
+    methods = summary["methods"]
     figure = Figure(figsize=(8.5, 4.4))
-    axes = figure.add_subplot(xscale="log", xlabel="1 - score, at most", ylabel="part of decisions")
+    axes = figure.add_subplot(xscale="log", xlabel="1 - score, at most", ylabel="part of the tests")
+    best = summary["reference"]["method"]
     shortfalls = [
-        np.sort(1 - instance_scores(rows, list(method["runs"])), axis=None) for method in methods.values()
+        np.sort(1 - instance_scores(rows, list(method["runs"]), best), axis=None)
+        for method in methods.values()
     ]
     limits = np.geomspace(_LEAST_SHORTFALL, 1.5 * max(1.0, *(values[-1] for values in shortfalls)), 400)
     for index, values in enumerate(shortfalls):
@@ -88,7 +97,8 @@ def _profile(methods: dict[str, Any], rows: Rows) -> Figure:
     return figure
 
 
-def _against_time(methods: dict[str, Any], rows: Rows) -> Figure:
+def _against_time(summary: Summary, rows: Rows) -> Figure:
+    methods = summary["methods"]
     figure = Figure(figsize=(8.5, 4.4))
     axes = figure.add_subplot(xscale="log", yscale="log", xlabel="median time per decision (s)")
     axes.set_ylabel(f"1 - score (shown as at least {_LEAST_SHORTFALL:g})")
@@ -106,12 +116,34 @@ def _against_time(methods: dict[str, Any], rows: Rows) -> Figure:
     return figure
 
 
-def _differences(methods: dict[str, Any], rows: Rows) -> Figure:
-    figure, axes = _row_axes(methods, "DPE minus DAUR's DPE on the same instance")
+def _over_time(summary: Summary, rows: Rows) -> Figure:
+    methods, best = summary["methods"], summary["reference"]["method"]
+    figure = Figure(figsize=(8.5, 6.4))
+    rewards, scores = figure.subplots(2, sharex=True)
+    rewards.set_ylabel("reward (DPE)")
+    scores.set(xlabel="slot", ylabel="score")
+    scores.xaxis.set_major_locator(MaxNLocator(integer=True))
+    best_dpe = column(rows, [best], "slot_dpe").mean(axis=(0, 1))
+    best_server_dpe = column(rows, [best], "server_dpe").mean() or 1.0
+    for index, method in enumerate(methods.values()):
+        dpe = column(rows, list(method["runs"]), "slot_dpe").mean(axis=(0, 1))
+        rewards.plot(dpe, color=_colour(index))
+        scores.plot(1 - (best_dpe - dpe) / best_server_dpe, color=_colour(index))
+    # One very poor method would press all others into a line.
+    lowest, highest = scores.dataLim.intervaly
+    if lowest < 0 < highest:
+        scores.set_ylim(0, highest + 0.05)
+    _legend(figure, rewards, methods)
+    return figure
+
+
+def _differences(summary: Summary, rows: Rows, other: str) -> Figure:
+    methods = summary["methods"]
+    figure, axes = _row_axes(methods, f"DPE minus that of {other} on the same test")
     axes.axvline(0, color="black", linewidth=0.8)
     for index, method in enumerate(methods.values()):
-        differences = (column(rows, list(method["runs"]), "dpe") - column(rows, ["daur"], "dpe")).mean(axis=0)
+        differences = (column(rows, list(method["runs"]), "dpe") - column(rows, [other], "dpe")).mean(axis=0)
         offsets = np.linspace(-0.3, 0.3, len(differences))
         axes.plot(differences, index + offsets, ".", color=_colour(index), alpha=0.4, markersize=4)
-        _mark(axes, index, method["dpe_minus_daur"], "black")
+        _mark(axes, index, method[f"dpe_minus_{other}"], "black")
     return figure

@@ -1,14 +1,15 @@
 """A finished benchmark: its table and its files."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from dpe_bench.reports.notes import SHIPPED_MARK, is_mobile, notes
 from dpe_bench.reports.statistics import Rows
-from dpe_bench.reports.tables import Table, duration
+from dpe_bench.reports.tables import Cut, Table, duration
 from dpe_gym.support import files
 
-COLUMNS = ("scenario", "instance", "method", "dpe", "local_dpe", "server_dpe", "seconds", "status")
 TABLE, SUMMARY, REPORT, MARKDOWN, LATEX = OUTPUTS = (
     "results.csv",
     "summary.json",
@@ -16,10 +17,25 @@ TABLE, SUMMARY, REPORT, MARKDOWN, LATEX = OUTPUTS = (
     "table.md",
     "table.tex",
 )
-_DETAILS = {
-    "trained_on_another_scenario": "was trained on other settings, those of",
-    "normalisation": "is normalised by",
-}
+_COLUMNS = ("scenario", "instance", "method", "dpe", "local_dpe", "server_dpe", "seconds", "status")
+# What a narrow terminal does without, first to last.
+_CUTS = (
+    Cut("score IQM"),
+    Cut("server DPE / DAUR", interval_only=True),
+    Cut("DPE / DAUR", interval_only=True),
+    Cut("server DPE"),
+    Cut("DPE"),
+    Cut("score - lookahead", interval_only=True),
+    Cut("server DPE / DAUR"),
+    Cut("DPE / DAUR"),
+    Cut("score", interval_only=True),
+)
+
+Method = dict[str, Any]
+
+
+def csv_columns(mobile: bool) -> tuple[str, ...]:
+    return (*_COLUMNS, "migrations") if mobile else _COLUMNS
 
 
 def with_interval(found: dict[str, Any] | None, digits: int) -> str:
@@ -35,7 +51,7 @@ class Results:
 
     Attributes:
         summary: what summary.json holds, such as `summary["methods"][label]["score"]["value"]`.
-        rows: a dict for each instance and method, with the columns of results.csv and `upper_bound`.
+        rows: a dict for each test and method, with the columns of results.csv and `upper_bound`.
     """
 
     summary: dict[str, Any]
@@ -55,72 +71,56 @@ class Results:
     __repr__ = _repr_markdown_ = markdown
 
     def _table(self) -> Table:
-        methods = self.summary["methods"]
-        seeds = any(len(method["runs"]) > 1 for method in methods.values())
-        rows = [
-            [
-                label if len(method["runs"]) == 1 else f"{label} ({len(method['runs'])} seeds)",
-                with_interval(method["score"], 4),
-                *([with_interval(method["score_iqm"], 4)] if seeds else []),
-                f"{method['dpe']:.2f}",
-                f"{method['server_dpe']:.2f}",
-                with_interval(method["dpe_ratio_to_daur"], 4),
-                with_interval(method["server_dpe_ratio_to_daur"], 3),
-                duration(method["median_seconds"]),
-            ]
-            for label, method in methods.items()
-        ]
-        header = [
-            "method",
-            "score",
-            *["score IQM"] * seeds,
-            "DPE",
-            "server DPE",
-            "DPE / DAUR",
-            "server DPE / DAUR",
-            "time",
-        ]
-        return Table(header, rows, self._notes())
+        columns, rows = _columns(self.summary), []
+        for label, method in self.summary["methods"].items():
+            cells = [method["error"]] if method["error"] else [cell(method) for cell in columns.values()]
+            rows.append([_marked(label, method), *cells])
+        return Table(["method", *columns], rows, notes(self.summary), cuts=_CUTS)
 
-    def _notes(self) -> list[str]:
-        settings, reference, methods = (self.summary[key] for key in ("settings", "reference", "methods"))
-        notes = [
-            f"{settings['scenario']}, {settings['instances']} test instances. "
-            "Score = 1 - (optimal DPE - DPE) / optimal server DPE. "
-            "Brackets: paired 95% bootstrap intervals. Time: the median per decision.",
-            f"Certified gap of the optimum: {reference['certified_gap']:.3%} of its server DPE "
-            f"(worst instance {reference['worst_certified_gap']:.3%}).",
-        ]
-        if "daur" not in settings["references"]:
-            notes.append("DAUR was not run: it was switched off, or the size is past its limit.")
-        if any(run.get("algo") == "gnn" for method in methods.values() for run in method["runs"].values()):
-            notes.append("gnn trains on the model's gradient; ppo, sac and td3 see only the reward.")
-        for label, method in methods.items():
-            for detail, wording in _DETAILS.items():
-                if found := sorted({run[detail] for run in method["runs"].values() if run.get(detail)}):
-                    notes.append(f"{label} {wording} {', '.join(found)}.")
-        statuses = reference["statuses"] | {label: method["statuses"] for label, method in methods.items()}
-        for label, counts in statuses.items():
-            if unusual := {
-                status: count for status, count in counts.items() if status not in ("ok", "optimal")
-            }:
-                counted = (
-                    " A failed decision counts as DPE 0."
-                    if any(s.startswith("failed:") for s in unusual)
-                    else ""
-                )
-                notes.append(
-                    f"{label}: {sum(unusual.values())} of {sum(counts.values())} decisions did not end well, "
-                    f'most often as "{next(iter(unusual))}".{counted}'
-                )
-        return notes
+
+def _columns(summary: dict[str, Any]) -> dict[str, Callable[[Method], str]]:
+    """Each heading, and how a method's cell under it is written."""
+    methods = summary["methods"]
+    columns = {"score": _estimate("score", 4)}
+    if any(len(method["runs"]) > 1 for method in methods.values()):
+        columns["score IQM"] = _estimate("score_iqm", 4)
+    if is_mobile(summary) and "lookahead" in methods:
+        columns["score - lookahead"] = _estimate("score_minus_lookahead", 4)
+    columns |= {"DPE": _mean("dpe"), "server DPE": _mean("server_dpe")}
+    if "daur" in summary["settings"]["references"]:
+        columns["DPE / DAUR"] = _estimate("dpe_ratio_to_daur", 4)
+        columns["server DPE / DAUR"] = _estimate("server_dpe_ratio_to_daur", 3)
+    if is_mobile(summary):
+        columns["migrations per user"] = _mean("migrations_per_user")
+    return columns | {"time": _time}
+
+
+def _estimate(key: str, digits: int) -> Callable[[Method], str]:
+    return lambda method: with_interval(method[key], digits)
+
+
+def _mean(key: str) -> Callable[[Method], str]:
+    return lambda method: f"{method[key]:.2f}"
+
+
+def _time(method: Method) -> str:
+    return duration(method["median_seconds"]) + (SHIPPED_MARK if method["shipped"] else "")
+
+
+def _marked(label: str, method: Method) -> str:
+    runs = method["runs"].values()
+    marks = list(dict.fromkeys(mark for run in runs for mark in run.get("marks", ())))
+    if len(runs) > 1:
+        marks.append(f"{len(runs)} seeds")
+    return f"{label} ({', '.join(marks)})" if marks else label
 
 
 def write_results(results: Results, folder: Path) -> None:
     from dpe_bench.reports.report import bench_report  # loads matplotlib
 
-    lines = ([row[column] for column in COLUMNS] for row in results.rows)
-    files.write_atomically(folder / TABLE, files.csv_text([COLUMNS, *lines]))
+    columns = csv_columns(is_mobile(results.summary))
+    lines = ([row[column] for column in columns] for row in results.rows)
+    files.write_atomically(folder / TABLE, files.csv_text([columns, *lines]))
     files.write_atomically(folder / MARKDOWN, results.markdown())
     files.write_atomically(folder / LATEX, results.latex())
     files.write_atomically(

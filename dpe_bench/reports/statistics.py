@@ -1,4 +1,4 @@
-"""Scores and ratios, with paired bootstrap intervals over instances and training seeds."""
+"""Scores and ratios, with paired bootstrap intervals over the tests and training seeds."""
 
 import collections
 from collections.abc import Callable
@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from dpe_bench.methods.entrants import Entrant
+from dpe_bench.methods.lineup import Groups, best_method
+from dpe_bench.running.trials import FAILED, TERMS
+from dpe_gym import Scenario
 from dpe_gym.support.checks import Floats, Ints
 from solvers.score import score
 
 RESAMPLES = 2_000
 Rows = dict[str, list[dict[str, Any]]]
+Estimate = dict[str, float | None]
 
 
-def estimate(
-    statistic: Callable[[Ints, Ints], Floats], n_seeds: int, n_instances: int
-) -> dict[str, float | None]:
+def estimate(statistic: Callable[[Ints, Ints], Floats], n_seeds: int, n_instances: int) -> Estimate:
     """A statistic and its 95% percentile interval, from resampling the seeds and the instances.
 
     `statistic` gets indices of seeds (..., S, 1) and of instances (..., 1, I). None stands for undefined.
@@ -49,70 +51,110 @@ def column(rows: Rows, names: list[str], field: str) -> Floats:
     return np.array([[row[field] for row in rows[name]] for name in names], dtype=np.float64)
 
 
-def instance_scores(rows: Rows, names: list[str]) -> Floats:
+def instance_scores(rows: Rows, names: list[str], best: str) -> Floats:
     """Shape (seeds, instances). Where there is no server DPE to be had, the score is 1."""
-    optimum = (column(rows, ["optimal"], field)[..., None] for field in ("dpe", "server_dpe"))
+    optimum = (column(rows, [best], field)[..., None] for field in ("dpe", "server_dpe"))
     return np.nan_to_num(score(column(rows, names, "dpe")[..., None], *optimum), nan=1.0)
 
 
-def summarise(groups: dict[str, list[Entrant]], rows: Rows) -> dict[str, Any]:
-    """The reference's own gap, and the methods, best first."""
+def summarise(groups: Groups, rows: Rows, scenario: Scenario) -> dict[str, Any]:
+    """The reference's own gap, and the methods: best first, and last those that have no score."""
+    best = best_method(scenario)
     dpe, server_dpe, bound = (
-        column(rows, ["optimal"], field)[0] for field in ("dpe", "server_dpe", "upper_bound")
+        column(rows, [best], field)[0] for field in ("dpe", "server_dpe", "upper_bound")
     )
     gaps = np.divide(bound - dpe, server_dpe, out=np.zeros_like(dpe), where=server_dpe > 0)
+    references = [name for name in (best, "daur") if name in rows]
     reference = {
+        "method": best,
         "certified_gap": float((gaps * server_dpe).sum() / (server_dpe.sum() or 1)),
         "worst_certified_gap": float(gaps.max()),
-        "statuses": {name: _statuses(rows, [name]) for name in ("optimal", "daur") if name in rows},
+        "statuses": {name: _statuses(rows, [name]) for name in references},
+        "shipped": {name: _count(rows, [name], "shipped") for name in references},
     }
-    methods = {label: _method(members, rows) for label, members in groups.items()}
-    return {
-        "reference": reference,
-        "methods": dict(sorted(methods.items(), key=lambda item: -item[1]["dpe"])),
-    }
+    methods = {label: _method(members, rows, scenario) for label, members in groups.items()}
+    ranked = sorted(methods, key=lambda label: (methods[label]["error"] is not None, -methods[label]["dpe"]))
+    return {"reference": reference, "methods": {label: methods[label] for label in ranked}}
 
 
 def _statuses(rows: Rows, names: list[str]) -> dict[str, int]:
     return dict(collections.Counter(row["status"] for name in names for row in rows[name]).most_common())
 
 
-def _method(members: list[Entrant], rows: Rows) -> dict[str, Any]:
+def _count(rows: Rows, names: list[str], flag: str) -> int:
+    return sum(flag in row for name in names for row in rows[name])
+
+
+def _error(rows: Rows, names: list[str]) -> str | None:
+    """The commonest status of the first seed that failed on every test, if one did."""
+    for name in names:
+        statuses = list(_statuses(rows, [name]))
+        if all(status.startswith(FAILED) for status in statuses):
+            return statuses[0]
+    return None
+
+
+def _method(members: list[Entrant], rows: Rows, scenario: Scenario) -> dict[str, Any]:
+    names = [entrant.name for entrant in members]
+    estimates, error, statuses = (
+        _estimates(rows, names, scenario),
+        _error(rows, names),
+        _statuses(rows, names),
+    )
+    if error is not None:
+        estimates = {name: dict.fromkeys(("value", "low", "high")) for name in estimates}
+    method = estimates | {term: float(column(rows, names, term).mean()) for term in TERMS}
+    if scenario.mobile:
+        method["migrations_per_user"] = float(column(rows, names, "migrations").mean()) / scenario.n_users
+    return method | {
+        "median_seconds": float(np.median(column(rows, names, "seconds"))),
+        "shipped": _count(rows, names, "shipped"),
+        "picks_servers": _count(rows, names, "picks_servers") > 0,
+        "failed": sum(count for status, count in statuses.items() if status.startswith("failed")),
+        "error": error,
+        "statuses": statuses,
+        "runs": {entrant.name: entrant.details for entrant in members},
+    }
+
+
+def _estimates(rows: Rows, names: list[str], scenario: Scenario) -> dict[str, Any]:
+    """Each is None if what it compares with was not run."""
     from scipy.stats import trim_mean
 
-    names = [entrant.name for entrant in members]
-    own = {field: column(rows, names, field) for field in ("dpe", "local_dpe", "server_dpe")}
-    optimum = [column(rows, ["optimal"], field)[0] for field in ("dpe", "server_dpe")]
-    scores, shape = instance_scores(rows, names), own["dpe"].shape
+    best = best_method(scenario)
+    own = {term: column(rows, names, term) for term in TERMS}
+    best_dpe, best_server_dpe = (column(rows, [best], term)[0] for term in ("dpe", "server_dpe"))
+    scores = instance_scores(rows, names, best)
 
     def pooled_score(seeds: Ints, tests: Ints) -> Floats:
-        return score(own["dpe"][seeds, tests], optimum[0][tests], optimum[1][tests]).mean(axis=-1)
+        return score(own["dpe"][seeds, tests], best_dpe[tests], best_server_dpe[tests]).mean(axis=-1)
 
     def middle_score(seeds: Ints, tests: Ints) -> Floats:
         chosen = scores[seeds, tests]
         return trim_mean(chosen.reshape(*chosen.shape[:-2], -1), 0.25, axis=-1)
 
-    def against_daur(
-        field: str, compare: Callable[[Floats, Floats], Floats]
-    ) -> dict[str, float | None] | None:
-        if "daur" not in rows:
+    def against(other: str, term: str, compare: Callable[[Floats, Floats], Floats]) -> Estimate | None:
+        if other not in rows:
             return None
-        daur = column(rows, ["daur"], field)[0]
-        return estimate(
-            lambda seeds, tests: compare(own[field][seeds, tests].mean(-1), daur[tests].mean(-1)).mean(-1),
-            *shape,
-        )
+        theirs = column(rows, [other], term)[0]
 
-    statuses = _statuses(rows, names)
-    return {
-        "score": estimate(pooled_score, *shape),
-        "score_iqm": estimate(middle_score, *shape),
-        **{field: float(values.mean()) for field, values in own.items()},
-        "dpe_ratio_to_daur": against_daur("dpe", np.divide),
-        "server_dpe_ratio_to_daur": against_daur("server_dpe", np.divide),
-        "dpe_minus_daur": against_daur("dpe", np.subtract),
-        "median_seconds": float(np.median(column(rows, names, "seconds"))),
-        "failed": sum(count for status, count in statuses.items() if status.startswith("failed")),
-        "statuses": statuses,
-        "runs": {entrant.name: entrant.details for entrant in members},
+        def paired(seeds: Ints, tests: Ints) -> Floats:
+            return compare(own[term][seeds, tests].mean(-1), theirs[tests].mean(-1)).mean(-1)
+
+        return estimate(paired, *scores.shape)
+
+    def score_lead(seeds: Ints, tests: Ints) -> Floats:
+        theirs = column(rows, ["lookahead"], "dpe")[0][tests]
+        return pooled_score(seeds, tests) - score(theirs, best_dpe[tests], best_server_dpe[tests])[..., 0]
+
+    found = {
+        "score": estimate(pooled_score, *scores.shape),
+        "score_iqm": estimate(middle_score, *scores.shape),
+        "dpe_ratio_to_daur": against("daur", "dpe", np.divide),
+        "server_dpe_ratio_to_daur": against("daur", "server_dpe", np.divide),
+        "dpe_minus_daur": against("daur", "dpe", np.subtract),
     }
+    if scenario.mobile:
+        found["score_minus_lookahead"] = estimate(score_lead, *scores.shape) if "lookahead" in rows else None
+        found["dpe_minus_lookahead"] = against("lookahead", "dpe", np.subtract)
+    return found

@@ -62,6 +62,11 @@ def open_journal(
             yield Journal(results, file)
 
 
+def stored_settings(folder: Path) -> dict[str, Any]:
+    """Those of the run in `folder`; empty if there is none."""
+    return files.read_json(folder / SETTINGS) if (folder / SETTINGS).exists() else {}
+
+
 def _line(key: str, result: Any) -> str:
     check = files.digest(key, json.dumps(result))[:8]
     return json.dumps({"format": files.FORMAT, "key": key, "result": result, "check": check}) + "\n"

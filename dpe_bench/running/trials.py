@@ -1,57 +1,99 @@
-"""One entrant on one instance."""
+"""One entrant on one test."""
 
 import contextlib
 import random
 import sys
 import time
 from collections.abc import Iterator
-from typing import Any
+from statistics import fmean
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpe_bench.methods import policies
-from dpe_bench.methods.entrants import Entrant, load_policy
-from dpe_gym import Instance
+from dpe_bench.methods.entrants import Entrant
+from dpe_bench.methods.policies import ObservingPolicy
+from dpe_bench.running import shipped
+from dpe_bench.running.cache import play_cached
+from dpe_bench.running.playing import Played, Test, migrations, play, play_in_hindsight, played_as
+from dpe_gym import Episode, Instance
 from dpe_gym.support.threads import one_thread
-from solvers import Solution
 from solvers.cache import solve_cached
-from solvers.methods import timed_and_scored
-from solvers.solution import Outcome
+
+Result = dict[str, Any]
+TERMS = ("dpe", "local_dpe", "server_dpe")
+FAILED = "failed: "
 
 
-def run_trial(
-    key: str, entrant: Entrant, instance: Instance, scale_bits: float, seed: int
-) -> tuple[str, dict[str, Any]]:
-    """A policy that raises, or returns something that is no action, scores 0."""
-    if entrant.kind == "solver":
-        with one_thread():
-            return key, _result(solve_cached(instance, entrant.source))
-    decide = policies.as_decider(load_policy(entrant), scale_bits)
-    with one_thread(), _seeded(seed):
+class Trial(NamedTuple):
+    """The test is this `number` of its scenario, which may be a `preset`. `fresh` reuses no solution."""
+
+    entrant: Entrant
+    test: Test
+    number: int
+    preset: str | None
+    scenario_content: str
+    fresh: bool
+
+
+def run_trial(trial: Trial) -> tuple[int, str, Result]:
+    """The test's number, the entrant's name, and the result."""
+    entrant = trial.entrant
+    result = _solver_result(trial, entrant.solver) if entrant.solver else _policy_result(trial)
+    return trial.number, entrant.name, result
+
+
+def play_entrant(entrant: Entrant, test: Test) -> Played:
+    return play_in_hindsight(test) if entrant.load is None else play(entrant.load(), test)
+
+
+def cause_of(error: BaseException) -> str:
+    """On one line of limited length, and fit to be written as UTF-8."""
+    return " ".join(f"{type(error).__name__}: {error}".split())[:200].encode(errors="replace").decode()
+
+
+def _solver_result(trial: Trial, method: str) -> Result:
+    entrant, test = trial.entrant, trial.test
+    with one_thread():
+        if trial.fresh:
+            return _result(play_entrant(entrant, test), test)
+        if stored := shipped.find(trial.preset, method, trial.number, test):
+            return _result(stored, test) | {"shipped": True}
+        if isinstance(test, Instance):
+            return _result(played_as([solve_cached(test, method)], test), test)
+        # Rules take the path loss and more from the scenario.
+        played = play_cached(f"{method} {trial.scenario_content}", test, lambda: play_entrant(entrant, test))
+        return _result(played, test)
+
+
+def _policy_result(trial: Trial) -> Result:
+    """A policy that raises, or returns something that is no action, earns 0 on the whole test."""
+    assert trial.entrant.load is not None
+    policy = trial.entrant.load()
+    with one_thread(), _seeded(trial.number):
         began = time.perf_counter()
         try:
-            return key, _result(play(decide, instance))
+            result = _result(play(policy, trial.test), trial.test)
         except (Exception, SystemExit) as error:
-            cause = (
-                " ".join(f"{type(error).__name__}: {error}".split())[:200].encode(errors="replace").decode()
-            )
-            zero = dict.fromkeys(("dpe", "local_dpe", "server_dpe"), 0.0)
-            return key, zero | {
-                "seconds": time.perf_counter() - began,
-                "status": f"failed: {cause}",
-                "upper_bound": None,
-            }
+            return _failure(trial.test, FAILED + cause_of(error), time.perf_counter() - began)
+    if isinstance(policy, ObservingPolicy) and policy.picks_servers:
+        result["picks_servers"] = True
+    return result
 
 
-def play(decide: policies.Decide, instance: Instance) -> Solution:
-    return timed_and_scored(instance, lambda: Outcome(decide(instance)))
+def _result(played: Played, test: Test) -> Result:
+    result: Result = {term: fmean(getattr(slot, term) for slot in played.slots) for term in TERMS}
+    result |= {"seconds": played.seconds, "status": played.status, "upper_bound": played.upper_bound}
+    if isinstance(test, Episode):
+        result["migrations"] = migrations(test, played.slots)
+        result["slot_dpe"] = [round(slot.dpe, 6) for slot in played.slots]
+    return result
 
 
-def _result(solution: Solution) -> dict[str, Any]:
-    return {
-        name: getattr(solution, name)
-        for name in ("dpe", "local_dpe", "server_dpe", "seconds", "status", "upper_bound")
-    }
+def _failure(test: Test, status: str, seconds: float) -> Result:
+    result: Result = dict.fromkeys(TERMS, 0.0) | {"seconds": seconds, "status": status, "upper_bound": None}
+    if isinstance(test, Episode):
+        result |= {"migrations": 0, "slot_dpe": [0.0] * test.n_slots}
+    return result
 
 
 @contextlib.contextmanager

@@ -35,7 +35,7 @@ def run_tasks(
     elif jobs == 1:
         yield from itertools.starmap(function, tasks)
     else:
-        loaded = [name for name in ("agents", "cvxpy") if name in sys.modules]
+        loaded = [name for name in ("agents.saving", "cvxpy") if name in sys.modules]
         with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_import, initargs=(loaded,)):
             parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
         # Compiling can still look like a leak to joblib, which then replaces the worker and loses no task.
@@ -66,6 +66,7 @@ def _run_on_cluster(
     except (OSError, ValueError) as error:
         raise ValueError(f"dask is {address!r}, where no scheduler answers ({error})") from None
     with client:
+        _say_if_no_workers(client, address)
         running = distributed.as_completed(loop=client.loop)
 
         def top_up() -> None:
@@ -81,3 +82,13 @@ def _run_on_cluster(
                 yield from (future.result() for future in batch)
             except distributed.KilledWorker:
                 raise WorkerLost from None
+
+
+def _say_if_no_workers(client: Any, address: str) -> None:
+    """Workers of a batch system can take long to start, so the run goes on waiting."""
+    if not client.nthreads():
+        print(
+            f"The scheduler at {address} has no workers yet; waiting for one. "
+            f"To start one: dask worker {address} --nthreads 1",
+            file=sys.stderr,
+        )

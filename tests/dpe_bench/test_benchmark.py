@@ -2,11 +2,13 @@ import json
 import shutil
 import signal
 import subprocess
+import threading
+import time
 
 import numpy as np
 import pytest
-from stable_baselines3 import PPO, SAC, TD3
-from stable_baselines3.common.vec_env import VecNormalize
+import torch
+from stable_baselines3 import PPO
 
 import agents
 import solvers
@@ -125,6 +127,43 @@ def test_a_failure_counts_as_zero_and_is_never_dropped():
     assert f"{sum(failed)} of 12" in results.markdown()
 
 
+def test_a_method_that_always_fails_has_no_score_and_says_why(tmp_path):
+    methods = {"module": torch.nn.Linear(30, 80), "batch": lambda _: np.zeros((1, 80)), "fine": "gucaa"}
+    results = run(methods, instances=2, out=tmp_path)
+    fine, *failed = results.summary["methods"].values()
+    assert fine["error"] is None and [one["score"]["value"] for one in failed] == [None, None]
+    assert "| batch | failed: ValueError: action has shape (1, 80)" in results.markdown()
+    assert r"module & \multicolumn{6}{l}{failed: TypeError" in results.latex()
+    assert '<td colspan="6">failed: TypeError' in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("columns", [60, 80, 200])
+def test_a_row_takes_one_line_of_a_terminal(columns, capsys, monkeypatch):
+    results = run("heuristic,random,ppo@all", instances=2)
+    monkeypatch.setenv("COLUMNS", str(columns))
+    results.show()
+    lines = capsys.readouterr().out.splitlines()
+    first = next(index for index, line in enumerate(lines) if line.startswith("ppo@all"))
+    assert [line.split()[0] for line in lines[first : first + 3]] == ["ppo@all", "heuristic", "random"]
+    for line, method in zip(lines[first:], results.summary["methods"].values(), strict=False):
+        assert len(line) <= columns and f"{method['score']['low']:.4f}" in line and line.endswith(" ms")
+    assert any(line.startswith("Shortened") for line in lines) == (columns < 200)
+
+
+def test_our_own_policies_play_as_their_names_do():
+    policies = [solvers.policy("optimal"), solvers.policy("rucaa", seed=3)]
+    rows = run(policies, instances=1, daur=False).rows
+    assert [(row["method"], row["status"]) for row in rows] == [
+        ("optimal", "optimal"),
+        ("rucaa(seed=3)", "ok"),
+    ]
+    assert rows[1]["dpe"] == solvers.solve(suite()[0], "rucaa", seed=3).dpe
+
+
+def test_a_changed_preset_does_not_pass_for_the_preset():
+    assert "paper with other bandwidth_hz" in run("gucaa", {"bandwidth_hz": 1e6}, 1, daur=False).markdown()
+
+
 def test_ctrl_c_inside_compiled_code_is_no_failed_decision():
     def interrupted(observation):
         raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
@@ -159,29 +198,6 @@ def test_seeds_are_reported_together(tmp_path):
     assert run(runs, instances=4, daur=False).summary["methods"].popitem()[1]["score_iqm"][
         "value"
     ] == pytest.approx(np.mean(sorted(scores)[3:9]))
-
-
-@pytest.mark.parametrize("algorithm", [PPO, SAC, TD3])
-def test_an_sb3_zip_needs_trust_and_gets_its_normalisation(algorithm, tmp_path):
-    env = VecNormalize(agents.DPEVecEnv(64))
-    env.reset()
-    model = algorithm("MlpPolicy", env, **({} if algorithm is PPO else {"buffer_size": 64}))
-    model.save(tmp_path / "model.zip")
-    env.save(tmp_path / "vecnormalize.pkl")
-    with pytest.raises(ValueError, match="--trust-pickle"):
-        run([tmp_path / "model.zip"])
-    methods = {
-        "zip": tmp_path / "model.zip",
-        "raw": model,
-        "function": lambda one: model.predict(env.normalize_obs(one), deterministic=True)[0],
-    }
-    dpe = {
-        label: method["dpe"]
-        for label, method in run(methods, trust_pickle=True, daur=False).summary["methods"].items()
-    }
-    assert dpe["zip"] == dpe["function"] != dpe["raw"]
-    with pytest.raises(ValueError, match="30 users x 4 servers need"):
-        run([model], "mixed")
 
 
 def test_files_of_one_name_and_edited_modules_are_told_apart(tmp_path, monkeypatch):
@@ -242,6 +258,13 @@ def test_names_stay_text(tmp_path):
         ("ppo@paper", "mixed", "cannot act on 30 x 4"),
         ("ppo", load_scenario("mixed", radius_m=500), "ppo@hotspot or ppo@mixed"),
         ([3], "paper", "it is a int"),
+        ("lookahead", "hotspot", "lookahead needs a mobility scenario"),
+        ("hindsight", "paper", "hindsight needs a mobility scenario"),
+        ("hindsight=stay", "commute", "belongs to the solver"),
+        (r"C:\runs\mine", "paper", "no such folder; this is a Windows path"),
+        ("C:/runs/mine", "paper", "no such folder"),
+        ("runs/absent", "paper", "no such folder"),
+        ("policy.py", "paper", "as in policy.py:act"),
     ],
     ids=lambda value: str(value)[:20],
 )
@@ -305,17 +328,26 @@ def test_workers_give_the_same_results_also_after_one_is_lost(policy, tmp_path, 
     assert outcomes(read_csv(tmp_path / "out" / "results.csv")) == expected
 
 
-def test_a_dask_cluster_gives_the_same_results_though_it_loses_a_worker(policy, tmp_path):
+def test_a_dask_cluster_gives_the_same_results_though_it_loses_a_worker(policy, tmp_path, capsys):
     from distributed import LocalCluster
 
-    methods = f"random,daur,optimal,{policy}:fatal"
-    expected = outcomes(run(methods).rows)
+    methods, scenario = f"random,daur,optimal,{policy}:fatal", {"radius_m": 900}
+    expected = outcomes(run(methods, scenario).rows)
     (tmp_path / "trap").touch()
     settings = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
         "env": {"DPE_CACHE_DIR": str(tmp_path / "cache")},
     }
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster:
-        assert outcomes(run(methods, dask=cluster.scheduler_address).rows) == expected
+    said = []
+
+    def start_workers_once_told():
+        while cluster.status.name == "running" and "no workers yet" not in "".join(said):
+            said.append(capsys.readouterr().err)
+            time.sleep(0.05)
+        cluster.scale(2)
+
+    with LocalCluster(n_workers=0, threads_per_worker=1, **settings) as cluster:
+        threading.Thread(target=start_workers_once_told, daemon=True).start()
+        assert outcomes(run(methods, scenario, dask=cluster.scheduler_address).rows) == expected
     assert not (tmp_path / "trap").exists() and len(list(tmp_path.glob("cache/*/*.json"))) == 12

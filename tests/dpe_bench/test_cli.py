@@ -1,15 +1,18 @@
 import json
+import re
+import shutil
 import sys
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import solvers
 from dpe_bench import cli
 from dpe_bench.paper.runner import EXPERIMENTS
-from dpe_gym import Allocation, Instance, evaluate
+from dpe_gym import Allocation, Episode, Instance, evaluate, evaluate_episode, load_scenario
 from dpe_gym.model.allocation import RATIOS
-from tests.helpers import REFERENCE_CASES, read_csv, sample
+from tests.helpers import DATA, REFERENCE_CASES, read_csv, sample
 
 
 @pytest.fixture
@@ -64,10 +67,71 @@ def test_solve_writes_the_allocation_for_sites(dpe, tmp_path):
     assert "already exists" in dpe("solve --out here", code=2).err
 
 
+def test_solve_writes_an_episodes_plan_and_animation(dpe, tmp_path):
+    fields = "--field n_users=3 --field episode_length=4 --state-bits 1MB"
+    assert "hindsight on 3 users x 4 servers, 4 slots" in dpe(f"solve {fields} --out here").out
+    episode = Episode.from_dict(json.loads((tmp_path / "here/episode.json").read_text()))
+    assert episode == load_scenario("commute", n_users=3, episode_length=4, state_bits=8e6).sample_episode(0)
+    rows = read_csv(tmp_path / "here/plan.csv")
+    plan = [
+        Allocation(
+            **{name: [float(row[name]) for row in rows[first : first + 3]] for name in ("server", *RATIOS)}
+        )
+        for first in range(0, 12, 3)
+    ]
+    solution = json.loads((tmp_path / "here/solution.json").read_text())
+    assert sum(slot.dpe for slot in evaluate_episode(episode, plan)) == pytest.approx(solution["dpe"])
+    assert sum(int(row["migrated"]) for row in rows) == solution["migrations"]
+    with Image.open(tmp_path / "here/map.gif") as animation:
+        assert animation.n_frames == 4
+    stayed = json.loads(dpe("solve here/episode.json --method stay --json").out)
+    assert stayed["migrations"] == 0 and stayed["dpe"] <= solution["upper_bound"]
+
+
+def test_commands_say_what_they_read_from_files(dpe, tmp_path):
+    (tmp_path / "masts.csv").write_text("a,144.96,-37.81\nb,144.96,-37.81\nc,144.97,-37.81\nd,151.2,-33.87\n")
+    flags = (
+        "--servers masts.csv --columns longitude=2 --columns latitude=3 --centre -37.81,144.96 --radius 2km"
+    )
+    output = dpe(f"solve {flags} --merge-within 0 --json")
+    assert "masts.csv" in output.err and max(json.loads(output.out)["allocation"]["server"]) <= 1
+    assert "masts.csv" in dpe(f"bench {flags} --methods gucaa --instances 1 --no-daur").out
+
+
+def test_a_short_trace_can_be_solved_but_not_split(dpe):
+    trace = shutil.copy(DATA / "inputs/trace_long.csv", "trace.csv")
+    assert "slots" in dpe(f"solve --traces {trace} --method stay").out
+    error = dpe(f"bench --traces {trace} --methods stay --out out", code=2).err
+    assert "too short" in error and error.count("\n") == 1
+
+
+def test_a_method_that_always_fails_fails_the_command(dpe):
+    output = dpe("bench --methods gucaa,math:sqrt --instances 2 --out out", code=1)
+    assert re.search(r"math:sqrt +failed: TypeError", output.out) and "math:sqrt failed" in output.err
+
+
+@pytest.mark.parametrize("command", ["", "bench", "train", "solve", "reproduce", "scenario"])
+def test_h_is_help(dpe, command):
+    assert dpe(f"{command} -h").out.startswith("Usage: dpe")
+
+
+def test_counts_may_be_written_with_an_exponent(dpe):
+    assert "paper, 10 test" in dpe("bench --methods gucaa --instances 1e1").out
+    assert "optimal on" in dpe("solve --option work_limit=1e6").out
+
+
+@pytest.mark.parametrize("preset", ["commute", "festival", "metro"])
+def test_a_printed_mobility_scenario_states_the_presets_values(dpe, tmp_path, preset):
+    lines = dpe(f"scenario {preset}").out.splitlines()
+    stated = [line[2:] for line in lines if re.match(r"# (?!data_bits|centre|columns)\w+(?<!_file) = ", line)]
+    (tmp_path / f"{preset}.toml").write_text("\n".join(stated))
+    assert load_scenario(f"{preset}.toml") == load_scenario(preset)
+
+
 def test_a_scenario_file_works_in_every_command(dpe, tmp_path):
     (tmp_path / "mine.toml").write_text(dpe("scenario hotspot").out.replace("# n_users = 30", "n_users = 4"))
     assert "4 users x 4 servers" in dpe("solve --scenario mine.toml").out
-    assert "Saved in runs/ppo" in dpe("train --scenario mine.toml --steps 2048").out
+    assert "Saved in runs/ppo" in dpe("train --scenario mine.toml --steps 2.048e3").out
     for folder in ("mine", "mine-2"):
         assert "runs/ppo" in dpe("bench --scenario mine.toml --methods runs/ppo --instances 2 --no-daur").out
         assert [row["scenario"] for row in read_csv(tmp_path / "results" / folder / "results.csv")] == [
@@ -86,6 +150,11 @@ def test_a_scenario_file_works_in_every_command(dpe, tmp_path):
         ("solve --option gap", "NAME=VALUE"),
         ("bench --instances 0 --out x", "instances is 0"),
         ("bench --instances many", "--instances"),
+        ("bench --instances 2.5", "'2.5' is no whole number"),
+        ("bench --field state_bit=1", "did you mean 'state_bits'"),
+        ("bench --state-bits 1MB --field state_bits=2", "give one of them"),
+        ("solve --method stay", "stay needs a mobility scenario"),
+        ("solve --scenario commute --option depth=3", "unknown hindsight option 'depth'"),
         ("bench --jobs 0 --out x", "jobs"),
         ("train --algo dqn", "unknown algo 'dqn'"),
         ("train --steps 0", "steps is 0"),

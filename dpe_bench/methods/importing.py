@@ -1,0 +1,62 @@
+"""The user's code, named as "module:name" or "file.py:name"."""
+
+import functools
+import importlib
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from dpe_gym.support import files
+from dpe_gym.support.shared_names import NameTaken, importing_from
+
+_FIRST_TEXT: dict[Path, bytes] = {}
+
+
+def is_reference(text: str) -> bool:
+    """True for "module:name", and false for a path with a drive, such as "C:/runs"."""
+    source, _, name = text.rpartition(":")
+    return bool(source) and all(part.isidentifier() for part in name.split("."))
+
+
+def import_object(reference: str, directory: str) -> tuple[Any, Path | None]:
+    """The object, and the file of its module. Relative names start from `directory`."""
+    source, _, name = reference.rpartition(":")
+    try:
+        if source.endswith(".py"):
+            module = _from_file(Path(directory, source))
+        else:
+            module = _by_name(source, directory)
+        found = functools.reduce(getattr, name.split("."), module)
+    except NameTaken:
+        raise
+    except Exception as error:
+        raise ValueError(f"cannot be imported ({type(error).__name__}: {error})") from None
+    file = getattr(module, "__file__", None)
+    return found, Path(file) if file else None
+
+
+def _from_file(path: Path) -> ModuleType:
+    """Under a name of its own, so that two files called policy.py stay two modules."""
+    name = f"{path.stem}_{files.digest(str(path.resolve()), path.read_bytes())[:12]}"
+    if name not in sys.modules:
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def _by_name(name: str, directory: str) -> ModuleType:
+    """A file that was edited since its first use here is read again: its results are filed under its text."""
+    with importing_from(directory):
+        module = importlib.import_module(name)
+    path = Path(getattr(module, "__file__", None) or "")
+    if path.suffix == ".py" and _FIRST_TEXT.setdefault(path, path.read_bytes()) != path.read_bytes():
+        return _from_file(path)
+    return module

@@ -1,0 +1,35 @@
+"""A played episode as an animated map."""
+
+import io
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image
+
+from dpe_gym import Allocation, Episode
+from dpe_gym.envs import rendering
+from dpe_gym.model.episode import Playback
+
+_MAX_FRAMES = 128
+_FRAME_MS = 200
+
+
+def animated_map(episode: Episode, allocations: Sequence[Allocation]) -> bytes:
+    """A GIF with a frame for each slot, or for evenly spaced slots of a long episode."""
+    stride = math.ceil(episode.n_slots / _MAX_FRAMES)
+    view = None
+    if episode.user_position_m is not None:
+        points = episode.user_position_m.reshape(-1, 2)
+        view = np.array([points.min(axis=0), points.max(axis=0)])
+    figure, playback, frames = rendering.new_figure(), Playback(episode), []
+    for slot, allocation in enumerate(allocations):
+        if slot % stride == 0:
+            rendering.draw(figure, playback.instance, allocation, view)
+            figure.text(0.99, 0.01, f"slot {slot + 1} of {episode.n_slots}", ha="right", va="bottom")
+            picture = Image.open(io.BytesIO(rendering.png(figure))).convert("RGB")
+            frames.append(picture.quantize(128, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE))
+        playback.advance(allocation.server)
+    content = io.BytesIO()
+    frames[0].save(content, "GIF", save_all=True, append_images=frames[1:], duration=_FRAME_MS, loop=0)
+    return content.getvalue()

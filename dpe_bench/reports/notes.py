@@ -1,0 +1,137 @@
+"""The notes under a benchmark's table: all that a reader needs in order to quote it fairly."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from dpe_bench.methods.entrants import HINDSIGHT
+from dpe_bench.running.playing import GOOD_STATUSES
+from dpe_bench.running.trials import FAILED
+from dpe_gym import load_scenario
+from dpe_gym.scenarios.presets import PRESETS
+
+SHIPPED_MARK = "*"
+
+Summary = dict[str, Any]
+
+_GIVEN = {
+    "decentralised": "decides for each user from that user's observation alone",
+    "exact resources": "picks only the servers, whose resources are then shared optimally",
+    "per-user rewards": "learned from a reward for each user",
+    "model gradient": "trained on the model's gradient",
+}
+_DETAILS = {
+    "trained_on_another_scenario": "was trained on other settings, those of",
+    "normalisation": "is normalised by",
+}
+
+
+def is_mobile(summary: Summary) -> bool:
+    return summary["reference"]["method"] == HINDSIGHT
+
+
+def notes(summary: Summary) -> list[str]:
+    return [
+        *_on_the_score(summary),
+        *_on_daur(summary),
+        *_on_methods(summary),
+        *_on_origins(summary),
+        *_on_statuses(summary),
+    ]
+
+
+def _on_the_score(summary: Summary) -> Iterator[str]:
+    settings, reference = summary["settings"], summary["reference"]
+    best, test = reference["method"], _test(summary)
+    yield (
+        f"{_scenario_name(summary['scenario'])}, {settings['instances']} test {test}s. "
+        f"Score = 1 - ({best} DPE - DPE) / {best} server DPE. "
+        "Brackets: paired 95% bootstrap intervals. Time: the median per decision."
+    )
+    yield (
+        f"Certified gap of {best if is_mobile(summary) else 'the optimum'}: "
+        f"{reference['certified_gap']:.3%} of its server DPE "
+        f"(worst {test} {reference['worst_certified_gap']:.3%})."
+    )
+    if is_mobile(summary):
+        yield (
+            "DPE is the mean for a slot, and migrations are counted over an episode. "
+            "hindsight is no policy: it knows the whole episode beforehand."
+        )
+        if "optimal" in summary["methods"]:
+            yield "optimal is per slot here: the best for the present slot, with no regard for later ones."
+
+
+def _scenario_name(fields: dict[str, Any]) -> str:
+    """A changed scenario keeps its preset's name, but its figures must not pass for the preset's."""
+    name = fields["name"]
+    preset = load_scenario(name).to_dict() if name in PRESETS else fields
+    changed = [key for key in fields | preset if fields.get(key) != preset.get(key)]
+    return f"{name} with other {', '.join(changed)}" if changed else name
+
+
+def _on_daur(summary: Summary) -> Iterator[str]:
+    if "daur" not in summary["settings"]["references"]:
+        yield "DAUR was not run: it was switched off, or the scenario is too large for it."
+    if summary["methods"].keys() & {"daur", "daur_tuned"}:
+        yield (
+            "daur keeps the paper's start, at which an empty server looks no better than a crowded one, so "
+            "that few users move; daur_tuned is the same algorithm from the best of up to three starts."
+        )
+
+
+def _on_methods(summary: Summary) -> Iterator[str]:
+    reward_only = []
+    for label, method in summary["methods"].items():
+        runs = method["runs"].values()
+        given = {gift for run in runs for gift in run.get("given", ())}
+        if method["picks_servers"]:
+            given.add("exact resources")
+        if any("per user" in run.get("marks", ()) for run in runs):
+            given.add("decentralised")
+        facts = [wording for gift, wording in _GIVEN.items() if gift in given]
+        if not facts and any("command" in run for run in runs):
+            reward_only.append(label)
+        for detail, wording in _DETAILS.items():
+            if found := sorted({run[detail] for run in runs if run.get(detail)}):
+                facts.append(f"{wording} {', '.join(found)}")
+        facts += dict.fromkeys(remark for run in runs for remark in run.get("remarks", ()))
+        if facts:
+            yield f"{label} {'; '.join(facts)}."
+    if reward_only:
+        yield f"{', '.join(reward_only)} learned the whole action from the env's reward alone."
+
+
+def _on_origins(summary: Summary) -> Iterator[str]:
+    counts = summary["reference"]["shipped"] | {
+        label: one["shipped"] for label, one in summary["methods"].items()
+    }
+    if shipped := [label for label, count in counts.items() if count]:
+        yield (
+            f"{SHIPPED_MARK} The decisions of {', '.join(shipped)} ship with dpe-gym and were scored here; "
+            "their times are from the machine that made them. --fresh computes them again."
+        )
+    for version, count in summary["results_by_version"].items():
+        if version != summary["versions"]["dpe-gym"]:
+            yield f"{count} results were computed by dpe-gym {version}; --overwrite computes them again."
+    for label in summary["with_earlier_weights"]:
+        yield f"The results of {label} are those of the weights that shipped when this run was made."
+
+
+def _on_statuses(summary: Summary) -> Iterator[str]:
+    scored = {label: one["statuses"] for label, one in summary["methods"].items() if not one["error"]}
+    tests = "episodes had a decision that" if is_mobile(summary) else "decisions"
+    for label, counts in (summary["reference"]["statuses"] | scored).items():
+        unusual = {status: count for status, count in counts.items() if status not in GOOD_STATUSES}
+        if not unusual:
+            continue
+        note = (
+            f"{label}: {sum(unusual.values())} of {sum(counts.values())} {tests} did not end well, "
+            f'most often as "{next(iter(unusual))}".'
+        )
+        if any(status.startswith(FAILED) for status in unusual):
+            note += f" A failed {'episode' if is_mobile(summary) else 'decision'} counts as DPE 0."
+        yield note
+
+
+def _test(summary: Summary) -> str:
+    return "episode" if is_mobile(summary) else "instance"

@@ -1,0 +1,36 @@
+"""Plans for whole episodes, kept in the solvers' cache folder."""
+
+import contextlib
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable
+
+import numpy as np
+
+from dpe_bench.running import plans
+from dpe_bench.running.playing import Played
+from dpe_gym import Episode
+from dpe_gym.model import record
+from dpe_gym.support import files
+from solvers.cache import cache_folder, code_version
+
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
+_WORTH_KEEPING_S = 0.1
+
+
+def play_cached(key: str, episode: Episode, compute: Callable[[], Played]) -> Played:
+    """`compute()`, or the plan that it gave before, scored again. `key` stands for the method."""
+    name = files.digest(key, record.digest(episode), code_version())
+    path = cache_folder() / name[:2] / f"{name[2:40]}.npz"
+    with contextlib.suppress(*_DAMAGE):
+        for entry in plans.read_entries(path):
+            if stored := plans.replay(entry, episode):
+                return stored
+    played = compute()
+    if played.seconds * episode.n_slots > _WORTH_KEEPING_S and not played.status.startswith("failed"):
+        try:
+            plans.write_entries(path, [plans.entry_of(played, np.float64)])
+        except OSError as error:
+            warnings.warn(f"results are not cached: {cache_folder()}: {error.strerror}", stacklevel=1)
+    return played
