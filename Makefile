@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint clients
 
 install: $(INSTALLED)
 
@@ -23,3 +23,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Runs docs/clients.md. Its libraries are large and pin others, so they get a venv of their own and stay out of CI.
+clients:
+	$(PYTHON) -m venv .venv-clients
+	.venv-clients/bin/python -m pip install --quiet -c constraints.txt -e ".[dev]" \
+		"minari[create,hdf5]" rl_zoo3 tianshou torchrl
+	.venv-clients/bin/python -m pytest -v -n 2 tests/clients_page.py
