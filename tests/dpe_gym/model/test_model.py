@@ -130,3 +130,10 @@ def test_elementary_functions_match_the_c_library(name, highest):
 def test_import_loads_no_heavy_library():
     code = "import sys, dpe_gym; print({'torch', 'cvxpy', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_other_elementary_functions():
+    values = np.random.default_rng(0).uniform(-80, 80, 500)
+    assert [elementary.exp(value) for value in 8 * values] == pytest.approx(np.exp(8 * values), rel=1e-12)
+    singles = np.exp(values).astype(np.float32)
+    assert [elementary.log_single(value) for value in singles] == pytest.approx(values, abs=2e-5)
