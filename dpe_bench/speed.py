@@ -1,6 +1,7 @@
-"""`python -m dpe_bench.speed [PART...]`: the speed and memory targets, as ratios measured side by side."""
+"""`python -m dpe_bench.speed [PART...]`: the speed and memory targets, as ratios of CPU times in one run."""
 
 import itertools
+import math
 import multiprocessing
 import os
 import resource
@@ -20,10 +21,12 @@ import solvers
 from dpe_bench.reports.tables import Table, duration
 from dpe_bench.runner import benchmark
 from dpe_bench.running.suites import suite
-from dpe_gym import Scenario, load_scenario
+from dpe_gym import Episode, Instance, Scenario, load_scenario
+from dpe_gym.model.episode import Playback
 from dpe_gym.support import checks
 from dpe_gym.support.threads import one_thread
 from solvers.methods import warm_up
+from solvers.policies import Policy
 
 
 class Line(NamedTuple):
@@ -39,9 +42,9 @@ def _medians(*functions: Callable[[int], object], repeats: int) -> list[float]:
     times: list[list[float]] = [[] for _ in functions]
     for repeat in range(repeats):
         for function, own in zip(functions, times, strict=True):
-            began = time.perf_counter()
+            began = time.process_time()
             function(repeat)
-            own.append(time.perf_counter() - began)
+            own.append(time.process_time() - began)
     return [statistics.median(own) for own in times]
 
 
@@ -62,25 +65,49 @@ def _stepper(env: Any, steps: int) -> Callable[[int], None]:
     return run
 
 
+def _step_race(what: str, ours: Any, theirs: Any, steps: int, target: float) -> Line:
+    first, second = _medians(_stepper(ours, steps), _stepper(theirs, steps), repeats=21)
+    count = steps * getattr(ours, "num_envs", 1)
+    return Line(f"steps/s, {what}", f"{count / first:,.0f} and {count / second:,.0f}", second / first, target)
+
+
+_batch = partial(gym.make_vec, num_envs=1024, vectorization_mode="vector_entry_point")
+
+
 def envs() -> Iterator[Line]:
-    steps = 6_400
-    ours, theirs = _medians(
-        *(_stepper(gym.make(name), steps) for name in ("DPE-v0", "Pendulum-v1")), repeats=21
-    )
-    yield Line(
-        "steps/s, gym.make over Pendulum-v1",
-        f"{steps / ours:,.0f} and {steps / theirs:,.0f}",
-        theirs / ours,
-        0.7,
-    )
-    batches = (
-        gym.make_vec(name, 1024, vectorization_mode="vector_entry_point")
-        for name in ("DPE-v0", "CartPole-v1")
-    )
-    steps = 330
-    ours, theirs = _medians(*(_stepper(batch, steps) for batch in batches), repeats=21)
-    rates = f"{1024 * steps / ours:,.0f} and {1024 * steps / theirs:,.0f}"
-    yield Line("steps/s, 1,024 envs over CartPole-v1's", rates, theirs / ours, 0.25)
+    yield _step_race("gym.make over Pendulum-v1", gym.make("DPE-v0"), gym.make("Pendulum-v1"), 6_400, 0.7)
+    yield _step_race("1,024 envs over CartPole-v1's", _batch("DPE-v0"), _batch("CartPole-v1"), 330, 0.25)
+
+
+def mobility() -> Iterator[Line]:
+    # A batched episode takes one step more, for its reset.
+    for what, make, steps, target in (("gym.make", gym.make, 6_400, 0.4), ("1,024 envs", _batch, 130, 0.3)):
+        pair = make("DPEMobility-v0"), make("DPE-v0", scenario="hotspot")
+        yield _step_race(f"commute over hotspot, {what}", *pair, steps, target)
+    for name, scenario in (("DPE-v0", "hotspot"), ("DPEMobility-v0", "commute")):
+        yield _exact_resources(partial(gym.make, name, scenario=scenario), scenario)
+
+
+def _exact_resources(make: Callable[[], Any], scenario: str) -> Line:
+    """Both play the optimum's servers."""
+    plain, wrapped, servers = make(), solvers.ExactResources(make()), []
+
+    def solving(seed: int) -> None:
+        plain.reset(seed=seed)
+        servers.clear()
+        for _ in range(32):
+            allocation = solvers.solve(plain.unwrapped.instance).allocation
+            plain.step(plain.unwrapped.encode(allocation))
+            servers.append(allocation.server)
+
+    def sharing(seed: int) -> None:
+        wrapped.reset(seed=seed)
+        for server in servers:
+            wrapped.step(server)
+
+    slow, fast = _medians(solving, sharing, repeats=15)
+    rates = f"{32 / fast:,.0f} and {32 / slow:,.0f}"
+    return Line(f"steps/s, ExactResources over optimal, {scenario}", rates, slow / fast, 10)
 
 
 def _race(
@@ -124,24 +151,82 @@ def gnn() -> Iterator[Line]:
         yield _race("time, DAUR over gnn, paper at 30 x 4", _PAPER_30_4, _daur, allocate, 21, 50)
 
 
+def _slots(episode: Episode, policy: Policy) -> Iterator[Instance]:
+    playback = Playback(episode)
+    while not playback.done:
+        yield playback.instance
+        playback.advance(policy.allocate(playback.instance).server)
+
+
+def hindsight() -> Iterator[Line]:
+    warm_up(suite()[0], "optimal")
+    solvers.hindsight(load_scenario("commute").sample_episode(0))
+    for name, count in (("commute", 5), ("festival", 5), ("metro", 1)):
+        yield _hindsight_race(name, count)
+    yield from _growth("hindsight on 640 over 64 slots of commute", _plan, 64, 12)
+
+
+def _hindsight_race(name: str, count: int) -> Line:
+    episodes = [load_scenario(name).sample_episode(seed) for seed in range(count)]
+    slots = [list(_slots(episode, solvers.policy("optimal"))) for episode in episodes]
+    whole, each = _medians(
+        lambda index: solvers.hindsight(episodes[index]),
+        lambda index: list(map(solvers.solve, slots[index])),
+        repeats=count,
+    )
+    what = f"time, hindsight over optimal on each slot, {name}"
+    return Line(what, f"{duration(whole)} and {duration(each)}", whole / each, 15, at_least=False)
+
+
+def _plan(n_slots: int) -> float:
+    solvers.hindsight(load_scenario("commute").sample_episode(0))
+    episodes = [load_scenario("commute", episode_length=n_slots).sample_episode(seed) for seed in range(3)]
+    return _medians(lambda index: solvers.hindsight(episodes[index]), repeats=len(episodes))[0]
+
+
+def gnn_mobile() -> Iterator[Line]:
+    import agents
+
+    slots = list(_slots(load_scenario("commute").sample_episode(0), solvers.policy("hysteresis")))[::2]
+    lookahead, agent = solvers.policy("lookahead"), agents.load("gnn_mobile", "commute")
+    slow, fast = _medians(
+        lambda index: lookahead.allocate(slots[index]),
+        lambda index: agent.allocate(slots[index]),
+        repeats=len(slots),
+    )
+    yield Line(
+        "time, lookahead over gnn_mobile, commute", f"{duration(slow)} and {duration(fast)}", slow / fast, 5
+    )
+
+
+def _solve_square(size: int) -> float:
+    scenario = load_scenario("city", n_users=size, n_servers=size)
+    return _solve_to_a_percent([scenario.sample(0)])
+
+
 def _solve_large(n_users: int) -> float:
-    instances = [load_scenario("city", n_users=n_users, n_servers=100).sample(seed) for seed in range(3)]
+    scenario = load_scenario("city", n_users=n_users, n_servers=100)
+    return _solve_to_a_percent([scenario.sample(seed) for seed in range(3)])
+
+
+def _solve_to_a_percent(instances: list[Instance]) -> float:
+    def solve(index: int) -> None:
+        if solvers.solve(instances[index], gap=1e-2).status != "optimal":
+            raise RuntimeError(f"the gap was not reached at {instances[index].gain.shape}")
+
     warm_up(instances[0], "optimal")
-    solutions = [solvers.solve(instance, gap=1e-2) for instance in instances]
-    if any(solution.status != "optimal" for solution in solutions):
-        raise RuntimeError(f"the gap was not reached at {n_users:,} x 100")
-    return statistics.median(solution.seconds for solution in solutions)
+    return _medians(solve, repeats=len(instances))[0]
 
 
 def _bench(instances: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
         os.environ["DPE_CACHE_DIR"] = f"{folder}/cache"
         benchmark("heuristic", instances=2, daur=False, out=f"{folder}/warm", progress=False)
-        began = time.perf_counter()
+        began = time.process_time()
         benchmark(
             "random,gucaa,heuristic,optimal", instances=instances, daur=False, out=folder, progress=False
         )
-        return time.perf_counter() - began
+        return time.process_time() - began
 
 
 def _with_peak(function: Callable[[int], float], size: int) -> tuple[float, float]:
@@ -157,36 +242,55 @@ def _peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _grown(function: Callable[[int], float], size: int) -> list[tuple[float, float]]:
-    """Seconds and peak GB at `size` and at ten times that, each in a new process."""
+def _apart(function: Callable[[int], float], *sizes: int) -> list[tuple[float, float]]:
+    """Seconds and peak GB at each size, each in a new process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        return list(pool.map(partial(_with_peak, function), (size, 10 * size)))
+        return list(pool.map(partial(_with_peak, function), sizes))
+
+
+def _growth(what: str, function: Callable[[int], float], size: int, limit: float) -> Iterator[Line]:
+    """From `size` to ten times that."""
+    (small, small_peak), (large, peak) = _apart(function, size, 10 * size)
+    yield Line(f"time, {what}", f"{duration(large)} and {duration(small)}", large / small, limit, False)
+    yield Line(
+        "peak memory, the same", f"{peak:.2f} GB and {small_peak:.2f} GB", peak / small_peak, limit, False
+    )
 
 
 def scaling() -> Iterator[Line]:
-    (small, _), (large, peak) = _grown(_solve_large, 1_000)
-    yield Line(
-        "time, optimal at 10,000 x 100 over 1,000 x 100",
-        f"{duration(large)} and {duration(small)}",
-        large / small,
-        15,
-        False,
-    )
+    (small, _), (large, peak) = _apart(_solve_large, 1_000, 10_000)
+    times = f"{duration(large)} and {duration(small)}"
+    yield Line("time, optimal at 10,000 x 100 over 1,000 x 100", times, large / small, 15, False)
     yield Line("peak GB, optimal at 10,000 x 100", "", peak, 2, False)
-    (small, small_peak), (large, peak) = _grown(_bench, 200)
+    ((square, peak),) = _apart(_solve_square, 3_000)
+    times = f"{duration(square)} and {duration(large)}"
     yield Line(
-        "time, bench on 2,000 over 200 instances",
-        f"{duration(large)} and {duration(small)}",
-        large / small,
-        10,
-        False,
+        "time for each link, optimal at 3,000 x 3,000 over 10,000 x 100", times, square / 9 / large, 2, False
     )
-    yield Line(
-        "peak memory, the same", f"{peak:.2f} GB and {small_peak:.2f} GB", peak / small_peak, 10, False
-    )
+    yield Line("peak GB, optimal at 3,000 x 3,000", "", peak, 4, False)
+    yield from _growth("bench on 2,000 over 200 instances", _bench, 200, 10)
 
 
-PARTS = {part.__name__: part for part in (envs, daur, optimal, gnn, scaling)}
+def _load_trace(points: int) -> float:
+    """200 users on a circle, each with a fix every 5 s."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "trace.csv"
+        with path.open("w") as file:
+            file.write("user,time,lat,lon\n")
+            for step in range(points // 200):
+                position = f"{48 + math.sin(step / 180) / 100:.6f},{16 + math.cos(step / 180) / 100:.6f}"
+                file.writelines(f"v{user},{1_709_622_000 + 5 * step},{position}\n" for user in range(200))
+        return _medians(lambda _: load_scenario("commute", traces_file=path), repeats=1)[0]
+
+
+def traces() -> Iterator[Line]:
+    yield from _growth("loading 10 million over 1 million trace points", _load_trace, 1_000_000, 12)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (envs, mobility, daur, optimal, hindsight, gnn, gnn_mobile, scaling, traces)
+}
 
 
 def main(names: list[str]) -> None:

@@ -32,6 +32,13 @@ def test_a_change_to_another_file_reaches_cached_code(tmp_path):
         (folder / "table.py").write_text(f"SHIFT = {shift}")
         code = "from solvers.outer import outer; print(outer(), len(outer.stats.cache_hits))"
         environment = os.environ | {"PYTHONPATH": str(ROOT)}
-        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path, env=environment).split()
+        return subprocess.check_output(
+            [sys.executable, "-B", "-c", code], cwd=tmp_path, env=environment
+        ).split()
 
-    assert [run(1, 0), run(1, 0), run(2, 0), run(2, 5)] == [[b"1", b"0"], [b"1", b"1"], [b"2", b"0"], [b"7", b"0"]]
+    assert [run(1, 0), run(1, 0), run(2, 0), run(2, 5)] == [
+        [b"1", b"0"],
+        [b"1", b"1"],
+        [b"2", b"0"],
+        [b"7", b"0"],
+    ]
