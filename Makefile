@@ -12,8 +12,8 @@ $(INSTALLED): setup.cfg constraints.txt
 	touch $@
 
 demo: install
-	$(BIN)/dpe bench --scenario paper --instances 50 --jobs 2 --out results/demo-paper --overwrite
-	$(BIN)/dpe bench --scenario hotspot --instances 12 --jobs 2 --out results/demo-hotspot --overwrite
+	$(BIN)/dpe bench --scenario hotspot --instances 50 --jobs 2 --out results/demo-hotspot --overwrite
+	$(BIN)/dpe bench --scenario commute --episodes 4 --jobs 2 --out results/demo-commute --overwrite
 
 test: install
 	$(BIN)/python -m pytest -q -n 2
