@@ -19,6 +19,7 @@ from scipy.sparse import linalg
 
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled, inlined, lean
+from solvers.optimal.lapack import solve_definite
 
 PRICES_PER_SERVER = 4
 # Positive, because a free resource has no marginal condition to solve.
@@ -61,7 +62,9 @@ def newton_step(prices: Floats, gradient: Floats, hessian: Hessian, damping: flo
     if not size:
         return 0.0
     if len(hessian.blocks) <= MAX_DENSE_SERVERS:
-        solution = np.linalg.solve(_dense(hessian, free[:size], extra), downhill[:size])
+        solution = downhill[:size].copy()
+        if not solve_definite(_dense(hessian, free[:size], extra), solution):
+            return 0.0
     else:
         with objmode(solution="float64[::1]"):
             solution = _solve_sparse(hessian, free[:size], extra[:size], downhill[:size])
@@ -104,8 +107,10 @@ def _dense(hessian: Hessian, free: Ints, extra: Floats) -> Floats:
 @lean
 def _fill_lower_triangle(hessian: Hessian, whole: Floats) -> None:
     blocks, user, server, demand = hessian
-    for own, kind, other_kind in np.ndindex(blocks.shape):
-        whole[3 * own + kind, 3 * own + other_kind] = blocks[own, kind, other_kind]
+    for row in range(len(whole)):
+        own, kind = divmod(row, 3)
+        for other_kind in range(kind + 1):
+            whole[row, 3 * own + other_kind] = blocks[own, kind, other_kind]
     for link in range(len(user)):
         other = link - 1
         while other >= 0 and user[other] == user[link]:
