@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,19 +20,27 @@ from solvers.planning.horizon import horizon_of
 from solvers.planning.search import Search, Stage
 from solvers.solution import Outcome
 
-# Tuned on validation episodes, for the presets' moves of _TUNED_SLOTS. Other scenarios take commute's.
-_TUNED = {
-    "commute": {"a3": 12.0, "hysteresis": 0.5, "lookahead": 0.3},
-    "festival": {"a3": 12.0, "hysteresis": 0.5, "lookahead": 0.3},
-    "metro": {"a3": 12.0, "hysteresis": 0.5, "lookahead": 0.3},
-}
+
+class _Tuned(NamedTuple):
+    """The best of a grid on a preset's validation episodes, whose moves take _TUNED_SLOTS."""
+
+    a3_margin_db: float
+    hysteresis_margin: float
+    lookahead_margin: float
+    lookahead_discount: float
+
+
+_COMMUTE, _FESTIVAL, _METRO = (
+    _Tuned(20, 1.5, 0.15, 0.92),
+    _Tuned(20, 0.7, 0.3, 1),
+    _Tuned(12, 1.7, 0.15, 0.92),
+)
 _TUNED_SLOTS = 64 / 9
 MAX_HORIZON = 200
 # A fading link earns about what a steady one does at this part of its mean gain.
 _FADED = 0.56
 _START = Stage(0.1, math.inf, 4, 20)
-_STAGES = (Stage(0.06, 1.2, 7, 0.25),)
-_PLAN = 0.5, (1, 1)
+_STAGE = Stage(0.06, 1.2, 7, 0.25)
 
 
 def stay(instance: Instance, scenario: Scenario) -> Outcome:
@@ -42,7 +51,7 @@ def stay(instance: Instance, scenario: Scenario) -> Outcome:
 def a3(instance: Instance, scenario: Scenario, *, margin_db: float | None = None) -> Outcome:
     """Cellular handover: move to the best mean gain when it beats the host's by `margin_db`."""
     host, gain = _hosts(instance), forecast.mean_gain(instance, scenario)
-    margin_db = _margin("a3", "margin_db", margin_db, instance, scenario)
+    margin_db = _margin("margin_db", margin_db, _tuned(scenario).a3_margin_db, instance, scenario)
     better = gain.max(axis=1) * 10 ** (-margin_db / 10) > gain[np.arange(instance.n_users), host]
     return Outcome(share_exactly(instance, np.where(better, gain.argmax(axis=1), host)))
 
@@ -50,7 +59,7 @@ def a3(instance: Instance, scenario: Scenario, *, margin_db: float | None = None
 def hysteresis(instance: Instance, scenario: Scenario, *, margin: float | None = None) -> Outcome:
     """The static optimum on mean gains and data sizes, where a term on the host counts 1 + `margin` times."""
     hosted = _hosts(instance)[:, None] == np.arange(instance.n_servers)
-    margin = _margin("hysteresis", "margin", margin, instance, scenario)
+    margin = _margin("margin", margin, _tuned(scenario).hysteresis_margin, instance, scenario)
     steady = dataclasses.replace(
         instance,
         gain=forecast.mean_gain(instance, scenario) * _fading_loss(scenario),
@@ -74,17 +83,17 @@ def lookahead(
 
     Args:
         margin: what a move must gain beyond its cost, in units of what a user could earn in a slot.
-        horizon: the slots to plan, this one included. By default three times those of a move, at most 60.
+        horizon: the slots to plan, this one included. By default 2.2 times those of a move and two
+            more, at most 60.
         discount: the weight of a slot relative to the one before.
     """
     _hosts(instance)
     move_slots = _move_slots(instance, scenario)
-    margin = _margin("lookahead", "margin", margin, instance, scenario)
-    horizon = min(math.ceil(3 * move_slots) + 1, 60) if horizon is None else horizon
+    margin = _margin("margin", margin, _tuned(scenario).lookahead_margin, instance, scenario)
+    horizon = min(math.ceil(2.2 * move_slots) + 2, 60) if horizon is None else horizon
     ahead = checks.integer("horizon", horizon, high=MAX_HORIZON) - 1
-    discount = checks.number(
-        "discount", 1.0 if discount is None else discount, checks.Range(0.01, 1, "from 0.01 to 1")
-    )
+    discount = _tuned(scenario).lookahead_discount if discount is None else discount
+    discount = checks.number("discount", discount, checks.Range(0.01, 1, "from 0.01 to 1"))
 
     gain = forecast.gains_ahead(instance, scenario, ahead) * _fading_loss(scenario)
     presence = forecast.presence_ahead(instance, scenario, ahead)
@@ -97,9 +106,8 @@ def lookahead(
 
     search = Search(future, margin * (future.transfer_s > 0), new_budget(math.inf, math.inf))
     search.start(_START)
-    for stage in _STAGES:
-        search.lower_bound(stage)
-    search.plan(*_PLAN)
+    search.lower_bound(_STAGE)
+    search.plan(width=0.5, groups=(1, 1))
     return Outcome(share_exactly(instance, search.servers[0]))
 
 
@@ -122,9 +130,15 @@ def _move_slots(instance: Instance, scenario: Scenario) -> float:
     return float(transfer_s_of(instance).mean()) / scenario.slot_s
 
 
-def _margin(rule: str, name: str, given: float | None, instance: Instance, scenario: Scenario) -> float:
+def _tuned(scenario: Scenario) -> _Tuned:
+    """Those of the preset that is nearest in servers and speed."""
+    if scenario.n_servers > 8:
+        return _METRO
+    return _FESTIVAL if scenario.max_speed_mps < 4 else _COMMUTE
+
+
+def _margin(name: str, given: float | None, tuned: float, instance: Instance, scenario: Scenario) -> float:
     """By default the tuned one, which grows with the root of the time that a move takes."""
     if given is not None:
         return checks.number(name, given, NON_NEGATIVE)
-    tuned = _TUNED.get(scenario.name, _TUNED["commute"])[rule]
     return tuned * math.sqrt(_move_slots(instance, scenario) / _TUNED_SLOTS)
