@@ -26,8 +26,8 @@ _LEAST_COST = 1e-6
 _ACCURACY = 1e-5
 # Below this signal-to-noise ratio the rate hardly depends on the bandwidth, and its cone is too flat for SCS.
 _WEAK_SNR = 0.1
-# Compiling once for all parameters takes memory like N * N * (M + 4): gigabytes soon after this.
-_MAX_REUSED = 1_000_000
+# Compiling once for all parameters takes about 2 kB times N * N * (M + 4), and past this saves little.
+_MAX_REUSED = 100_000
 
 
 class _Costs(NamedTuple):
