@@ -170,15 +170,33 @@ def write_slot_observations(
     gains, delays = gain.reshape(count, n_links), delay.reshape(count, n_links)
     # The entries are made kind by kind, in loops that compile to vector instructions, and then interleaved.
     now, mean, ahead, waits = scratch[0], scratch[1], scratch[2], scratch[3]
-    load, own = scratch[4], scratch[5:]
+    load, data, x, y, speed_x, speed_y = (
+        scratch[4],
+        scratch[5],
+        scratch[6],
+        scratch[7],
+        scratch[8],
+        scratch[9],
+    )
     for row in range(count):
+        for user in range(n_users):
+            x[user], y[user] = position[row, user, 0] - centre_x, position[row, user, 1] - centre_y
+            speed_x[user], speed_y[user] = velocity[row, user, 0], velocity[row, user, 1]
         for server in range(n_servers):
-            x, y = servers[row, server, 0], servers[row, server, 1]
+            server_x, server_y = (
+                np.float32(servers[row, server, 0] - centre_x),
+                np.float32(servers[row, server, 1] - centre_y),
+            )
             for user in range(n_users):
-                by_server, move_s = np.uint64(server * n_users + user), transfer[row, user, server]
-                east, north = position[row, user, 0] - x, position[row, user, 1] - y
+                waits[user] = transfer[row, user, server]
+            for user in range(n_users):
+                by_server, east, north = (
+                    np.uint64(server * n_users + user),
+                    x[user] - server_x,
+                    y[user] - server_y,
+                )
                 mean[by_server] = east * east + north * north
-                east, north = east + velocity[row, user, 0] * move_s, north + velocity[row, user, 1] * move_s
+                east, north = east + speed_x[user] * waits[user], north + speed_y[user] * waits[user]
                 ahead[by_server] = east * east + north * north
         located = not math.isnan(mean[0])
         for link in range(n_links):
@@ -200,12 +218,11 @@ def write_slot_observations(
         for server in range(n_servers):
             load[server] = clipped(load[server] * n_servers / n_users, limit)
         for user in range(n_users):
-            east, north = position[row, user, 0] - centre_x, position[row, user, 1] - centre_y
-            own[0, user] = clipped(data_bits[row, user] * per_bit - 1, limit)
-            own[1, user] = 0.0 if math.isnan(east) else clipped(east * per_m, limit)
-            own[2, user] = 0.0 if math.isnan(north) else clipped(north * per_m, limit)
-            own[3, user] = clipped(velocity[row, user, 0] * per_mps, limit)
-            own[4, user] = clipped(velocity[row, user, 1] * per_mps, limit)
+            data[user] = clipped(data_bits[row, user] * per_bit - 1, limit)
+        for values, factor in ((x, per_m), (y, per_m), (speed_x, per_mps), (speed_y, per_mps)):
+            for user in range(n_users):
+                value = values[user] * np.float32(factor)
+                values[user] = np.float32(0) if math.isnan(value) else clipped(value, np.float32(limit))
 
         entry = 0
         for user in range(n_users):
@@ -216,5 +233,5 @@ def write_slot_observations(
                     observations[row, np.uint64(entry + kind)] = entries[kind]
                 entry += _N_PER_SERVER
             for kind in range(_N_OWN):
-                observations[row, np.uint64(entry + kind)] = own[kind, user]
+                observations[row, np.uint64(entry + kind)] = scratch[_N_PER_SERVER + kind, user]
             entry += _N_OWN
