@@ -166,7 +166,7 @@ def _remarks(source: Any, actor: Actor) -> list[str]:
             "as by RescaleAction"
         )
     if _expects_other_observations(source):
-        remarks.append("was trained on observations that a wrapper changed, but is given the env's own")
+        remarks.append("seems trained on observations that a wrapper changed, but gets the env's own")
     return remarks
 
 

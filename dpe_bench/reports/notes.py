@@ -108,7 +108,7 @@ def _on_origins(summary: Summary) -> Iterator[str]:
     if shipped := [label for label, count in counts.items() if count]:
         yield (
             f"{SHIPPED_MARK} The decisions of {', '.join(shipped)} ship with dpe-gym and were scored here; "
-            "their times are from the machine that made them. --fresh computes them again."
+            "their processor times are from the machine that made them. --fresh computes them again."
         )
     for version, count in summary["results_by_version"].items():
         if version != summary["versions"]["dpe-gym"]:
