@@ -29,7 +29,7 @@ def write_curve(
     figure = Figure(figsize=(8, 4.4), dpi=110, layout="constrained")
     axes = figure.add_subplot(xlabel="training steps", ylabel="validation score")
     axes.set_title(title, parse_math=False)
-    axes.axhline(1, color="black", linewidth=1, label="optimum")
+    axes.axhline(1, color="black", linewidth=1, label=validations[0].ceiling)
     steps, lowest = [row["steps"] for row in history], 1.0
     for index, validation in enumerate(validations):
         scores = [row[f"validation/{validation.name}"] for row in history]
@@ -37,10 +37,10 @@ def write_curve(
         axes.plot(steps, scores, ".-", color=f"C{index}", label=f"agent{suffix}")
         # The untrained agent's score would squash the rest.
         lowest = min(lowest, *scores[len(scores) > 1 :])
-        if validation.daur_score is not None:
-            label = f"DAUR{suffix} (first {validation.daur_count})"
-            axes.axhline(validation.daur_score, color=f"C{index}", linestyle="--", label=label)
-            lowest = min(lowest, validation.daur_score)
+        if validation.baseline_score is not None:
+            label = f"{validation.baseline}{suffix}"
+            axes.axhline(validation.baseline_score, color=f"C{index}", linestyle="--", label=label)
+            lowest = min(lowest, validation.baseline_score)
     margin = 0.08 * (1 - lowest) + 1e-4
     axes.set_ylim(lowest - margin, 1 + margin)
     axes.grid(alpha=0.3)

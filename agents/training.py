@@ -12,9 +12,12 @@ from torch.utils.tensorboard import SummaryWriter
 from agents import logs, saving
 from agents.checkpoint import CHECKPOINT, Checkpoint, Learner, learner_state, restore
 from agents.gnn.learner import GridLearner
-from agents.saving import Agent
+from agents.mobile.learner import MobileGridLearner
+from agents.mobile.sampling import TRAINING_PRESETS
+from agents.saving import Agent, trained_scenario
 from agents.sb3.learner import SB3Learner
-from agents.settings import Settings, load_settings
+from agents.sb3.mobile_learner import MobileLearner
+from agents.settings import ALGORITHMS, ANY_SIZE, FORMER_VALUES, Settings, load_settings
 from agents.validation import Validation
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.scenarios.presets import preset_of
@@ -25,8 +28,6 @@ from dpe_gym.support.threads import one_thread
 from dpe_gym.support.versions import versions
 
 _RUN_FILES = (CHECKPOINT, saving.DESCRIPTION, saving.WEIGHTS, logs.TABLE, logs.CURVE, logs.TENSORBOARD)
-# Not city: it is the test of a size that gnn has never met.
-_GNN_VALIDATION = ("paper", "hotspot", "mixed")
 
 
 def train(
@@ -44,8 +45,9 @@ def train(
     """Train an agent in the folder `out`, and return it at its best validation score.
 
     Args:
-        algo: "ppo" (the default), "sac", "td3" or "gnn".
-        scenario: "paper" by default. gnn trains on random networks; a scenario supplies half of its batches.
+        algo: "ppo" (the default), "sac", "td3" or "gnn"; on mobility scenarios "ppo", "ippo" or "gnn_mobile".
+        scenario: "paper" by default, and "commute" for ippo. gnn and gnn_mobile train on random networks; a
+            scenario supplies half of their batches.
         seed: 0 by default. On one machine, the same seed and settings give the same weights.
         settings_file: a TOML file that overrides the tuned settings.
         resume: go on from the last checkpoint. What is left out comes from the run; only `steps` may change.
@@ -56,7 +58,7 @@ def train(
     folder = Path(out)
     if resume and overwrite:
         raise ValueError("resume and overwrite are both set; choose one")
-    earlier = Checkpoint.read(folder).run if resume else {}
+    earlier = _stored_run(folder) if resume else {}
     run = _describe_run(algo, scenario, seed, settings_file, settings, earlier)
     if resume and (changed := files.differences(_without_steps(earlier), _without_steps(run))):
         raise ValueError(
@@ -76,6 +78,11 @@ def train(
     return saving.load(folder)
 
 
+def _stored_run(folder: Path) -> dict[str, Any]:
+    run = Checkpoint.read(folder).run
+    return run | {"settings": FORMER_VALUES.get(run["algo"], {}) | run["settings"]}
+
+
 def _describe_run(
     algo: str | None,
     source: Scenario | PathLike | None,
@@ -85,35 +92,64 @@ def _describe_run(
     earlier: dict[str, Any],
 ) -> dict[str, Any]:
     algo = earlier.get("algo", "ppo") if algo is None else algo
+    checks.one_of("algo", algo, ALGORITHMS)
+    scenario = None
     if source is not None:
-        scenario: Scenario | None = load_scenario(source)
-    else:
-        scenario = _scenario_of(earlier) if earlier else None if algo == "gnn" else load_scenario()
+        scenario = load_scenario(source)
+    elif earlier:
+        scenario = trained_scenario(earlier)
+    elif algo not in ANY_SIZE:
+        scenario = load_scenario("commute" if algo == "ippo" else "paper")
+    if scenario is not None:
+        _check_kind(algo, scenario)
     base = earlier["settings"] if earlier.get("algo") == algo else {}
-    settings = load_settings(algo, scenario, base, settings_file, overrides).used_by(algo)
+    settings = load_settings(algo, scenario, base, settings_file, overrides).used_by(algo, scenario)
     seed = checks.integer("seed", earlier.get("seed", 0) if seed is None else seed, low=0, high=2**32 - 1)
     return {"algo": algo, "scenario": scenario and scenario.to_dict(), "seed": seed, "settings": settings}
 
 
-def _scenario_of(run: dict[str, Any]) -> Scenario | None:
-    return Scenario.from_dict(run["scenario"]) if run["scenario"] else None
+def _check_kind(algo: str, scenario: Scenario) -> None:
+    fitting = ("ppo", "gnn_mobile", "ippo") if scenario.mobile else ("ppo", "sac", "td3", "gnn")
+    if algo not in fitting:
+        raise ValueError(
+            f"algo is {algo!r}; on the {'mobility' if scenario.mobile else 'static'} scenario "
+            f"{scenario.name!r} it must be one of {', '.join(fitting)}"
+        )
 
 
 def _without_steps(run: dict[str, Any]) -> dict[str, Any]:
     return run | {"settings": run["settings"] | {"steps": None}}
 
 
+def _new_learner(algo: str, scenario: Scenario | None, settings: Settings, seed: int) -> Learner:
+    if algo == "gnn_mobile":
+        return MobileGridLearner(scenario, settings, seed)
+    if algo == "gnn" or scenario is None:
+        return GridLearner(scenario, settings, seed)
+    if scenario.mobile:
+        return MobileLearner(algo, scenario, settings, seed)
+    return SB3Learner(algo, scenario, settings, seed)
+
+
+def _validation_scenarios(algo: str, scenario: Scenario | None, settings: Settings) -> list[Scenario]:
+    if scenario is not None:
+        return [scenario]
+    if algo == "gnn_mobile":
+        return [load_scenario(name) for name in TRAINING_PRESETS]
+    # Not city: it is the test of a size that gnn has never met.
+    scenarios = [load_scenario(name) for name in ("paper", "hotspot", "mixed")]
+    if settings.revision > 1:
+        scenarios.append(load_scenario("paper", name="far", radius_m=15_000))
+    return scenarios
+
+
 class _Run:
     def __init__(self, folder: Path, run: dict[str, Any], progress: bool) -> None:
         self.folder, self.checkpoint = folder, Checkpoint(run, [], {}, {})
         self.settings = settings = Settings(**run["settings"])
-        scenario = _scenario_of(run)
-        self.learner: Learner
-        if scenario is None or run["algo"] == "gnn":
-            self.learner = GridLearner(scenario, settings, run["seed"])
-        else:
-            self.learner = SB3Learner(run["algo"], scenario, settings, run["seed"])
-        scenarios = [scenario] if scenario else [load_scenario(name) for name in _GNN_VALIDATION]
+        scenario = trained_scenario(run)
+        self.learner = _new_learner(run["algo"], scenario, settings, run["seed"])
+        scenarios = _validation_scenarios(run["algo"], scenario, settings)
         self.validations = [
             Validation(one, settings.validation_instances, settings.steps, progress) for one in scenarios
         ]
@@ -172,20 +208,19 @@ class _Run:
             "trained_steps": checkpoint.history[-1]["steps"],
             "cpu_seconds": checkpoint.history[-1]["cpu_seconds"],
         }
-        made = {"command": _command(checkpoint.run), "versions": versions()}
-        saving.save(
-            self.folder, outcome | made | checkpoint.run | self.learner.agent.description(), checkpoint.best
-        )
+        agent = self.learner.agent
+        made = {"command": _command(checkpoint.run), "given": list(agent.given), "versions": versions()}
+        saving.save(self.folder, outcome | made | checkpoint.run | agent.description(), checkpoint.best)
         logs.write_table(self.folder, checkpoint.history)
 
 
 def _command(run: dict[str, Any]) -> str:
     """The command that trains this agent again. A scenario that is no preset is named, not spelled out."""
-    words, scenario = ["dpe", "train", "--algo", run["algo"]], _scenario_of(run)
+    words, scenario = ["dpe", "train", "--algo", run["algo"]], trained_scenario(run)
     if scenario:
         words += ["--scenario", preset_of(scenario) or f"{scenario.name}.toml"]
     words += ["--steps", str(run["settings"]["steps"]), "--seed", str(run["seed"])]
-    tuned = load_settings(run["algo"], scenario).used_by(run["algo"])
+    tuned = load_settings(run["algo"], scenario).used_by(run["algo"], scenario)
     for key, value in run["settings"].items():
         if key != "steps" and value != tuned[key]:
             words += ["--set", f"{key}={value}"]

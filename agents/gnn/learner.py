@@ -25,7 +25,7 @@ class GridLearner:
     def __init__(self, scenario: Scenario | None, settings: Settings, seed: int) -> None:
         self._scenario, self._settings = scenario, settings
         torch.manual_seed(seed)
-        self._network = GridNetwork(settings.width, settings.layers)
+        self._network = GridNetwork(settings.width, settings.layers, settings.revision)
         self._optimizer = torch.optim.Adam(self._network.parameters(), betas=(0.9, 0.99), fused=True)
         self.agent = GridAgent(self._network)
         self.modules, self.optimizers = {"network": self._network}, {"network": self._optimizer}
@@ -39,7 +39,7 @@ class GridLearner:
             if self._scenario is not None and len(logged) % 2 == 0:
                 batch = from_scenario(self._scenario, settings.batch_links, rng)
             else:
-                batch = random_networks(settings.batch_links, rng)
+                batch = random_networks(settings.batch_links, rng, harsh=settings.revision > 1)
             count = min(len(batch.unit), end - done)
             progress = (done + count / 2) / settings.steps
             self._optimizer.param_groups[0]["lr"] = settings.learning_rate * min(

@@ -40,23 +40,27 @@ class _Layer(nn.Module):
 
 
 class GridNetwork(nn.Module):
-    def __init__(self, width: int, layers: int) -> None:
+    """Revision 1 reads the first 16 features only, and also learns the offload and the user's CPU share."""
+
+    def __init__(self, width: int, layers: int, revision: int = 1) -> None:
         super().__init__()
-        self.width = width
-        self.embed = nn.Sequential(nn.Linear(N_FEATURES, width), nn.SiLU(), nn.Linear(width, width + 1))
+        self.width, self.revision = width, revision
+        self._n_features, n_ratios = {1: (16, 6), 2: (N_FEATURES, 4)}[revision]
+        self.embed = nn.Sequential(nn.Linear(self._n_features, width), nn.SiLU(), nn.Linear(width, width + 1))
         self.layers = nn.ModuleList(_Layer(width) for _ in range(layers))
-        self.link = nn.Linear(width + N_FEATURES, width)
+        self.link = nn.Linear(width + self._n_features, width)
         self.company = nn.Linear(width + 2, width, bias=False)
-        self.head = nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 6))
+        self.head = nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, n_ratios))
 
     def forward(self, batch: Problems) -> tuple[Tensor, Tensor]:
         """Association scores (B, N, M), and what `ratios` needs to know of each link."""
-        embedded = self.embed(batch.features)
+        features = batch.features[..., : self._n_features]
+        embedded = self.embed(features)
         hidden, scores = embedded[..., 1:], embedded[..., :1] - 1e4 * ~batch.live[..., None]
         for layer in self.layers:
             hidden, scores = layer(hidden, scores)
         normed = functional.layer_norm(hidden, (self.width,))
-        return scores[..., 0], self.link(torch.cat([normed, batch.features], 3))
+        return scores[..., 0], self.link(torch.cat([normed, features], 3))
 
     def ratios(self, batch: Problems, links: Tensor, server: Tensor) -> Ratios:
         """Feasible ratios for the associations `server` (B, K, N)."""
@@ -65,23 +69,33 @@ class GridNetwork(nn.Module):
         counts = members.sum(2)[..., None]
         crowd = counts.clamp(min=1)
         company = torch.cat([members.mT @ own / crowd, 2 * (crowd * n_servers / n_users).log(), 2 / crowd], 3)
-        outputs = self.head(own + members @ self.company(company))
-        offload, split, bandwidth, power, server_cpu, user_cpu = outputs.clamp(-12, 12).unbind(-1)
+        outputs = self.head(own + members @ self.company(company)).clamp(-12, 12).unbind(-1)
+        max_offload, user_heat = batch.max_offload[:, None, None], batch.users[:, None, :, 1]
+        if self.revision == 1:
+            offload, split, bandwidth, power, server_cpu, user_cpu = outputs
+            offload = (offload + 6).sigmoid() * max_offload
+            user_cpu = (user_cpu / 8).exp() * user_heat.clamp(min=1e-3) ** (-1 / 3) / 2
+        else:
+            # These two have closed forms that no link enters. On weak links the local term is thousands of
+            # times the server term, so that the least error in a learned CPU share outweighs all else.
+            split, bandwidth, power, server_cpu = outputs
+            offload = max_offload.expand_as(split)
+            user_cpu = ((2 * user_heat) ** (-1 / 3)).expand_as(split)
 
         def on_server(values: Tensor) -> Tensor:
             return torch.zeros_like(counts[..., 0]).scatter_add(2, server, values).gather(2, server)
 
         # CPU shares come as multiples of the speed at which a cycle's delay and energy cost the same.
-        heat, user_heat = chosen(batch.links[..., 7:], server)[..., 0], batch.users[:, None, :, 1]
+        heat = chosen(batch.links[..., 7:], server)[..., 0]
         wanted = (
             (server_cpu / 2).exp() * (heat + (counts[..., 0].gather(2, server) / 1.5) ** 3) ** (-1 / 3) * 2
         )
         weight = bandwidth.exp()
         return Ratios(
-            (offload + 6).sigmoid() * batch.max_offload[:, None, None],
+            offload,
             (split / 2).sigmoid(),
             weight / on_server(weight),
             (power + 2).sigmoid(),
             wanted / on_server(wanted).clamp(min=1),
-            ((user_cpu / 8).exp() * user_heat.clamp(min=1e-3) ** (-1 / 3) / 2).clamp(max=1),
+            user_cpu.clamp(max=1),
         )

@@ -12,7 +12,7 @@ from dpe_gym.support.checks import Floats
 
 # Quantities are capped at e**LOG_LIMIT, which keeps float32 finite for any instance.
 LOG_LIMIT = 20.0
-N_FEATURES = 16
+N_FEATURES = 19
 
 
 class Problems(NamedTuple):
@@ -37,8 +37,8 @@ class Ratios(NamedTuple):
     user_cpu: Tensor
 
 
-def problems(tables: Tables, gain: Floats, data_bits: Floats) -> Problems:
-    """From the tables, gains (B, N, M) and data sizes (B, N) of B instances."""
+def problems(tables: Tables, gain: Floats, data_bits: Floats, migration_delay_s: Floats) -> Problems:
+    """From the tables, gains (B, N, M), data sizes (B, N) and migration delays (B, N, M) of B instances."""
     user_hz, power_w, user_cycles, user_capacitance, user_preference, delay, energy, noise = tables.users[
         ..., None
     ]
@@ -48,7 +48,8 @@ def problems(tables: Tables, gain: Floats, data_bits: Floats) -> Problems:
     live = (gain > 0) & (tables.preference > 0) & (bits > 0)
 
     snr, thrift = np.maximum(gain * power_w / (noise * bandwidth_hz), 1e-30), energy * power_w / delay
-    fixed, radio = delay * consensus_s / np.maximum(bits, 1e-30), delay * math.log(2) / bandwidth_hz
+    fixed = delay * (consensus_s + migration_delay_s) / np.maximum(bits, 1e-30)
+    radio = delay * math.log(2) / bandwidth_hz
     data, block = delay * data_cycles / server_hz, delay * block_cycles / server_hz
     heat, user_heat = (
         energy * capacitance * server_hz**3 / delay,
@@ -86,6 +87,9 @@ def problems(tables: Tables, gain: Floats, data_bits: Floats) -> Problems:
         ((worth - worth.max(axis=2, keepdims=True)) / unit).clip(-5.0) * 2,
         upload / even * 2,
         compute / even * 2,
+        # On weak links, worths span many decades and a few users earn nearly everything.
+        *logs(worth / unit, worth / np.maximum(worth.max(axis=2, keepdims=True), 1e-300)),
+        np.minimum(np.sqrt(worth / unit), 10.0) - 0.7,
     ]
     links = [value, fixed / cost, snr, thrift, radio / cost, data / cost, block / cost, heat]
     users = [(bits > 0) * user_preference * user_hz / (delay * user_cycles * unit), user_heat]
@@ -117,7 +121,7 @@ def dpe_terms(batch: Problems, server: Tensor, ratios: Ratios) -> tuple[Tensor, 
     """Local and server DPE (B, K), in `batch.unit`, for ratios strictly above 0 and a split below 1."""
     value, fixed, snr, thrift, radio, data, block, heat = chosen(batch.links, server).unbind(-1)
     offload, split, bandwidth, power, server_cpu, user_cpu = ratios
-    nats = torch.log1p(snr * power / bandwidth).clamp(min=1e-6)
+    nats = torch.log1p(snr * power / bandwidth).clamp(min=1e-12)
     data_cpu, block_cpu = split * server_cpu, (1 - split) * server_cpu
     cost = fixed / offload + radio * (1 + thrift * power) / (bandwidth * nats)
     cost = cost + data * (1 / data_cpu + heat * data_cpu**2) + block * (1 / block_cpu + heat * block_cpu**2)

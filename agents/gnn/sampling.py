@@ -36,11 +36,14 @@ _FACTORS = {
 def from_scenario(scenario: Scenario, batch_links: int, rng: np.random.Generator) -> Problems:
     engine = StaticEngine(scenario, max(batch_links // (scenario.n_users * scenario.n_servers), 1))
     engine.begin(np.arange(len(engine.keys)), episode_keys(rng, len(engine.keys)))
-    return problems(engine.tables, engine.gain, engine.data_bits)
+    return problems(engine.tables, engine.gain, engine.data_bits, np.zeros(1))
 
 
-def random_networks(batch_links: int, rng: np.random.Generator) -> Problems:
-    """One random size, and for each instance its own geometry, capacities and settings."""
+def random_networks(batch_links: int, rng: np.random.Generator, harsh: bool = True) -> Problems:
+    """One random size, and for each instance its own geometry, capacities and settings.
+
+    With `harsh`, some instances have weak links, migration delays or idle users.
+    """
 
     def spread(low: float, high: float, *shape: int) -> Floats:
         return np.exp(rng.uniform(math.log(low), math.log(high), shape))
@@ -79,4 +82,14 @@ def random_networks(batch_links: int, rng: np.random.Generator) -> Problems:
         factor = np.where(sometimes(0.3, *whole), spread(low, high, count, *shape), spread(low, high, *whole))
         fields[name] = fields[name] * np.where(unusual.reshape(whole) & sometimes(0.5, *whole), factor, 1.0)
     fields["energy_weight"] *= ~(unusual & sometimes(0.05, count, 1))
-    return problems(pack(fields, count, n_users, n_servers), gain, data_bits)
+    migration_delay_s = np.zeros(gain.shape)
+    if harsh:
+        # Up to 60 dB, which stands for more distance and for more noise alike.
+        gain *= np.where(sometimes(0.27, count, 1, 1), spread(1e-6, 1, count, 1, 1), 1.0)
+        data_bits *= ~(sometimes(0.03, count, 1) & sometimes(0.4, count, n_users))
+        host = (gain * spread(1e-3, 1, *gain.shape)).argmax(axis=2)
+        transfer_s = spread(2, 1000, count, 1, 1)
+        wait_s = transfer_s * rng.random((count, n_users, 1)) * sometimes(0.3, count, n_users, 1)
+        migration_delay_s = np.where(host[..., None] == np.arange(n_servers), wait_s, transfer_s)
+        migration_delay_s *= sometimes(0.12, count, 1, 1)
+    return problems(pack(fields, count, n_users, n_servers), gain, data_bits, migration_delay_s)

@@ -25,8 +25,18 @@ class Normalisation:
     reward_scale: float
 
 
+def check_trained_size(algo: str, trained: tuple[int, int], size: tuple[int, int], other_algo: str) -> None:
+    if size != trained:
+        raise ValueError(
+            f"this {algo} agent was trained on {trained[0]} users x {trained[1]} servers and cannot act on "
+            f"{size[0]} x {size[1]}; train one for that size, or use {other_algo}"
+        )
+
+
 class FixedSizeAgent:
     """Acts on networks of the size it was trained on."""
+
+    given = ()
 
     def __init__(self, algo: str, layout: Layout, normalisation: Normalisation, network: nn.Module) -> None:
         self.algo, self.layout, self.normalisation, self.network = algo, layout, normalisation, network
@@ -43,12 +53,10 @@ class FixedSizeAgent:
         return {"network": self.layout._asdict(), "normalisation": dataclasses.asdict(self.normalisation)}
 
     def check_size(self, n_users: int, n_servers: int) -> None:
-        if (n_users, n_servers) != self.layout[:2]:
-            raise ValueError(
-                f"this {self.algo} agent was trained on {self.layout.n_users} users x "
-                f"{self.layout.n_servers} servers and cannot act on {n_users} x {n_servers}; "
-                "train one for that size, or use gnn"
-            )
+        check_trained_size(self.algo, self.layout[:2], (n_users, n_servers), "gnn")
+
+    def reset(self) -> None:
+        """It keeps nothing from one decision to the next."""
 
     def allocate(self, instance: Instance) -> Allocation:
         self.check_size(instance.n_users, instance.n_servers)

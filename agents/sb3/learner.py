@@ -17,30 +17,70 @@ from agents.sb3.networks import Layout
 from agents.sb3.policies import PPOPolicy, SoftPolicy, TwinPolicy
 from agents.sb3.vec_env import DPEVecEnv
 from agents.settings import Settings
-from dpe_gym import Scenario
+from dpe_gym import Instance, Scenario
 from dpe_gym.envs.observations import data_scale_bits, observe_static
 
 _BUFFER_ARRAYS = ("observations", "actions", "rewards")
 
 
+def _training_instances(scenario: Scenario) -> list[Instance]:
+    return [scenario.sample(seed) for seed in range(200)]
+
+
+def reward_scales(scenario: Scenario) -> tuple[float, float]:
+    """A mean and a scale: rewards are centred on the heuristic's, in units of its server DPE."""
+    solutions = [solvers.solve(instance, "heuristic") for instance in _training_instances(scenario)]
+    dpe, server_dpe = np.mean([(one.dpe, one.server_dpe) for one in solutions], axis=0).tolist()
+    return dpe, max(server_dpe, 0.01 * dpe) / scenario.n_users**0.5 or 1.0
+
+
 def measure_normalisation(scenario: Scenario) -> Normalisation:
-    """From training instances. Rewards are centred on the heuristic's, in units of its server DPE."""
-    instances = [scenario.sample(seed) for seed in range(200)]
+    instances = _training_instances(scenario)
     scale_bits, n_users = data_scale_bits(scenario), scenario.n_users
     observations = np.array([observe_static(instance, scale_bits) for instance in instances], np.float64)
     gains, data = observations[:, :-n_users].reshape(-1, scenario.n_servers), observations[:, -n_users:]
-    solutions = [solvers.solve(instance, "heuristic") for instance in instances]
-    dpe, server_dpe = np.mean(
-        [(solution.dpe, solution.server_dpe) for solution in solutions], axis=0
-    ).tolist()
     return Normalisation(
         scale_bits,
         gains.mean(axis=0).tolist() * n_users + [float(data.mean())] * n_users,
         [max(float(gains.std()), 0.1)] * (n_users * scenario.n_servers)
         + [max(float(data.std()), 0.1)] * n_users,
-        dpe,
-        max(server_dpe, 0.01 * dpe) / n_users**0.5 or 1.0,
+        *reward_scales(scenario),
     )
+
+
+def learn(
+    model: Any,
+    settings: Settings,
+    steps: range,
+    seed: int,
+    adjust_rewards: Callable[[np.ndarray], None] = lambda _: None,
+) -> dict[str, float]:
+    """Train over a stretch of the run's steps, from new episodes. `adjust_rewards` works in place."""
+    # Where each user is an env, SB3 counts a step for each.
+    per_step = model.n_envs // settings.n_envs
+    model.set_random_seed(seed)
+    model.num_timesteps = steps.start * per_step
+    model.set_env(model.get_env(), force_reset=True)
+
+    def remaining() -> float:
+        return max(1 - model.num_timesteps / per_step / settings.steps, 0.01)
+
+    def after_a_step(variables: dict[str, Any], _: Any) -> bool:
+        adjust_rewards(variables["rewards"])
+        # PPO reads the first, SAC the second.
+        model.ent_coef = settings.ent_coef * remaining()
+        model.ent_coef_tensor = torch.tensor(model.ent_coef)
+        return True
+
+    model.lr_schedule = lambda _: settings.learning_rate * remaining()
+    try:
+        model.learn(len(steps) * per_step, after_a_step, reset_num_timesteps=False, log_interval=None)
+    except ValueError as error:
+        # What torch's distributions, and the env, raise for NaN.
+        raise FloatingPointError(
+            f"training diverged at step {model.num_timesteps // per_step:,}; lower learning_rate"
+        ) from error
+    return {name: float(value) for name, value in model.logger.name_to_value.items()}
 
 
 class _TrainingEnv(DPEVecEnv):
@@ -117,30 +157,8 @@ class SB3Learner:
         return TD3(TwinPolicy, action_noise=noise, **shared)
 
     def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
-        model, settings = self._model, self._settings
         self._env.on_steps = on_steps
-        model.set_random_seed(seed)
-        model.num_timesteps = start
-        model.set_env(self._env, force_reset=True)
-
-        def remaining() -> float:
-            return max(1 - model.num_timesteps / settings.steps, 0.01)
-
-        def lower_entropy_bonus(*_: Any) -> bool:
-            # PPO reads the first, SAC the second.
-            model.ent_coef = settings.ent_coef * remaining()
-            model.ent_coef_tensor = torch.tensor(model.ent_coef)
-            return True
-
-        model.lr_schedule = lambda _: settings.learning_rate * remaining()
-        try:
-            model.learn(end - start, lower_entropy_bonus, reset_num_timesteps=False, log_interval=None)
-        except ValueError as error:
-            # What torch's distributions, and the env, raise for NaN.
-            raise FloatingPointError(
-                f"training diverged at step {model.num_timesteps:,}; lower learning_rate"
-            ) from error
-        return {name: float(value) for name, value in model.logger.name_to_value.items()}
+        return learn(self._model, self._settings, range(start, end), seed)
 
     def memory(self) -> dict[str, Tensor]:
         """The replay buffer. Next observations and ends are left out: gamma = 0 multiplies them away."""

@@ -3,13 +3,15 @@
 from typing import Any
 
 import torch
-from stable_baselines3.common.distributions import Distribution
+from stable_baselines3.common.distributions import CategoricalDistribution, Distribution
 from stable_baselines3.common.policies import ActorCriticPolicy, ContinuousCritic
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
+from torch.distributions import Categorical, Independent
 
+from agents.sb3.mobile_networks import LinkInputs, MobileLayout, UserActor, UserCritic
 from agents.sb3.networks import ActionHead, Body, Layout, ValueHead, actor
 
 # SB3 builds its own networks before they are replaced, so those are kept tiny.
@@ -48,6 +50,50 @@ class PPOPolicy(ActorCriticPolicy):
 
     def deterministic_actor(self) -> nn.Sequential:
         return actor(self.mlp_extractor.forward_actor, self.action_net, "ppo")
+
+
+class _ServerChoices(CategoricalDistribution):
+    """One categorical for each user, in one tensor. SB3's MultiCategorical has an object for each."""
+
+    distribution: Any
+
+    def proba_distribution(self, action_logits: Tensor) -> "_ServerChoices":
+        logits = action_logits.unflatten(1, (-1, self.action_dim))
+        self.distribution = Independent(Categorical(logits=logits), 1)
+        return self
+
+    def log_prob(self, actions: Tensor) -> Tensor:
+        return super().log_prob(actions.view(len(actions), -1))
+
+    def mode(self) -> Tensor:
+        return self.distribution.mode
+
+
+class MobilePolicy(ActorCriticPolicy):
+    """For the whole observation of a mobility env, or for one user's block of it."""
+
+    action_net: Any
+    value_net: Any
+
+    def __init__(self, *args: Any, layout: MobileLayout, **kwargs: Any) -> None:
+        self.layout = layout
+        # With no hidden layers of SB3's, the two heads get the extractor's output.
+        super().__init__(*args, net_arch=[], **kwargs)
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self._build_mlp_extractor()
+        self.features_extractor = LinkInputs(self.layout.n_servers)  # type: ignore[assignment]
+        self.pi_features_extractor = self.vf_features_extractor = self.features_extractor
+        self.action_net, self.value_net = UserActor(self.layout), UserCritic(self.layout)
+        if not self.layout.exact:
+            self.log_std = nn.Parameter(torch.full((self.layout.actions_per_user,), float(self.log_std_init)))
+        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5, fused=True)
+
+    def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Distribution:
+        outputs = self.action_net(latent_pi)
+        if self.layout.exact:
+            return _ServerChoices(self.layout.n_servers).proba_distribution(outputs)
+        return self.action_dist.proba_distribution(outputs, self.log_std.repeat(self.layout.n_users))
 
 
 def _with_networks(critic: ContinuousCritic, layout: Layout) -> ContinuousCritic:

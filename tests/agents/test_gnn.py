@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,7 @@ from dpe_gym import Instance, evaluate
 from dpe_gym.model.allocation import RATIOS, stacked_ratios
 from dpe_gym.model.formulas import pack
 from dpe_gym.model.network import specs
+from solvers.score import score
 from tests.helpers import random_allocation, sample, wide_instance
 
 
@@ -20,11 +23,12 @@ def gnn():
 
 @pytest.mark.parametrize("seed", range(25))
 def test_the_torch_model_is_the_evaluator(seed):
-    instance = wide_instance(seed)
-    allocation = random_allocation(instance, np.random.default_rng(seed))
-    batch = problems(
-        pack(vars(instance), 1, *instance.gain.shape), instance.gain[None], instance.data_bits[None]
-    )
+    instance, rng = wide_instance(seed), np.random.default_rng(seed)
+    delay_s = rng.uniform(0, 300, instance.gain.shape) * (rng.random(instance.gain.shape) < seed % 3 / 2)
+    instance = dataclasses.replace(instance, migration_delay_s=delay_s, gain=instance.gain / 10 ** (seed % 6))
+    allocation = random_allocation(instance, rng)
+    tables = pack(vars(instance), 1, *instance.gain.shape)
+    batch = problems(tables, instance.gain[None], instance.data_bits[None], delay_s[None])
     ratios = Ratios(*torch.tensor(stacked_ratios(allocation), dtype=torch.float32)[:, None, None])
     terms = dpe_terms(batch, torch.tensor(allocation.server)[None, None], ratios)
     expected = evaluate(instance, allocation)
@@ -58,6 +62,39 @@ def test_the_policy_is_feasible_anywhere(gnn, decades):
         sample(max_offload=0),
     ]:
         assert 0 <= evaluate(instance, gnn.allocate(instance)).dpe <= solvers.solve(instance).upper_bound
+
+
+@pytest.mark.parametrize("scenario", ["paper", "hotspot", "mixed"])
+@pytest.mark.parametrize(
+    "fields",
+    [{"radius_m": 15_000}, {"noise_dbm_per_hz": -134}, {"state_bits": 3.2e9}, {"active_share": 0.3}],
+    ids=str,
+)
+def test_the_policy_is_near_the_optimum_far_from_the_presets(gnn, scenario, fields):
+    instances = [sample(scenario, seed, **fields) for seed in range(8)]
+    optimum = np.array([(best.dpe, best.server_dpe) for best in map(solvers.solve, instances)])
+    assert score(np.array([evaluate(one, gnn.allocate(one)).dpe for one in instances]), *optimum.T) > 0.99
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_local_term_is_the_optimum_on_any_link(gnn, seed):
+    instance = wide_instance(seed, decades=3)
+    local_dpe = evaluate(instance, gnn.allocate(instance)).local_dpe
+    assert local_dpe == pytest.approx(solvers.solve(instance).local_dpe, rel=1e-9)
+
+
+def test_idle_users_stay_and_change_nothing_for_the_others(gnn):
+    instance = sample("festival")
+    active, allocation = instance.data_bits > 0, gnn.allocate(instance)
+    alone = Instance(
+        gain=instance.gain[active],
+        data_bits=instance.data_bits[active],
+        migration_delay_s=instance.migration_delay_s[active],
+        server_cpu_hz=instance.server_cpu_hz,
+        bandwidth_hz=instance.bandwidth_hz,
+    )
+    assert (allocation.server[~active] == instance.host[~active]).all()
+    assert evaluate(instance, allocation).dpe == pytest.approx(evaluate(alone, gnn.allocate(alone)).dpe)
 
 
 def test_training_never_draws_the_size_of_city():

@@ -1,3 +1,5 @@
+import re
+import runpy
 import subprocess
 import sys
 
@@ -62,3 +64,11 @@ def test_an_example_learns_to_beat_the_zero_action(name, steps, tmp_path):
     envs = gym.make_vec("DPE-v0", 512)
     envs.reset(seed=0)
     assert float(output.split()[-1]) > envs.step(np.zeros((512, 80)))[1].mean() + 3
+
+
+@pytest.mark.parametrize(("name", "steps"), [("mobility", 12_000), ("multi_agent", 300)])
+def test_an_example_for_servers_alone_improves_on_its_start(name, steps, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, str(steps)])
+    runpy.run_module(f"agents.examples.{name}", run_name="__main__")
+    before, after = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
+    assert after > 1.02 * before

@@ -26,12 +26,15 @@ BRIEF = {
     "sac": {"steps": 256, "n_envs": 32, "learning_starts": 64, "buffer_size": 128},
     "td3": {"steps": 256, "n_envs": 32, "learning_starts": 64, "buffer_size": 128},
     "gnn": {"steps": 160, "batch_links": 50, "layers": 2},
+    "gnn_mobile": {"steps": 32, "layers": 1, "width": 8},
+    "ippo": {"steps": 64, "n_envs": 2, "n_steps": 4, "batch_size": 8},
 }
+MOVING = load_scenario("commute", n_users=3, n_servers=2, episode_length=4)
 
 
-def train(algo, out, **changes):
+def train(algo, out, scenario=SMALL, **changes):
     return agents.train(
-        algo, SMALL, out=out, progress=False, **{"validation_instances": 4} | BRIEF[algo] | changes
+        algo, scenario, out=out, progress=False, **{"validation_instances": 4} | BRIEF[algo] | changes
     )
 
 
@@ -40,10 +43,17 @@ def same_state(first, second):
     return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)
 
 
-@pytest.mark.parametrize("algo", agents.ALGORITHMS)
-def test_a_seed_gives_the_same_weights_also_across_a_break(algo, tmp_path, monkeypatch):
-    train(algo, tmp_path / "whole")
-    train(algo, tmp_path / "other", seed=1)
+@pytest.mark.parametrize(
+    ("algo", "options"),
+    [
+        *((algo, {}) for algo in ("ppo", "sac", "td3", "gnn")),
+        *((algo, {"scenario": MOVING, "validation_instances": 1}) for algo in ("gnn_mobile", "ippo")),
+        ("ppo", {"scenario": MOVING, "validation_instances": 1, **BRIEF["ippo"]}),
+    ],
+)
+def test_a_seed_gives_the_same_weights_also_across_a_break(algo, options, tmp_path, monkeypatch):
+    train(algo, tmp_path / "whole", **options)
+    train(algo, tmp_path / "other", seed=1, **options)
     validate = training._Run._validate
 
     def interrupted(self, *arguments):
@@ -53,7 +63,7 @@ def test_a_seed_gives_the_same_weights_also_across_a_break(algo, tmp_path, monke
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(training._Run, "_validate", interrupted)
-        train(algo, tmp_path / "broken")
+        train(algo, tmp_path / "broken", **options)
     agents.train(out=tmp_path / "broken", resume=True, progress=False)
     assert same_state(tmp_path / "whole", tmp_path / "broken")
     assert not same_state(tmp_path / "whole", tmp_path / "other")

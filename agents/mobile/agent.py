@@ -1,0 +1,41 @@
+"""A trained gnn_mobile policy."""
+
+from typing import Any
+
+import torch
+
+from agents.gnn.agent import check_links
+from agents.mobile.features import Slots, link_features
+from agents.mobile.network import MobileNetwork
+from dpe_gym import Allocation, Instance, Scenario
+from solvers.optimal.sharing import share_exactly
+
+
+class MobileGridAgent:
+    """Chooses servers in one forward pass, on any network. Resources are then shared exactly.
+
+    Of `scenario`, it reads the path loss and the length of a slot, which an instance does not hold.
+    """
+
+    algo = "gnn_mobile"
+    given = ("exact resources", "per-user rewards")
+
+    def __init__(self, network: MobileNetwork, scenario: Scenario) -> None:
+        self.network, self.scenario = network, scenario
+
+    def description(self) -> dict[str, Any]:
+        shape = {"width": self.network.width, "layers": len(self.network.layers)}
+        return {"network": shape, "normalisation": {}}
+
+    def check_size(self, n_users: int, n_servers: int) -> None:
+        check_links(self.algo, n_users, n_servers)
+
+    def reset(self) -> None:
+        """It keeps nothing from one slot to the next."""
+
+    def allocate(self, instance: Instance) -> Allocation:
+        self.check_size(instance.n_users, instance.n_servers)
+        features, _ = link_features(Slots.of(instance), self.scenario)
+        with torch.inference_mode():
+            scores, _ = self.network(features)
+        return share_exactly(instance, scores[0].argmax(0).numpy())

@@ -1,0 +1,177 @@
+"""What gnn_mobile is told about each link. All of it comes from the current slot."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from agents.gnn.agent import hosts
+from dpe_gym import Instance, Scenario
+from dpe_gym.envs.mobile_engine import MobileEngine
+from dpe_gym.model.formulas import Tables, pack
+from dpe_gym.scenarios.placement import path_gain
+from dpe_gym.support.checks import Floats, Ints
+
+N_FEATURES = 33
+# Users are projected along their headings to this many slots after a move would be complete.
+_SLOTS_AFTER_A_MOVE = (0, 5, 12)
+_LONGEST_MOVE_SLOTS = 15
+_LIMIT = 8.0
+
+
+class Slots(NamedTuple):
+    """The current slot of B episodes. Positions and velocities are (B, sites, 2)."""
+
+    tables: Tables
+    gain: Floats  # (B, N, M)
+    data_bits: Floats  # (B, N)
+    host: Ints  # (B, N)
+    migration_delay_s: Floats  # (B, N, M)
+    user_position_m: Floats | None
+    user_velocity_mps: Floats | None
+    server_position_m: Floats | None
+
+    @classmethod
+    def of(cls, instance: Instance) -> "Slots":
+        fields = vars(instance) | {"host": hosts(instance)}
+        arrays = [None if fields[name] is None else fields[name][None].copy() for name in cls._fields[1:]]
+        return cls(pack(fields, 1, instance.n_users, instance.n_servers), *arrays)  # type: ignore[arg-type]
+
+    @classmethod
+    def of_engine(cls, engine: MobileEngine) -> "Slots":
+        """Views of the engine's arrays, which its next step overwrites."""
+        state = engine.gain, engine.data_bits, engine.host, engine.migration_delay_s
+        return cls(engine.tables, *state, engine.position, engine.velocity, engine.servers)
+
+
+class _Worth:
+    """What links earn at full power when `load` users share each server evenly. Costs are for one bit."""
+
+    def __init__(self, tables: Tables, load: Floats) -> None:
+        _, power_w, _, _, _, delay, energy, noise = tables.users[..., None]
+        cpu_hz, bandwidth_hz, data_cycles, block_cycles, capacitance, consensus_s = tables.servers[:, :, None]
+        heat = energy * capacitance * cpu_hz**3 / delay
+        self._preference, self._delay_weight, self._consensus_s = tables.preference, delay, consensus_s
+        self._snr_per_gain = power_w * load / (noise * bandwidth_hz)
+        self._radio = (delay + energy * power_w) * math.log(2) * load / bandwidth_hz
+        self.compute = delay * (data_cycles + block_cycles) / cpu_hz * (2 * load + np.cbrt(heat))
+
+    def upload(self, gain: Floats) -> Floats:
+        return self._radio / np.log1p(gain * self._snr_per_gain + 1e-30)
+
+    def cost(self, upload: Floats, bits: Floats, migration_s: Floats | float = 0.0) -> Floats:
+        return upload + self.compute + self._delay_weight * (self._consensus_s + migration_s) / bits
+
+    def __call__(self, gain: Floats, bits: Floats, migration_s: Floats | float = 0.0) -> Floats:
+        return self._preference / self.cost(self.upload(gain), bits, migration_s)
+
+
+def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
+    """Inputs (B, M, N, N_FEATURES), and the DPE (B,) that a typical user earns, which is their unit.
+
+    The first input is 1 on a user's host. `scenario` gives the path loss and the length of a slot.
+    """
+    count, n_users, n_servers = slots.gain.shape
+    is_host = slots.host[..., None] == np.arange(n_servers)
+    bits = slots.data_bits[..., None]
+    active = bits > 0
+    n_active = np.maximum(active.sum(axis=1, keepdims=True), 1)
+    typical_bits = np.maximum(bits.sum(axis=1, keepdims=True) / n_active, 1.0)
+    active_share, even_load = n_active / n_users, np.maximum(n_active / n_servers, 1.0)
+
+    def on_host(values: Floats) -> Floats:
+        return values[is_host].reshape(count, n_users, 1)
+
+    # A link's load counts its own user. Later on, some active users will be idle, and some idle ones active.
+    working = is_host & active
+    load_now = 1.0 + working.sum(axis=1, keepdims=True) - working
+    load_later = (load_now + 1 + active_share * (is_host.sum(axis=1, keepdims=True) - is_host)) / 2
+    now, later = _Worth(slots.tables, load_now), _Worth(slots.tables, load_later)
+
+    delay_slots = slots.migration_delay_s / scenario.slot_s
+    move_slots = _largest(delay_slots)
+    arrival = np.minimum(move_slots, _LONGEST_MOVE_SLOTS)
+    gains = [
+        _mean_gain(slots, scenario, ahead * scenario.slot_s)
+        for ahead in (0.0, *(arrival + after for after in _SLOTS_AFTER_A_MOVE))
+    ]
+    unit = _largest(_Worth(slots.tables, even_load)(gains[0], typical_bits)).mean(axis=(1, 2))
+    unit[unit == 0] = 1.0
+
+    this_slot = active * now(slots.gain, np.maximum(bits, 1.0), slots.migration_delay_s)
+    columns = [is_host, active - 0.5]
+    for worth in (this_slot, *(later(gain, typical_bits) for gain in gains)):
+        relative = np.minimum(worth / unit[:, None, None], _LIMIT)
+        columns += [2 * relative - 1, 3 * (relative - on_host(relative))]
+        columns.append(3 * (relative - _largest(relative)) + 1)
+
+    upload = later.upload(gains[1])
+    cost = later.cost(upload, typical_bits)
+    columns += [
+        3 * upload / cost - 1,
+        3 * later.compute / cost - 1,
+        3 * cost / later.cost(upload, typical_bits, slots.migration_delay_s) - 1,
+        np.log1p(delay_slots) - 1,
+        np.log1p(on_host(delay_slots)),
+        np.log1p(move_slots) - 2,
+        2 * np.log(load_now / even_load),
+        2 * np.log(load_later / even_load),
+        np.log(even_load / 6),
+        2 * active_share - 1.5,
+        math.log(n_servers / 4),
+        *_geometry(slots, scenario.slot_s),
+    ]
+    table = np.empty((N_FEATURES, count, n_users, n_servers), np.float32)
+    for row, column in zip(table, columns, strict=True):
+        row[:] = column
+    return torch.from_numpy(table).clamp_(-_LIMIT, _LIMIT).permute(1, 3, 2, 0).contiguous(), unit
+
+
+def _largest(per_link: Floats) -> Floats:
+    """For each user, (B, N, 1). NumPy's own `max` is far slower along a short last axis."""
+    return functools.reduce(np.maximum, per_link.transpose(2, 0, 1))[..., None]
+
+
+def _mean_gain(slots: Slots, scenario: Scenario, ahead_s: Floats | float) -> Floats:
+    """Where users will be if they go straight on. Without positions, this slot's gain stands in."""
+    users, servers = slots.user_position_m, slots.server_position_m
+    if users is None or servers is None:
+        return slots.gain
+    if slots.user_velocity_mps is not None:
+        users = users + slots.user_velocity_mps * ahead_s
+    return path_gain(scenario, users, servers) * (slots.gain > 0)
+
+
+def _geometry(slots: Slots, slot_s: float) -> list[Floats | float]:
+    """Five inputs that tell how long a heading may last: users turn before they leave the area.
+
+    The area is the disc that has the centre and spread of all sites, so no coordinate frame is assumed.
+    """
+    if slots.user_position_m is None or slots.server_position_m is None:
+        return [0.0] * 5
+    n_users = slots.gain.shape[1]
+    sites = _as_complex(np.concatenate([slots.user_position_m, slots.server_position_m], axis=1))
+    sites -= sites.mean(axis=1, keepdims=True)
+    radius_m = np.sqrt(2 * np.mean(np.abs(sites) ** 2, axis=1, keepdims=True)) + 1.0
+    users, servers = sites[:, :n_users] / radius_m, sites[:, n_users:].swapaxes(1, 2) / radius_m
+    velocity = (
+        np.zeros_like(users) if slots.user_velocity_mps is None else _as_complex(slots.user_velocity_mps)
+    )
+    step = np.abs(velocity) * slot_s / radius_m + 1e-3
+    outwards = (users * velocity.conj()).real / (np.abs(velocity) + 1e-9)
+    to_the_edge = np.sqrt(np.maximum(1.4 - np.abs(users) ** 2, 0.0) + outwards**2) - outwards
+    return [
+        3 * np.abs(users) - 2,
+        2 * outwards,
+        np.log(step / 0.08),
+        np.log1p(np.maximum(to_the_edge, 0.0) / step) - 2.5,
+        3 * np.abs(servers) - 2,
+    ]
+
+
+def _as_complex(points: Floats) -> np.ndarray:
+    """(B, sites, 1), from (B, sites, 2)."""
+    return points[..., :1] + 1j * points[..., 1:]

@@ -1,0 +1,141 @@
+"""Training gnn_mobile: PPO on the association, in which each user has its own reward and value."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from agents.mobile.agent import MobileGridAgent
+from agents.mobile.features import Slots, link_features
+from agents.mobile.network import MobileNetwork
+from agents.mobile.sampling import random_scenario
+from agents.settings import Settings
+from dpe_gym import DPEMobilityVectorEnv, Scenario, load_scenario
+from solvers import ExactResources
+
+_WARM_UP = 0.01
+_SCENARIOS_PER_UPDATE = 4
+_FIGURES = ("train/value_loss", "train/entropy", "train/move_chance")
+
+
+class _Played(NamedTuple):
+    """S slots of one scenario. All but `features` are (S, N)."""
+
+    features: Tensor
+    server: Tensor
+    log_chance: Tensor
+    advantage: Tensor
+    value_target: Tensor
+
+
+def advantages(rewards: Tensor, values: Tensor, gamma: float, gae_lambda: float) -> Tensor:
+    """Generalised advantage estimates (T, ...), from rewards (T, ...) and values (T + 1, ...).
+
+    Values are discounted means, not sums, so that their scale does not depend on gamma. Episodes are
+    truncated, so the last value counts.
+    """
+    estimates = (1 - gamma) * rewards + gamma * values[1:] - values[:-1]
+    for slot in reversed(range(len(rewards) - 1)):
+        estimates[slot] += gamma * gae_lambda * estimates[slot + 1]
+    return estimates
+
+
+class MobileGridLearner:
+    """Trains on whole episodes of random scenarios, and of `scenario` half of the time if there is one."""
+
+    def __init__(self, scenario: Scenario | None, settings: Settings, seed: int) -> None:
+        self._scenario, self._settings = scenario, settings
+        torch.manual_seed(seed)
+        self._network = MobileNetwork(settings.width, settings.layers)
+        self._optimizer = torch.optim.Adam(self._network.parameters(), betas=(0.9, 0.99), fused=True)
+        self.agent = MobileGridAgent(self._network, scenario or load_scenario("commute"))
+        self.steps_per_update = self.agent.scenario.episode_length
+        self.modules, self.optimizers = {"network": self._network}, {"network": self._optimizer}
+
+    def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
+        settings, rng, length = self._settings, np.random.default_rng(seed), self.steps_per_update
+        torch.manual_seed(seed)
+        done = start
+        logged: list[list[float]] = []
+        while done < end:
+            before = done
+            played: list[_Played] = []
+            while done < end and len(played) < _SCENARIOS_PER_UPDATE:
+                if self._scenario is not None and len(played) % 2 == 0:
+                    scenario = self._scenario
+                else:
+                    scenario = random_scenario(length, rng)
+                fitting = max(settings.rollout_links // (length * scenario.n_users * scenario.n_servers), 1)
+                count = min(fitting, (end - done) // length)
+                played.append(self._play(scenario, count, int(rng.integers(2**32))))
+                done += count * length
+            progress = min((before + done) / 2 / settings.steps, 0.999)
+            self._optimizer.param_groups[0]["lr"] = settings.learning_rate * min(
+                progress / _WARM_UP, 1 - progress
+            )
+            for _ in range(settings.n_epochs):
+                batches = [batch for one in played for batch in self._batches(one)]
+                for index in rng.permutation(len(batches)):
+                    logged.append(self._update(batches[index], settings.ent_coef * (1 - progress), done))
+            on_steps(done - before)
+        return dict(zip(_FIGURES, np.mean(logged, axis=0).tolist(), strict=True))
+
+    @torch.no_grad()
+    def _play(self, scenario: Scenario, count: int, seed: int) -> _Played:
+        episodes = DPEMobilityVectorEnv(count, scenario)
+        env = ExactResources(episodes)
+        env.reset(seed=seed)
+        steps, rewards, values = [], [], []
+        for slot in range(scenario.episode_length + 1):
+            features, unit = link_features(Slots.of_engine(episodes.engine), scenario)
+            scores, hidden = self._network(features)
+            values.append(self._network.values(features, hidden))
+            if slot == scenario.episode_length:
+                break
+            # The Gumbel-max trick draws from the softmax.
+            server = (scores - torch.empty_like(scores).exponential_().log()).max(1).indices
+            steps.append((features, server, scores.log_softmax(1).gather(1, server[:, None])[:, 0]))
+            info = env.step(server.numpy())[4]
+            # No choice of server changes the local term.
+            rewards.append((info["contribution"] - info["local_terms"]) / unit[:, None])
+        value, settings = torch.stack(values), self._settings
+        advantage = advantages(
+            torch.tensor(np.array(rewards)).float(), value, settings.gamma, settings.gae_lambda
+        )
+        columns = [torch.cat(column) for column in zip(*steps, strict=True)]
+        return _Played(*columns, advantage.flatten(0, 1), (advantage + value[:-1]).flatten(0, 1))
+
+    def _batches(self, played: _Played) -> list[_Played]:
+        count = math.ceil(played.features[..., 0].numel() / self._settings.batch_links)
+        parts = torch.randperm(len(played.server)).chunk(count)
+        return [_Played(*(column[rows] for column in played)) for rows in parts]
+
+    def _update(self, batch: _Played, ent_coef: float, done: int) -> list[float]:
+        scores, hidden = self._network(batch.features)
+        log_chance = scores.log_softmax(1)
+        chance = log_chance.exp()
+        ratio = (log_chance.gather(1, batch.server[:, None])[:, 0] - batch.log_chance).exp()
+        # Both losses are in units of the advantages' spread, which differs from one scenario to the next.
+        spread = batch.advantage.std(correction=0) + 1e-3
+        advantage, clip = (batch.advantage - batch.advantage.mean()) / spread, self._settings.clip_range
+        gain = torch.minimum(ratio * advantage, ratio.clamp(1 - clip, 1 + clip) * advantage).mean()
+        value_loss = (
+            ((self._network.values(batch.features, hidden) - batch.value_target) / spread).square().mean()
+        )
+        entropy = -(chance * log_chance).sum(1).mean()
+        self._optimizer.zero_grad()
+        (self._settings.vf_coef * value_loss - gain - ent_coef * entropy).backward()
+        if not math.isfinite(torch.nn.utils.clip_grad_norm_(self._network.parameters(), 0.5, foreach=True)):
+            raise FloatingPointError(f"training diverged at step {done:,}; lower learning_rate")
+        self._optimizer.step()
+        stay_chance = (chance.detach() * batch.features[..., 0]).sum(1).mean()
+        return [value_loss.item(), entropy.item(), 1 - stay_chance.item()]
+
+    def memory(self) -> dict[str, Tensor]:
+        return {}
+
+    def restore_memory(self, memory: dict[str, Tensor]) -> None:
+        """There is no replay buffer."""
