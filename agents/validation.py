@@ -23,15 +23,12 @@ class Validation:
         links = scenario.n_users * scenario.n_servers
         self.name = scenario.name
         draw: Callable[[int], Any]
-        best: Callable[[Any], Any]
+        best: Callable[..., Any]
         baseline: Policy
         if scenario.mobile:
             count = min(at_most, max(200_000 // (links * scenario.episode_length), 1))
-            draw, best, baseline = (
-                scenario.sample_episode,
-                solvers.hindsight,
-                solvers.policy("stay", scenario),
-            )
+            draw, best = scenario.sample_episode, solvers.hindsight
+            baseline = solvers.policy("stay", scenario)
             self.ceiling, self.baseline, baseline_count = "hindsight", "stay", count
         else:
             count = min(at_most, max(50_000 // links, 2))
@@ -40,7 +37,7 @@ class Validation:
             baseline_count = min(count, 32, max(min(4_000 // links, run_steps // 10_000), 1))
             baseline_count *= within_limits("daur", scenario.n_users, scenario.n_servers)
             self.ceiling, self.baseline = "optimum", f"DAUR (first {baseline_count})"
-        self._cases = [draw(VALIDATION_SEED + index) for index in range(count)]
+        self._cases: list[Any] = [draw(VALIDATION_SEED + index) for index in range(count)]
         ceilings, earned = [], []
         with progress_bar(f"references on {self.name}", count, visible=progress) as bar:
             for index, case in enumerate(self._cases):

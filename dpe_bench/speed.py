@@ -90,7 +90,8 @@ def mobility() -> Iterator[Line]:
 
 def _exact_resources(make: Callable[[], Any], scenario: str) -> Line:
     """Both play the optimum's servers."""
-    plain, wrapped, servers = make(), solvers.ExactResources(make()), []
+    plain, wrapped = make(), solvers.ExactResources(make())
+    servers: list[checks.Ints] = []
 
     def solving(seed: int) -> None:
         plain.reset(seed=seed)

@@ -1,6 +1,7 @@
 """When to migrate: a policy gradient in plain torch on the batched DPEMobility-v0, with exact resources."""
 
 import sys
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -32,7 +33,7 @@ def held_out_server_dpe() -> float:
 if __name__ == "__main__":
     steps = int(sys.argv[1]) if sys.argv[1:] else 100_000
     torch.manual_seed(0)
-    envs = ExactResources(gym.make_vec("dpe_gym:DPEMobility-v0", num_envs=8, scenario="commute"))
+    envs: Any = ExactResources(gym.make_vec("dpe_gym:DPEMobility-v0", num_envs=8, scenario="commute"))
     scorer = nn.Sequential(nn.Linear(10, 32), nn.Tanh(), nn.Linear(32, 1))
     optimizer = torch.optim.Adam(scorer.parameters(), lr=2e-2)
     before = held_out_server_dpe()

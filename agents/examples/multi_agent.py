@@ -1,6 +1,7 @@
 """One policy that all users share, trained by a policy gradient on the PettingZoo env."""
 
 import sys
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,7 +30,7 @@ if __name__ == "__main__":
     steps = int(sys.argv[1]) if sys.argv[1:] else 5_000
     torch.manual_seed(0)
     # Each agent picks its server, and is paid what it adds to the team's DPE.
-    env = ExactResources(dpe_gym.parallel_env("mixed", reward="difference"))
+    env: Any = ExactResources(dpe_gym.parallel_env("mixed", reward="difference"))
     n_inputs, n_servers = env.observation_space("user_0").shape[0], env.action_space("user_0").n
     policy = nn.Sequential(nn.Linear(n_inputs, 32), nn.Tanh(), nn.Linear(32, n_servers))
     optimizer = torch.optim.Adam(policy.parameters(), lr=3e-3)

@@ -94,9 +94,9 @@ def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
     delay_slots = slots.migration_delay_s / scenario.slot_s
     move_slots = _largest(delay_slots)
     arrival = np.minimum(move_slots, _LONGEST_MOVE_SLOTS)
-    gains = [
-        _mean_gain(slots, scenario, ahead * scenario.slot_s)
-        for ahead in (0.0, *(arrival + after for after in _SLOTS_AFTER_A_MOVE))
+    gains = [_mean_gain(slots, scenario, 0.0)]
+    gains += [
+        _mean_gain(slots, scenario, (arrival + after) * scenario.slot_s) for after in _SLOTS_AFTER_A_MOVE
     ]
     unit = _largest(_Worth(slots.tables, even_load)(gains[0], typical_bits)).mean(axis=(1, 2))
     unit[unit == 0] = 1.0

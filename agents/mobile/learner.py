@@ -105,8 +105,10 @@ class MobileGridLearner:
         advantage = advantages(
             torch.tensor(np.array(rewards)).float(), value, settings.gamma, settings.gae_lambda
         )
-        columns = [torch.cat(column) for column in zip(*steps, strict=True)]
-        return _Played(*columns, advantage.flatten(0, 1), (advantage + value[:-1]).flatten(0, 1))
+        features, server, log_chance = (torch.cat(column) for column in zip(*steps, strict=True))
+        return _Played(
+            features, server, log_chance, advantage.flatten(0, 1), (advantage + value[:-1]).flatten(0, 1)
+        )
 
     def _batches(self, played: _Played) -> list[_Played]:
         count = math.ceil(played.features[..., 0].numel() / self._settings.batch_links)

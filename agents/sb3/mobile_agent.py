@@ -18,7 +18,7 @@ class MobileAgent:
 
     def __init__(self, algo: str, layout: MobileLayout, network: nn.Module, scenario: Scenario) -> None:
         self.algo, self.layout, self.network, self.scenario = algo, layout, network, scenario
-        self.given = ("exact resources",) if layout.exact else ()
+        self.given: tuple[str, ...] = ("exact resources",) if layout.exact else ()
         if algo == "ippo":
             self.given += ("per-user rewards", "decentralised")
 

@@ -19,7 +19,7 @@ class TeamVecEnv(VecEnv):
 
     def __init__(self, scenario: Scenario, count: int, exact: bool) -> None:
         self._count = count
-        self._env = gym.make_vec("DPEMobility-v0", count, scenario=scenario, autoreset_mode="Disabled")
+        self._env: Any = gym.make_vec("DPEMobility-v0", count, scenario=scenario, autoreset_mode="Disabled")
         if exact:
             self._env = ExactResources(self._env)
         self.final_observations: np.ndarray | None = None  # if the latest step ended the episodes

@@ -78,7 +78,8 @@ class MobilePolicy(ActorCriticPolicy):
     def __init__(self, *args: Any, layout: MobileLayout, **kwargs: Any) -> None:
         self.layout = layout
         # With no hidden layers of SB3's, the two heads get the extractor's output.
-        super().__init__(*args, net_arch=[], **kwargs)
+        kwargs["net_arch"] = []
+        super().__init__(*args, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:
         self._build_mlp_extractor()

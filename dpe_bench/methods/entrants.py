@@ -29,7 +29,7 @@ from solvers.policies import Policy, SolverPolicy
 HINDSIGHT = "hindsight"
 SOLVERS = (*solvers.METHODS, *RULES, HINDSIGHT)
 # Named here, so that a benchmark of solvers does not have to import torch.
-AGENTS = ("ppo", "sac", "td3", "gnn")
+AGENTS = ("ppo", "sac", "td3", "gnn", "gnn_mobile", "ippo", "gnn_mobile_gamma0", "ppo_mlp")
 
 _DRIVE = re.compile(r"[A-Za-z]:[\\/]")
 

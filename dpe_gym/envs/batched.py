@@ -218,6 +218,7 @@ class DPEVectorEnv(VectorEnv):
 class DPEMobilityVectorEnv(DPEVectorEnv):
     """`num_envs` copies of `DPEMobilityEnv`. The reset option `episode` takes the place of `instance`."""
 
+    engine: MobileEngine
     _engine_class = MobileEngine
 
     def __init__(

@@ -1,10 +1,14 @@
 """What one slot, and the scenario's rules, tell about the next ones."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpe_gym import Instance, Scenario
 from dpe_gym.scenarios.placement import data_limits, disc_centre, path_gain
 from dpe_gym.support.checks import Floats
+from solvers.planning.habits import Habits, habits_of
+
+Points = NDArray[np.complex128]
 
 # Each user is followed along this many ways: when it turns, and where to.
 _WAYS = 8
@@ -34,16 +38,30 @@ def gains_ahead(instance: Instance, scenario: Scenario, n_slots: int) -> Floats:
     )
     if users is None or servers is None or velocity is None:
         return np.tile(mean_gain(instance, scenario), (n_slots, 1, 1))
-    positions = _positions_ahead(users, velocity, scenario, n_slots).reshape(1, -1, 2)
+    # Points and directions are complex numbers here, from the disc's centre.
+    centre, habits = disc_centre(scenario), habits_of(scenario, n_slots)
+    here, motion = _as_points(users - centre), _as_points(velocity)
+    points = (
+        _by_waypoints(here, motion, scenario, n_slots) if habits is None else _by_habits(here, motion, habits)
+    )
+    positions = centre + np.stack([points.real, points.imag], axis=-1).reshape(1, -1, 2)
     gains = path_gain(scenario, positions, servers[None]).reshape(_WAYS, n_slots, *instance.gain.shape)
     return np.exp(np.log(np.maximum(gains, 1e-300)).mean(axis=0)) * (instance.gain > 0)
 
 
-def _positions_ahead(users: Floats, velocity: Floats, scenario: Scenario, n_slots: int) -> Floats:
-    """(ways, T, N, 2). A user keeps its heading up to a waypoint before the disc's edge, and then turns."""
-    centre, radius = disc_centre(scenario), scenario.radius_m
-    # Points and directions are complex numbers here.
-    here, motion = (users - centre) @ [1, 1j], velocity @ [1, 1j]
+def _as_points(pairs: Floats) -> Points:
+    return pairs @ np.array([1, 1j])
+
+
+def _by_habits(here: Points, motion: Points, habits: Habits) -> Points:
+    """(ways, T, N), in a disc round the fitted mean. _GOALS have a mean square of 1 / 2."""
+    mean = here + np.outer(habits.momentum_s, motion) - np.outer(habits.homing, here)
+    return mean + np.outer(_GOALS, np.sqrt(2) * habits.spread_m)[..., None]
+
+
+def _by_waypoints(here: Points, motion: Points, scenario: Scenario, n_slots: int) -> Points:
+    """(ways, T, N). A user keeps its heading up to a waypoint before the disc's edge, and then turns."""
+    radius = scenario.radius_m
     speed, heading = np.abs(motion), np.exp(1j * np.angle(motion))
     along = (here * heading.conj()).real
     to_edge = np.maximum(np.sqrt(np.maximum(along**2 + radius**2 - np.abs(here) ** 2, 0)) - along, 0)
@@ -54,14 +72,14 @@ def _positions_ahead(users: Floats, velocity: Floats, scenario: Scenario, n_slot
     travelled = np.arange(1, n_slots + 1)[:, None] * scenario.slot_s * speed
     onward = radius * _GOALS[:, None, None] * heading - turn
     after_turn = np.clip(travelled - to_turn[:, None], 0, np.abs(onward))
-    points = (
-        here + heading * np.minimum(travelled, to_turn[:, None]) + np.exp(1j * np.angle(onward)) * after_turn
-    )
-    return centre + np.stack([points.real, points.imag], axis=-1)
+    before_turn = np.minimum(travelled, to_turn[:, None])
+    return here + heading * before_turn + np.exp(1j * np.angle(onward)) * after_turn
 
 
 def presence_ahead(instance: Instance, scenario: Scenario, n_slots: int) -> Floats:
     """The chance that each user is active in each of the next slots, (T, N)."""
+    if (habits := habits_of(scenario, n_slots)) is not None:
+        return np.where(instance.data_bits > 0, habits.stays_active[:, None], habits.becomes_active[:, None])
     share = scenario.active_share
     memory = 1 - 1 / (scenario.session_slots * (1 - share)) if share < 1 else 0.0
     return share + ((instance.data_bits > 0) - share) * memory ** np.arange(1, n_slots + 1)[:, None]

@@ -47,9 +47,10 @@ def survey(horizon: Horizon, prices: Floats, tolls: Floats, width: float) -> tup
     `tolls` (N, M) is charged for each move.
     """
     found = [_survey_user(horizon, user, prices, tolls[user], width) for user in range(len(tolls))]
-    best, *arrays = zip(*found, strict=True)
-    starts = np.cumsum([0, *map(len, arrays[0])])
-    return math.fsum(best) + float(prices.sum()), Paths(*map(np.concatenate, arrays), starts)
+    best, nodes, links, charged = zip(*found, strict=True)
+    starts = np.cumsum([0, *map(len, nodes)])
+    paths = Paths(np.concatenate(nodes), np.concatenate(links), np.concatenate(charged), starts)
+    return math.fsum(best) + float(prices.sum()), paths
 
 
 @compiled

@@ -63,7 +63,7 @@ def hysteresis(instance: Instance, scenario: Scenario, *, margin: float | None =
     steady = dataclasses.replace(
         instance,
         gain=forecast.mean_gain(instance, scenario) * _fading_loss(scenario),
-        data_bits=(instance.data_bits > 0) * (forecast.mean_data_bits(scenario) or 1.0),
+        data_bits=np.where(instance.data_bits > 0, forecast.mean_data_bits(scenario) or 1.0, 0.0),
         migration_delay_s=np.zeros(hosted.shape),
         server_preference=instance.server_preference * np.where(hosted, 1.0, 1 / (1 + margin)),
     )
@@ -97,14 +97,14 @@ def lookahead(
 
     gain = forecast.gains_ahead(instance, scenario, ahead) * _fading_loss(scenario)
     presence = forecast.presence_ahead(instance, scenario, ahead)
-    data_bits = (presence > 0) * forecast.mean_data_bits(scenario)
+    data_bits = np.where(presence > 0, forecast.mean_data_bits(scenario), 0.0)
     slots = np.concatenate([instance.gain[None], gain]), np.concatenate([instance.data_bits[None], data_bits])
     future = horizon_of(instance, *slots, transfer_s_of(instance), scenario.slot_s)
     future.links[1:, ..., PRESENCE] *= presence[..., None]
     for column in (PREFERENCE, CEILING):
         future.links[..., column] *= discount ** np.arange(horizon)[:, None, None]
 
-    search = Search(future, margin * (future.transfer_s > 0), new_budget(math.inf, math.inf))
+    search = Search(future, np.where(future.transfer_s > 0, margin, 0.0), new_budget(math.inf, math.inf))
     search.start(_START)
     search.lower_bound(_STAGE)
     search.plan(width=0.5, groups=(1, 1))

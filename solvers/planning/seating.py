@@ -19,7 +19,7 @@ class Seating(NamedTuple):
     """A table is one server in one slot."""
 
     route: Ints  # (N, T), each user's rows of Paths
-    count: Ints  # (T, M), the users at each table who have something to earn
+    seated: Ints  # (T, M), the users at each table who have something to earn
     users: Ints  # (T, M, N)
     links: Floats  # (T, M, N + 1, LINK_SIZE), theirs, with a seat to spare
     demand: Floats  # (T, M, 9), a Demand near each table's own prices
@@ -56,8 +56,8 @@ def _seat_all(seating: Seating, paths: Paths, servers: Floats, prices: Floats, s
             route[slot] += paths.starts[user]
             _sit(seating, slot, paths.nodes[route[slot], SERVER], user, paths.links[route[slot]])
     responses = np.empty((len(seating.route) + 1, RESPONSE_SIZE))
-    for slot, server in np.ndindex(seating.count.shape):
-        links, price = seating.links[slot, server, : seating.count[slot, server]], prices[slot, server]
+    for slot, server in np.ndindex(seating.seated.shape):
+        links, price = seating.links[slot, server, : seating.seated[slot, server]], prices[slot, server]
         demand = demand_at(links, servers[server], price[0], price[1], ROUGH, responses)
         _settle_table(seating, slot, server, servers, demand, responses)
 
@@ -98,7 +98,7 @@ def _choose_route(seating: Seating, paths: Paths, servers: Floats, user: int, re
         score[index] = -paths.tolls[first + index]
         if link[CEILING] > 0:
             demand = _with(seating, slot, server, servers, link, 1, responses)
-            links = seating.links[slot, server, : seating.count[slot, server] + 1]
+            links = seating.links[slot, server, : seating.seated[slot, server] + 1]
             _copy(link, links[-1])
             score[index] += (
                 settle(links, servers[server], demand, 10 * CLOSE, responses)[0] - seating.value[slot, server]
@@ -147,7 +147,7 @@ def _with(
 def _settle_table(
     seating: Seating, slot: int, server: int, servers: Floats, demand: Demand, responses: Floats
 ) -> None:
-    links, value = seating.links[slot, server, : seating.count[slot, server]], 0.0
+    links, value = seating.links[slot, server, : seating.seated[slot, server]], 0.0
     if len(links):
         value, demand = settle(links, servers[server], demand, CLOSE, responses)
     else:
@@ -160,10 +160,10 @@ def _settle_table(
 @inlined
 def _sit(seating: Seating, slot: int, server: int, user: int, link: Floats) -> None:
     if link[CEILING] > 0:
-        seat = seating.count[slot, server]
+        seat = seating.seated[slot, server]
         seating.users[slot, server, seat] = user
         _copy(link, seating.links[slot, server, seat])
-        seating.count[slot, server] += 1
+        seating.seated[slot, server] += 1
 
 
 @inlined
@@ -172,13 +172,13 @@ def _leave(seating: Seating, slot: int, server: int, user: int) -> None:
     users, links, last = (
         seating.users[slot, server],
         seating.links[slot, server],
-        seating.count[slot, server] - 1,
+        seating.seated[slot, server] - 1,
     )
     for seat in range(last):
         if users[seat] == user:
             users[seat] = users[last]
             _copy(links[last], links[seat])
-    seating.count[slot, server] = last
+    seating.seated[slot, server] = last
 
 
 @inlined

@@ -8,6 +8,7 @@ import solvers
 from dpe_gym import Episode, evaluate, load_scenario
 from dpe_gym.model.episode import PER_SLOT, Playback
 from solvers.planning import forecast
+from solvers.planning.habits import habits_of
 from solvers.policies import RULES
 from tests.helpers import sample
 
@@ -107,3 +108,22 @@ def test_bad_use_is_refused_by_name():
             solvers.policy(method, **arguments).allocate(sample("commute"))
     with pytest.raises(ValueError, match="no host"):
         solvers.policy("stay").allocate(sample())
+
+
+def test_on_traces_the_forecast_is_fitted_and_knows_nothing_of_later_windows(tmp_path):
+    def circling(name, late_radius_m):
+        """Once round in 8 slots, so that a straight line is a poor guess."""
+        rows = [
+            f"u{user},{30 * slot},{radius * np.cos(angle)},{radius * np.sin(angle)}"
+            for user in range(4)
+            for slot in range(200)
+            for angle, radius in [(np.pi * (slot / 4 + user / 2), 500 if slot < 150 else late_radius_m)]
+        ]
+        (tmp_path / name).write_text("\n".join(["user,time,x,y", *rows]))
+        return load_scenario("commute", traces_file=tmp_path / name, episode_length=12, fading=False)
+
+    scenario = circling("same.csv", 500)
+    episode = scenario.sample_episode(2**41)
+    ahead = forecast.gains_ahead(Playback(episode).instance, scenario, 8)
+    np.testing.assert_allclose(ahead, episode.gain[1:9], rtol=1e-3)
+    np.testing.assert_allclose(habits_of(scenario, 8), habits_of(circling("other.csv", 400), 8), atol=1e-3)
