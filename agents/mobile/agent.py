@@ -10,6 +10,10 @@ from agents.mobile.network import MobileNetwork
 from dpe_gym import Allocation, Instance, Scenario
 from solvers.optimal.sharing import share_exactly
 
+# In training, a user with a chance of a third to move does so within a few slots. By its likeliest action it
+# never would, so this is taken off the host's logit.
+_EAGERNESS = 1.5
+
 
 class MobileGridAgent:
     """Chooses servers in one forward pass, on any network. Resources are then shared exactly.
@@ -38,4 +42,5 @@ class MobileGridAgent:
         features, _ = link_features(Slots.of(instance), self.scenario)
         with torch.inference_mode():
             scores, _ = self.network(features)
-        return share_exactly(instance, scores[0].argmax(0).numpy())
+        is_host = features[0, ..., 0]
+        return share_exactly(instance, (scores[0] - _EAGERNESS * is_host).argmax(0).numpy())
