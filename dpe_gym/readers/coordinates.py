@@ -118,7 +118,9 @@ def _angle(name: str, cell: str) -> float:
     text = re.sub(r"(?<=\d)(m\s*[\d.]+)s", r"\1", text)  # seconds, not south
     text = _ANGLE_MARKS.sub(" ", text).upper()
     letters = re.findall("[NSEW]", text)
-    digits = re.sub("[NSEW]", " ", text).strip().rstrip("- ")
+    digits = re.sub("[NSEW]", " ", text).strip()
+    if letters:
+        digits = digits.rstrip("- ")  # as in 48-12-36-N; with no letter, that could be a minus sign
     match = (letters and _PACKED_ANGLE.fullmatch(digits)) or _ANGLE.fullmatch(digits)
     if match is None or len(letters) > 1:
         raise ValueError(f"{name} is {cell!r}; it must be in degrees, as 48.21 or 48°12'36\"N")

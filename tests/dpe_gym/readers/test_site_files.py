@@ -166,6 +166,7 @@ def test_other_formats_are_refused_by_their_true_name(write, key, content, name)
         ("NA,NA\n1,2\n", {"columns": {"x": 1, "y": 2}}, "row 1: x is 'NA'"),
         ("from_lat,from_lon,to_lat,to_lon\n1,2,3,4\n", {}, "choose with columns"),
         ("lat,lon\n16.3E,48.2N\n", {}, "row 2.*swapped"),
+        ("lat,lon\n51.5,0.13-\n", {}, "row 2: longitude is '0.13-'"),
         ("lat,lon\n48°75'N,16E\n", {}, "row 2.*minutes"),
         ("wkt\nPOINT (530000 180000)\n", {}, "not in degrees.*xy_unit"),
         ("x (px),y (px)\n1,2\n", {}, "'px'.*xy_unit"),
@@ -176,7 +177,7 @@ def test_other_formats_are_refused_by_their_true_name(write, key, content, name)
         ("lat,lon\n1,2\n", {"day_first": True}, "no traces_file"),
         (gzip.compress(SOUTH_WEST.encode())[:-9], {}, "cut short"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_refusals_name_the_cause(write, text, fields, message):
     with pytest.raises(ValueError, match=message):
