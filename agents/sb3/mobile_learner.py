@@ -1,5 +1,6 @@
 """Training ppo and ippo on a mobility scenario, with Stable-Baselines3's PPO."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -32,14 +33,17 @@ class MobileLearner:
         else:
             self._env = TeamVecEnv(scenario, settings.n_envs, exact)
         shape = {"layout": layout} if per_user else {"net_arch": [settings.width] * 2}
-        self._model = PPO(
-            MobilePolicy if per_user else "MlpPolicy",
-            self._env,
-            policy_kwargs=shape | {"log_std_init": settings.log_std_init},
-            seed=seed,
-            device="cpu",
-            **{name: getattr(settings, name) for name in _PPO_SETTINGS},
-        )
+        with warnings.catch_warnings():
+            # A rollout's size follows the number of users, and a shorter last batch does no harm.
+            warnings.filterwarnings("ignore", "You have specified a mini-batch size")
+            self._model = PPO(
+                MobilePolicy if per_user else "MlpPolicy",
+                self._env,
+                policy_kwargs=shape | {"log_std_init": settings.log_std_init},
+                seed=seed,
+                device="cpu",
+                **{name: getattr(settings, name) for name in _PPO_SETTINGS},
+            )
         self._model.set_logger(Logger(None, []))
         policy: Any = self._model.policy
         body = [policy.features_extractor] if per_user else policy.mlp_extractor.policy_net

@@ -83,7 +83,8 @@ def test_a_seed_gives_the_same_weights_also_across_a_break(algo, options, tmp_pa
 def test_it_learns_and_keeps_its_best(algo, settings, least, tmp_path):
     agent = agents.train(algo, SMALL, out=tmp_path, progress=False, validation_instances=20, **settings)
     scores = [float(row["validation_score"]) for row in read_csv(tmp_path / "progress.csv")]
-    assert scores[0] < 0.2 and max(scores) > least
+    # gnn starts higher, as two of its ratios have closed forms.
+    assert scores[0] < (0.7 if algo == "gnn" else 0.2) and max(scores) > least
     instances = [SMALL.sample(2**40 + index) for index in range(20)]
     optimum = np.array([(best.dpe, best.server_dpe) for best in map(solvers.solve, instances)])
     assert score(
