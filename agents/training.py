@@ -193,16 +193,23 @@ class _Run:
         agent, history = self.learner.agent, self.checkpoint.history
         scores = {f"validation/{validation.name}": validation.score(agent) for validation in self.validations}
         mean = sum(scores.values()) / len(scores)
-        if all(mean > row["validation_score"] for row in history):
-            self.checkpoint.best = {name: value.clone() for name, value in agent.network.state_dict().items()}
         history.append({**when, "validation_score": mean, **scores, **(figures or {})})
+        if self._best_row() is history[-1]:
+            self.checkpoint.best = {name: value.clone() for name, value in agent.network.state_dict().items()}
+
+    def _best_row(self) -> dict[str, float]:
+        """With mobility, an untrained network plays the rule stay, which must not pass for an agent."""
+        rows = self.checkpoint.history
+        if self.validations[0].ceiling == "hindsight" and len(rows) > 1:
+            rows = rows[1:]
+        return max(rows, key=lambda row: row["validation_score"])
 
     def _save(self) -> None:
         """The checkpoint first: the other files follow from it."""
         checkpoint = self.checkpoint
         checkpoint.state = learner_state(self.learner)
         checkpoint.write(self.folder)
-        best = max(checkpoint.history, key=lambda row: row["validation_score"])
+        best = self._best_row()
         outcome = {"validation_score": best["validation_score"], "best_at_step": best["steps"]}
         outcome |= {
             "trained_steps": checkpoint.history[-1]["steps"],

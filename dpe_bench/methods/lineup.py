@@ -30,6 +30,8 @@ def default_methods(scenario: Scenario) -> list[str]:
     left_out = set(_ONLY_WHEN_NAMED)
     if scenario.mobile:
         left_out.update(_TOO_SLOW_FOR_EPISODES)
+    else:
+        left_out.add("gnn_mobile")
     if not daur_is_feasible(scenario):
         left_out.add("daur")
     try:

@@ -211,4 +211,12 @@ def test_shipped_agents_beat_staying_and_state_their_command(name, scenario, ove
 @pytest.mark.parametrize(("name", "option"), [("gnn_mobile_gamma0", "gamma=0.0"), ("ppo_mlp", "policy=mlp")])
 def test_the_shipped_controls_play_and_state_how_they_differ(name, option):
     assert play(agents.load(name), load_scenario("commute", episode_length=3).sample_episode(0))[0] > 0
-    assert f"--set {option}" in saving.read_description(saving.shipped_folder(name, "commute", 0))["command"]
+    description = saving.read_description(saving.shipped_folder(name, "commute", 0))
+    assert f"--set {option}" in description["command"] and description["best_at_step"] > 0
+
+
+def test_the_untrained_start_does_not_pass_for_the_agent(tmp_path):
+    idle = {"steps": 32, "n_envs": 2, "n_steps": 8, "batch_size": 8, "learning_rate": 1e-12}
+    agents.train("ippo", SMALL, out=tmp_path, progress=False, validation_instances=1, **idle)
+    assert len({row["validation_score"] for row in read_csv(tmp_path / "progress.csv")}) == 1
+    assert saving.read_description(tmp_path)["best_at_step"] == 16

@@ -112,6 +112,6 @@ def test_default_line_ups_suit_the_scenario():
     paper, commute, metro = (
         set(default_methods(load_scenario(name))) for name in ("paper", "commute", "metro")
     )
-    rules = {"stay", "a3", "hysteresis", "lookahead", "hindsight"}
+    rules = {"stay", "a3", "hysteresis", "lookahead", "hindsight", "gnn_mobile"}
     assert not rules & paper and rules <= commute & metro
     assert "daur" in commute - metro and not {"aauco", "gucro", "daur_tuned", "sac"} & (commute | metro)
