@@ -26,7 +26,7 @@ def animated_map(episode: Episode, allocations: Sequence[Allocation]) -> bytes:
     for slot, allocation in enumerate(allocations):
         if slot % stride == 0:
             rendering.draw(figure, playback.instance, allocation, view)
-            figure.text(0.99, 0.01, f"slot {slot + 1} of {episode.n_slots}", ha="right", va="bottom")
+            figure.text(0.01, 0.01, f"slot {slot + 1} of {episode.n_slots}", ha="left", va="bottom")
             picture = Image.open(io.BytesIO(rendering.png(figure))).convert("RGB")
             frames.append(picture.quantize(128, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE))
         playback.advance(allocation.server)
