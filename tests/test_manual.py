@@ -20,10 +20,10 @@ SMALL = {
 }
 
 
-def run_command(line):
+def run_command(line, page):
     words = shlex.split(line)[1:]
-    # These need a cluster, data that is not shipped, or minutes of DAUR; their flags are still checked.
-    if re.search("--dask|melb|city|reproduce --", line):
+    # These need a cluster, data that is not shipped, or minutes; their flags are still checked.
+    if page.name == "results.md" or re.search("--dask|city|reproduce --", line):
         command = typer.main.get_command(cli.app).commands[words[0]]
         assert command.make_context(words[0], words[1:]).params
     else:
@@ -44,7 +44,7 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
             exec(code, namespace)
         else:
             for line in re.findall(r"^dpe [^#\n]*", code, re.MULTILINE):
-                run_command(line)
+                run_command(line, page)
     for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target

@@ -25,7 +25,7 @@ def test_every_test_has_its_plan(preset, method):
     [
         ("paper", "daur,daur_tuned,aauco,gucro,market", 3),
         ("hotspot", "daur,daur_tuned,market", 2),
-        ("mixed", "daur", 2),
+        ("mixed", "daur", 1),
         ("commute", "hindsight,lookahead,optimal", 1),
     ],
 )

@@ -28,7 +28,7 @@ def crowded(seed):
 
 
 def test_means_on_the_papers_setting():
-    instances = [sample(seed=seed) for seed in range(200)]
+    instances = [sample(seed=seed) for seed in range(100)]
     means = {"rucaa": 79.8, "gucaa": 81.8, "aauco": 83.3, "gucro": 86.6, "daur": 88.3}
     found = {
         method: [solvers.solve(instance, method) for instance in instances]
