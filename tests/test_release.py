@@ -1,4 +1,4 @@
-"""What version 1.0 gave, and how it was imported. Never record these again: a change needs a new env."""
+"""What versions 1.0 and 1.1 gave, and their imports. Never record these again: a change needs a new env."""
 
 import importlib
 import json
@@ -12,19 +12,26 @@ import dpe_gym
 from tests.helpers import DATA, sample
 
 PRESETS = ("paper", "hotspot", "mixed", "city")
+# The last is the small trace of the stored files.
+MOBILE = {
+    "commute": "commute",
+    "festival": "festival",
+    "metro": "metro",
+    "traces": str(DATA / "version_1_1/traces.toml"),
+}
 MODES = ("single", "NextStep", "SameStep")
 
 
-def trajectory(preset, mode):
+def trajectory(scenario, mode, env_id="DPE-v0", length=3):
     """Each step's rewards and a weighted sum of its observations, across the end of an episode."""
     if mode == "single":
-        env = gym.make("DPE-v0", scenario=preset, episode_length=3)
+        env = gym.make(env_id, scenario=scenario, episode_length=length)
     else:
-        env = gym.make_vec("DPE-v0", 3, scenario=preset, episode_length=3, autoreset_mode=mode)
+        env = gym.make_vec(env_id, 3, scenario=scenario, episode_length=length, autoreset_mode=mode)
     shape, found = env.action_space.shape, []
     observation, _ = env.reset(seed=7)
     weights = 2 + np.cos(np.arange(observation.size))
-    for step in range(8):
+    for step in range(2 * length + 2):
         # Rounded, so that scores tie, and wider than the box, so that entries are clipped.
         action = np.round(1.2 * np.sin(np.arange(np.prod(shape)) * 0.7 + step), 1).reshape(shape)
         found.append(float(weights @ (observation.ravel() + 7.0)))
@@ -40,6 +47,13 @@ def trajectory(preset, mode):
 def test_seeds_and_actions_give_what_they_gave(preset, mode):
     recorded = json.loads((DATA / "version_1/trajectories.json").read_text())[f"{preset} {mode}"]
     assert trajectory(preset, mode) == pytest.approx(recorded, rel=1e-8)
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("name", MOBILE)
+def test_seeds_and_actions_give_what_they_gave_with_mobility(name, mode):
+    recorded = json.loads((DATA / "version_1_1/trajectories.json").read_text())[f"{name} {mode}"]
+    assert trajectory(MOBILE[name], mode, "DPEMobility-v0", 30) == pytest.approx(recorded, rel=1e-7)
 
 
 def test_pickles_open():
