@@ -5,8 +5,8 @@ from dpe_gym.support.shared_names import require_ours
 require_ours("solvers")
 
 from dpe_bench.methods.policies import per_user
+from dpe_bench.reports.benchmark import benchmark
 from dpe_bench.reports.results import Results
-from dpe_bench.runner import benchmark
 from dpe_bench.running.suites import suite
 from dpe_gym.support.moved import keep_old_imports
 

@@ -2,13 +2,15 @@
 
 import gymnasium
 
+from dpe_gym.envs import BATCHED_ENVS, SINGLE_ENVS
 from dpe_gym.envs.batched import DPEMobilityVectorEnv, DPEVectorEnv
 from dpe_gym.envs.parallel import parallel_env
 from dpe_gym.envs.single import DPEEnv, DPEMobilityEnv
 from dpe_gym.model.allocation import Allocation, check_feasible
-from dpe_gym.model.episode import Episode, evaluate_episode
+from dpe_gym.model.episode import Episode
 from dpe_gym.model.formulas import Evaluation, evaluate
 from dpe_gym.model.instance import Instance
+from dpe_gym.model.rollout import evaluate_episode, rollout
 from dpe_gym.readers.loading import load_scenario
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.moved import keep_old_imports
@@ -31,10 +33,13 @@ __all__ = [
     "evaluate_episode",
     "load_scenario",
     "parallel_env",
+    "rollout",
 ]
 
 keep_old_imports(__name__)
-gymnasium.register("DPE-v0", entry_point="dpe_gym:DPEEnv", vector_entry_point="dpe_gym:DPEVectorEnv")
-gymnasium.register(
-    "DPEMobility-v0", entry_point="dpe_gym:DPEMobilityEnv", vector_entry_point="dpe_gym:DPEMobilityVectorEnv"
-)
+for _kind, _env in SINGLE_ENVS.items():
+    gymnasium.register(
+        _kind.env_id,
+        entry_point=f"dpe_gym:{_env.__name__}",
+        vector_entry_point=f"dpe_gym:{BATCHED_ENVS[_kind].__name__}",
+    )

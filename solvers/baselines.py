@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from dpe_gym import Allocation, Instance
+from dpe_gym import Allocation, Instance, Scenario
 from dpe_gym.envs import coding
 from dpe_gym.model.allocation import BANDWIDTH, SERVER_CPU, stacked_ratios
 from dpe_gym.model.formulas import evaluator
+from dpe_gym.model.record import portable_text
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats, Ints
 from solvers.solution import Outcome
@@ -39,39 +40,41 @@ def average_allocation(instance: Instance, server: Ints) -> Allocation:
 
 def generator(instance: Instance, seed: int) -> np.random.Generator:
     """A stream for this seed and this instance, so that one seed does not repeat its draws over a suite."""
-    content = files.digest(instance.gain.tobytes(), instance.data_bits.tobytes())
+    content = files.digest(
+        portable_text("gain", instance.gain), portable_text("data_bits", instance.data_bits)
+    )
     return np.random.default_rng([checks.integer("seed", seed, low=0), int(content[:16], 16)])
 
 
-def random(instance: Instance, *, seed: int = 0) -> Outcome:
+def random(instance: Instance, scenario: Scenario, *, seed: int = 0) -> Outcome:
     """What a uniformly random action of the env does."""
     shape = coding.action_space(instance.n_users, instance.n_servers).shape
     return Outcome(coding.decode(instance, generator(instance, seed).uniform(-1, 1, shape)))
 
 
-def zero(instance: Instance) -> Outcome:
+def zero(instance: Instance, scenario: Scenario) -> Outcome:
     """What the env's zero action does, and so about what an untrained policy does."""
     shape = coding.action_space(instance.n_users, instance.n_servers).shape
     return Outcome(coding.decode(instance, np.zeros(shape)))
 
 
-def rucaa(instance: Instance, *, seed: int = 0) -> Outcome:
+def rucaa(instance: Instance, scenario: Scenario, *, seed: int = 0) -> Outcome:
     """Random association, average allocation."""
     server = generator(instance, seed).integers(instance.n_servers, size=instance.n_users)
     return Outcome(average_allocation(instance, server))
 
 
-def gucaa(instance: Instance) -> Outcome:
+def gucaa(instance: Instance, scenario: Scenario) -> Outcome:
     """Best-gain association, average allocation."""
     return Outcome(average_allocation(instance, best_gain(instance)))
 
 
-def heuristic(instance: Instance) -> Outcome:
+def heuristic(instance: Instance, scenario: Scenario) -> Outcome:
     """Best-gain association, with equal shares."""
     return Outcome(_equal_shares(instance, best_gain(instance)))
 
 
-def greedy(instance: Instance) -> Outcome:
+def greedy(instance: Instance, scenario: Scenario) -> Outcome:
     """Place the users one by one under equal shares: next is the user and server that add most to the DPE."""
     server, active = resting_server(instance).copy(), instance.data_bits > 0
     ratios, wanted_cpu = stacked_ratios(_equal_shares(instance, server)), _wanted_cpu(instance)

@@ -17,9 +17,7 @@ from dpe_gym.model import record
 from dpe_gym.support import files
 from solvers.methods import solve, warm_up
 from solvers.solution import Solution
-
-# The others take less time than reading a file.
-_SLOW = ("aauco", "gucro", "daur", "daur_tuned", "optimal")
+from solvers.table import TABLE
 
 
 def cache_folder() -> Path:
@@ -39,7 +37,7 @@ def code_version() -> str:
 
 def solve_cached(instance: Instance, method: str, **options: Any) -> Solution:
     """`solve`, or its stored answer, with the time that it took then. A damaged entry is computed again."""
-    if method not in _SLOW:
+    if method not in TABLE or not TABLE[method].cached:
         return _solve_warm(instance, method, options)
     path = _path(instance, method, options)
     with contextlib.suppress(ValueError, KeyError, TypeError):
@@ -48,7 +46,7 @@ def solve_cached(instance: Instance, method: str, **options: Any) -> Solution:
             return Solution.from_dict(entry["solution"])
     solution = _solve_warm(instance, method, options)
     # Another try could end differently after a failure, or with the clock involved.
-    if not solution.status.startswith("failed") and options.get("time_limit") is None:
+    if not solution.status.failed and options.get("time_limit") is None:
         document = solution.to_dict()
         try:
             files.write_json(

@@ -1,13 +1,13 @@
 """An env in which the agent only picks servers."""
 
-from typing import Any, SupportsFloat
+from typing import Any, SupportsFloat, cast
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from dpe_gym import DPEEnv, DPEVectorEnv
+from dpe_gym import DPEEnv, DPEMobilityEnv, DPEMobilityVectorEnv, DPEVectorEnv
 from dpe_gym.envs.coding import Floats32, write_actions
 from dpe_gym.envs.engine import Engine
 from dpe_gym.envs.parallel import DPEParallelEnv
@@ -63,18 +63,43 @@ class _BatchedExactResources(VectorWrapper):
         self.single_action_space = _server_space(self._engine)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         observations, info = self.env.reset(seed=seed, options=options)
         return observations, _with_users(info, np.zeros((len(_USER_KEYS), *self._engine.data_bits.shape)))
 
-    def step(self, actions: Ints) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        engine = self._engine
+    def step(self, actions: Ints) -> tuple[Any, Any, Any, Any, Any]:
+        engine, playing = self._engine, cast(DPEVectorEnv, self.unwrapped).playing
+        if not playing.all():
+            # The action of an env that is only being reset is ignored, so it may be anything.
+            actions = np.where(
+                playing[:, None], checks.shaped("action", np.asarray(actions), engine.data_bits.shape), 0
+            )
         whole, added = _complete(engine, _as_servers(engine, actions, engine.data_bits.shape))
         observations, rewards, terminated, truncated, info = self.env.step(whole)
-        by_user = _by_user(engine, added)
-        if "final_info" in info:
-            info["final_info"] = _with_users(info["final_info"], by_user)
-        return observations, rewards, terminated, truncated, _with_users(info, by_user)
+        return observations, rewards, terminated, truncated, _with_users(info, _by_user(engine, added))
+
+
+class _Maker:
+    """Gymnasium's entry point for an env class under `ExactResources`."""
+
+    def __init__(self, env_class: Any) -> None:
+        self._env_class, self.metadata = env_class, env_class.metadata
+
+    def __call__(self, **arguments: Any) -> Any:
+        return ExactResources(self._env_class(**arguments))
+
+
+association, association_batch = _Maker(DPEEnv), _Maker(DPEVectorEnv)
+mobility_association, mobility_association_batch = _Maker(DPEMobilityEnv), _Maker(DPEMobilityVectorEnv)
+
+
+def register_association_envs() -> None:
+    """By the names of their entry points, which lets a spec be stored as JSON."""
+    for env_id, maker in (
+        ("DPEAssociation-v0", "association"),
+        ("DPEMobilityAssociation-v0", "mobility_association"),
+    ):
+        gym.register(env_id, f"{__name__}:{maker}", vector_entry_point=f"{__name__}:{maker}_batch")
 
 
 def _engine_of(env: Any) -> Engine:
@@ -114,8 +139,16 @@ def _by_user(engine: Engine, added: Floats) -> Floats:
     return np.array([local, remote, local + added])
 
 
-def _with_users(info: dict[str, Any], by_user: Floats) -> dict[str, Any]:
-    """Gymnasium's batched form, valid for the same envs as the DPE."""
+def _with_users(info: Any, by_user: Floats) -> Any:
+    """Add the arrays for the envs that have a DPE, in Gymnasium's form or that of `DictInfoToList`."""
+    if isinstance(info, list):
+        for row, own in enumerate(info):
+            for part in (own, own.get("final_info", {})):
+                if "server_dpe" in part:
+                    part.update(zip(_USER_KEYS, by_user[:, row].copy(), strict=True))
+        return info
+    if "final_info" in info:
+        _with_users(info["final_info"], by_user)
     valid = info["_server_dpe"]
     for key, values in zip(_USER_KEYS, by_user * valid[:, None], strict=True):
         info[key], info[f"_{key}"] = values, valid.copy()

@@ -4,34 +4,33 @@ import functools
 import importlib
 import inspect
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
-from dpe_gym import Instance, evaluate, load_scenario
+from dpe_gym import Instance, Scenario, evaluate, load_scenario
+from dpe_gym.model.instance import check_instance
+from dpe_gym.scenarios.problems import STATIC
 from dpe_gym.support import checks
 from dpe_gym.support.jit import interruptible
-from solvers.solution import Outcome, Solution, Step
+from solvers.solution import Outcome, Solution, Status, solution_of
+from solvers.table import TABLE
 
-# Each method is the function of its name in this module. Modules load on first use: cvxpy takes a second.
-_MODULES = {
-    "random": "solvers.baselines",
-    "zero": "solvers.baselines",
-    "rucaa": "solvers.baselines",
-    "gucaa": "solvers.baselines",
-    "aauco": "solvers.daur.algorithm",
-    "gucro": "solvers.daur.algorithm",
-    "heuristic": "solvers.baselines",
-    "greedy": "solvers.baselines",
-    "daur": "solvers.daur.algorithm",
-    "daur_tuned": "solvers.daur.algorithm",
-    "market": "solvers.market.rounds",
-    "optimal": "solvers.optimal.search",
-}
-METHODS = tuple(_MODULES)
+METHODS = tuple(name for name, method in TABLE.items() if STATIC in method.problems)
 _WARM: set[tuple[Any, ...]] = set()
+# Options that run all of a method's code and end it soon, where it has them.
+_BRIEFEST = {
+    "rounds": 1,
+    "max_rounds": 1,
+    "tolerance": 1e9,
+    "max_scs_iterations": 50,
+    "gap": 0,
+    "work_limit": 30_000,
+}
+_preset = functools.cache(load_scenario)
 
 
+@interruptible()
 def solve(instance: Instance, method: str = "optimal", **options: Any) -> Solution:
     """Run one of `METHODS` and score its allocation with `dpe_gym.evaluate`.
 
@@ -45,36 +44,31 @@ def solve(instance: Instance, method: str = "optimal", **options: Any) -> Soluti
     - `random`, `rucaa`: `seed=0`.
     """
     _module(method)  # loaded before the clock starts
-    return timed_and_scored(instance, lambda: answer(instance, method, options))
-
-
-@interruptible()
-def answer(instance: Instance, method: str, options: dict[str, Any]) -> Outcome:
-    """What the method returns, not yet scored."""
-    if not isinstance(instance, Instance):
-        raise ValueError(f"instance is a {type(instance).__name__}; it must be a dpe_gym.Instance")
-    checks.all_of(f"{method} option", options, option_names(method))
-    return getattr(_module(method), method)(instance, **options)
-
-
-@interruptible()
-def timed_and_scored(instance: Instance, decide: Callable[[], Outcome]) -> Solution:
-    """How every method, solver or policy, gets its time and its DPE."""
+    if STATIC not in TABLE[method].problems:
+        raise ValueError(
+            f"method {method!r} is a rule for episodes; use solvers.policy({method!r}, scenario)"
+        )
+    scenario = _preset(STATIC.preset)
     began = time.perf_counter()
-    allocation, status, upper_bound, history = decide()
+    outcome = answer(instance, scenario, method, options)
     seconds = time.perf_counter() - began
-    result = evaluate(instance, allocation)
-    history = history or (Step("result", result.dpe, result.server_dpe, seconds),)
-    return Solution(
-        allocation, result.dpe, result.local_dpe, result.server_dpe, upper_bound, status, history, seconds
-    )
+    return solution_of(outcome, evaluate(instance, outcome.allocation), seconds)
+
+
+@interruptible()
+def answer(instance: Instance, scenario: Scenario, method: str, options: dict[str, Any]) -> Outcome:
+    """What the method returns, not yet scored."""
+    check_instance(instance)
+    checks.all_of(f"{method} option", options, option_names(method))
+    outcome = getattr(_module(method), method)(instance, scenario, **options)
+    return outcome._replace(status=Status(outcome.status))
 
 
 @functools.cache
 def option_names(method: str) -> Sequence[str]:
     module = _module(method)
     declared = getattr(module, "OPTION_NAMES", {})
-    return declared.get(method) or list(inspect.signature(getattr(module, method)).parameters)[1:]
+    return declared.get(method) or list(inspect.signature(getattr(module, method)).parameters)[2:]
 
 
 def check_size(method: str, n_users: int, n_servers: int) -> None:
@@ -97,15 +91,14 @@ def warm_up(instance: Instance, method: str, **options: Any) -> None:
     checks.all_of(f"{method} option", options, names)
     if (key := (method, instance.gain.shape, repr(sorted(options.items())))) in _WARM:
         return
-    if method == "optimal":
-        # Hard enough to reach every compiled function.
-        solve(load_scenario("mixed").sample(0), method, gap=0, work_limit=30_000)
-    else:
-        briefest = {"rounds": 1, "max_rounds": 1, "tolerance": 1e9, "max_scs_iterations": 50}
-        solve(instance, method, **options | {name: briefest[name] for name in briefest if name in names})
+    scenario = _preset(TABLE[method].warm_up_preset or TABLE[method].problems[0].preset)
+    if TABLE[method].warm_up_preset:
+        instance, options = scenario.sample(0), {}
+    briefest = {name: value for name, value in _BRIEFEST.items() if name in names}
+    answer(instance, scenario, method, options | briefest)
     _WARM.add(key)
 
 
 def _module(method: str) -> ModuleType:
-    checks.one_of("method", method, METHODS)
-    return importlib.import_module(_MODULES[method])
+    checks.one_of("method", method, TABLE)
+    return importlib.import_module(TABLE[method].module)

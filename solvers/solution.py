@@ -4,8 +4,32 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-from dpe_gym import Allocation
+from dpe_gym import Allocation, Evaluation
 from dpe_gym.support.files import FORMAT, without_format
+
+
+class Status(str):
+    """How a method ended. It is stored and shown as text, such as "ok", "time_limit" or "failed: ..."."""
+
+    @classmethod
+    def failure(cls, cause: str, round_: int | None = None) -> "Status":
+        """A solver that fails in a round still has its best iterate. With no round, nothing was decided."""
+        return cls(f"failed: {cause}" if round_ is None else f"failed in round {round_}: {cause}")
+
+    @property
+    def good(self) -> bool:
+        return self in (OK, OPTIMAL)
+
+    @property
+    def failed(self) -> bool:
+        return self.startswith("failed")
+
+    @property
+    def undecided(self) -> bool:
+        return self.startswith("failed:")
+
+
+OK, OPTIMAL = Status("ok"), Status("optimal")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +62,7 @@ class Outcome(NamedTuple):
     """A method's answer, before `solve` scores it."""
 
     allocation: Allocation
-    status: str = "ok"
+    status: Status = OK
     upper_bound: float | None = None
     history: tuple[Step, ...] = ()
 
@@ -59,9 +83,12 @@ class Solution:
     local_dpe: float
     server_dpe: float
     upper_bound: float | None
-    status: str
+    status: Status
     history: tuple[Step, ...]
     seconds: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "status", Status(self.status))
 
     @property
     def gap(self) -> float | None:
@@ -69,13 +96,19 @@ class Solution:
         if self.upper_bound is None:
             return None
         if not self.server_dpe:
-            return 0.0 if self.status == "optimal" else math.inf
+            return 0.0 if self.status == OPTIMAL else math.inf
         return (self.upper_bound - self.dpe) / self.server_dpe
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and lists, ready for `json.dump`."""
         history = [dataclasses.asdict(step) for step in self.history]
-        return {"format": FORMAT, **vars(self), "allocation": self.allocation.to_dict(), "history": history}
+        return {
+            "format": FORMAT,
+            **vars(self),
+            "status": str(self.status),
+            "allocation": self.allocation.to_dict(),
+            "history": history,
+        }
 
     @classmethod
     def from_dict(cls, document: dict[str, Any]) -> "Solution":
@@ -84,3 +117,12 @@ class Solution:
         fields["allocation"] = Allocation.from_dict(fields["allocation"])
         fields["history"] = tuple(Step(**step) for step in fields["history"])
         return cls(**fields)
+
+
+def solution_of(outcome: Outcome, result: Evaluation, seconds: float) -> Solution:
+    """A method's answer, with what the evaluator made of it."""
+    allocation, status, upper_bound, history = outcome
+    history = history or (Step("result", result.dpe, result.server_dpe, seconds),)
+    return Solution(
+        allocation, result.dpe, result.local_dpe, result.server_dpe, upper_bound, status, history, seconds
+    )

@@ -45,4 +45,4 @@ class SolverInfo(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._dpe = evaluate(env.instance, allocation).dpe
         picks_servers = isinstance(self.action_space, gym.spaces.MultiDiscrete)
         action = allocation.server.copy() if picks_servers else env.encode(allocation)
-        return {"solver_action": action, "solver_dpe": self._dpe, "solver_status": status}
+        return {"solver_action": action, "solver_dpe": self._dpe, "solver_status": str(status)}

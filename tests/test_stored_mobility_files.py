@@ -99,3 +99,14 @@ def test_pickled_envs_have_the_future_that_they_had(stored):
             future += [np.sum(reward), observation.sum()]
         assert future == pytest.approx(found["futures"][name], rel=1e-5), name
         assert env.reset(seed=0)[0] in env.observation_space
+
+
+def test_it_does_not_carry_on_with_an_object_that_plays_otherwise():
+    scenario = load_scenario("scenario.toml")
+    methods = {
+        "a3": solvers.policy("random", seed=1),
+        "gnn_mobile": agents.load("gnn_mobile/", scenario),
+        "ippo": agents.load("ippo/"),
+    }
+    with pytest.raises(ValueError, match=r"different settings \(a3 was '\w+', now '\w+'\)"):
+        benchmark(methods, scenario, instances=1, daur=False, out="bench_of_objects", progress=False)

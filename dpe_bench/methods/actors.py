@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from dpe_gym.model.rollout import reset_if_able
+
 
 class Actor:
     """From an observation to an action, by a function or by an object with SB3's `predict`."""
@@ -49,18 +51,6 @@ class Actor:
             if is_required or (is_accepted and value is not None):
                 keywords[name] = value
         return keywords
-
-
-def reset_if_able(policy: Any) -> None:
-    """`reset()` is optional. A `reset` that needs arguments is there for something else."""
-    reset = getattr(policy, "reset", None)
-    if not callable(reset):
-        return
-    try:
-        inspect.signature(reset).bind()
-    except TypeError:
-        return
-    reset()
 
 
 def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:

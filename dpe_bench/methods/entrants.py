@@ -14,20 +14,19 @@ from typing import Any
 
 import solvers
 from dpe_bench.methods import fingerprints, zips
-from dpe_bench.methods.actors import reset_if_able
 from dpe_bench.methods.importing import import_object, is_reference
 from dpe_bench.methods.policies import ObservingPolicy, as_policy
+from dpe_bench.problems import PROBLEMS
 from dpe_gym import Scenario, load_scenario
+from dpe_gym.model.rollout import reset_if_able
 from dpe_gym.scenarios.presets import PRESETS, preset_of
-from dpe_gym.scenarios.scenario import require_mobile
+from dpe_gym.scenarios.scenario import require_problem
 from dpe_gym.support import checks, files
 from dpe_gym.support.shared_names import require_ours
 from solvers.methods import check_size
-from solvers.planning.rules import RULES
 from solvers.policies import Policy, SolverPolicy
+from solvers.table import TABLE
 
-HINDSIGHT = "hindsight"
-SOLVERS = (*solvers.METHODS, *RULES, HINDSIGHT)
 # Named here, so that a benchmark of solvers does not have to import torch.
 AGENTS = ("ppo", "sac", "td3", "gnn", "gnn_mobile", "ippo", "gnn_mobile_gamma0", "ppo_mlp")
 
@@ -40,7 +39,7 @@ class Entrant:
 
     Attributes:
         name: as in results.csv.
-        load: gives its policy. None for hindsight, which is no policy.
+        load: gives its policy. None for one of the problem's oracles, which are no policies.
         fingerprint: changes when the entrant does.
         solver: the name of our solver or rule, if it is one with its default options.
         folder: the run folder, if it is a saved agent.
@@ -61,13 +60,18 @@ class Entrant:
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
+def solver_names() -> list[str]:
+    oracles = [name for problem in PROBLEMS.values() for name in problem.oracles]
+    return list(dict.fromkeys([*TABLE, *oracles]))
+
+
 def is_text(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
 def own_settings(policy: SolverPolicy, scenario: Scenario) -> dict[str, Any]:
     """What makes the policy play otherwise than its bare name would on this scenario."""
-    if policy.method in RULES and policy.scenario != scenario:
+    if TABLE[policy.method].reads_scenario and policy.scenario != scenario:
         return {"scenario": policy.scenario.name} | policy.options
     return policy.options
 
@@ -79,7 +83,7 @@ def entrants_of(source: Any, name: str, scenario: Scenario, trust_pickle: bool) 
     if not is_text(source):
         return [_in_memory(name, source, scenario)]
     text = str(source)
-    if source in SOLVERS:
+    if source in solver_names():
         return [solver_entrant(text, scenario)]
     agent, _, choice = text.partition("@")
     if isinstance(source, str) and agent in AGENTS:
@@ -94,13 +98,13 @@ def entrants_of(source: Any, name: str, scenario: Scenario, trust_pickle: bool) 
 
 
 def solver_entrant(method: str, scenario: Scenario) -> Entrant:
-    if method in (*RULES, HINDSIGHT):
-        require_mobile(scenario, method)
-    if method == HINDSIGHT:
-        return Entrant(method, None, method, solver=method, details={"marks": ["no policy"]})
-    if method not in RULES:
-        check_size(method, scenario.n_users, scenario.n_servers)
-    details = {"marks": ["per slot"]} if method == "optimal" and scenario.mobile else {}
+    problem = PROBLEMS[scenario.problem]
+    details = {"marks": [problem.wording.marks[method]]} if method in problem.wording.marks else {}
+    if method not in TABLE:
+        require_problem(scenario, [kind for kind in PROBLEMS if method in PROBLEMS[kind].oracles], method)
+        return Entrant(method, None, method, solver=method, details=details)
+    require_problem(scenario, TABLE[method].problems, method)
+    check_size(method, scenario.n_users, scenario.n_servers)
     return Entrant(method, partial(solvers.policy, method, scenario), method, solver=method, details=details)
 
 
@@ -123,7 +127,7 @@ def _why_unknown(text: str) -> str:
     if os.sep in text or "/" in text:
         return "no such folder"
     try:
-        checks.one_of("method", text, [*SOLVERS, *AGENTS])
+        checks.one_of("method", text, [*solver_names(), *AGENTS])
     except ValueError as error:
         return f"{error}, a run folder, module:function or an SB3 .zip"
     return "no such folder"

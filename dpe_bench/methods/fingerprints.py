@@ -8,6 +8,7 @@ from typing import Any
 
 import cloudpickle
 
+from dpe_gym.model.record import Record, portable_digest
 from dpe_gym.support import files
 
 
@@ -29,6 +30,8 @@ class _ContentPickler(cloudpickle.Pickler):
     """Writes what an object is, for hashing only: torch's own pickles hold memory addresses."""
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Record):
+            return repr, (portable_digest(value),)
         torch = sys.modules.get("torch")
         if torch and isinstance(value, torch.Tensor):
             return repr, (value.detach().cpu().double().numpy(),)

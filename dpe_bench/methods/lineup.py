@@ -8,29 +8,28 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from dpe_bench.methods.entrants import AGENTS, HINDSIGHT, SOLVERS, Entrant, entrants_of, is_text, own_settings
+from dpe_bench.methods.entrants import AGENTS, Entrant, entrants_of, is_text, own_settings, solver_names
 from dpe_bench.methods.policies import PerUser
+from dpe_bench.problems import PROBLEMS
+from dpe_bench.problems.problem import is_large
 from dpe_gym import Scenario
 from dpe_gym.support import files
 from dpe_gym.support.shared_names import NameTaken, require_ours
 from solvers.methods import within_limits
 from solvers.policies import SolverPolicy
+from solvers.table import TABLE
 
 Methods = str | Iterable[Any] | Mapping[str, Any]
 Groups = dict[str, list[Entrant]]
 
-# Above this many links, a suite has fewer tests, and DAUR would take hours over its episodes.
-SMALL_LINKS = 1_000
 _ONLY_WHEN_NAMED = ("gnn_mobile_gamma0", "ppo_mlp")
-_TOO_SLOW_FOR_EPISODES = ("aauco", "gucro", "daur_tuned", "market")
 
 
 def default_methods(scenario: Scenario) -> list[str]:
     """The solvers and shipped agents that can run on the scenario in reasonable time."""
     left_out = set(_ONLY_WHEN_NAMED)
-    if scenario.mobile:
-        left_out.update(_TOO_SLOW_FOR_EPISODES)
-    else:
+    left_out.update(name for name, method in TABLE.items() if scenario.problem in method.only_when_named)
+    if not scenario.mobile:
         left_out.add("gnn_mobile")
     if not daur_is_feasible(scenario):
         left_out.add("daur")
@@ -39,18 +38,13 @@ def default_methods(scenario: Scenario) -> list[str]:
     except NameTaken as error:
         warnings.warn(f"the shipped agents are left out: {error}", stacklevel=1)
         left_out.update(AGENTS)
-    return [name for name in (*SOLVERS, *AGENTS) if name not in left_out and _fits(name, scenario)]
+    return [name for name in (*solver_names(), *AGENTS) if name not in left_out and _fits(name, scenario)]
 
 
 def daur_is_feasible(scenario: Scenario) -> bool:
-    if scenario.mobile and scenario.n_users * scenario.n_servers > SMALL_LINKS:
+    if is_large(scenario) and not PROBLEMS[scenario.problem].daur_when_large:
         return False
     return within_limits("daur", scenario.n_users, scenario.n_servers)
-
-
-def best_method(scenario: Scenario) -> str:
-    """What scores are measured against."""
-    return HINDSIGHT if scenario.mobile else "optimal"
 
 
 def resolve(methods: Methods, scenario: Scenario, trust_pickle: bool) -> Groups:
@@ -126,7 +120,8 @@ def _check_names(groups: Groups, scenario: Scenario) -> None:
         if count > 1:
             raise ValueError(f"method {name!r} is given twice; name each once")
     # The other methods are compared with these.
-    reserved = {"daur", "optimal", *([HINDSIGHT, "lookahead"] if scenario.mobile else [])}
+    problem = PROBLEMS[scenario.problem]
+    reserved = {"daur", "optimal", problem.reference, *problem.rivals}
     for label in groups.keys() & reserved:
         if [entrant.solver for entrant in groups[label]] != [label]:
             raise ValueError(f"the label {label!r} belongs to the solver of that name; choose another")

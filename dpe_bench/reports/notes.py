@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-from dpe_bench.methods.entrants import HINDSIGHT
-from dpe_bench.running.playing import GOOD_STATUSES
-from dpe_bench.running.trials import FAILED
+from dpe_bench.problems import PROBLEMS
+from dpe_bench.problems.problem import Problem
 from dpe_gym import load_scenario
 from dpe_gym.scenarios.presets import PRESETS
+from dpe_gym.scenarios.problems import MOBILITY, STATIC
+from solvers.solution import Status
 
 SHIPPED_MARK = "*"
 
@@ -25,8 +26,9 @@ _DETAILS = {
 }
 
 
-def is_mobile(summary: Summary) -> bool:
-    return summary["reference"]["method"] == HINDSIGHT
+def problem_in(summary: Summary) -> Problem:
+    """Up to version 1.1, a summary did not name its problem."""
+    return PROBLEMS[summary.get("problem", MOBILITY if "state_bits" in summary["scenario"] else STATIC)]
 
 
 def notes(summary: Summary) -> list[str]:
@@ -40,25 +42,19 @@ def notes(summary: Summary) -> list[str]:
 
 
 def _on_the_score(summary: Summary) -> Iterator[str]:
-    settings, reference = summary["settings"], summary["reference"]
-    best, test = reference["method"], _test(summary)
+    settings, reference, wording = summary["settings"], summary["reference"], problem_in(summary).wording
+    best, test = reference["method"], wording.test
     yield (
         f"{_scenario_name(summary['scenario'])}, {settings['instances']} test {test}s. "
         f"Score = 1 - ({best} DPE - DPE) / {best} server DPE. "
         "Brackets: paired 95% bootstrap intervals. Time: the median per decision."
     )
     yield (
-        f"Certified gap of {best if is_mobile(summary) else 'the optimum'}: "
+        f"Certified gap of {wording.reference}: "
         f"{reference['certified_gap']:.3%} of its server DPE "
         f"(worst {test} {reference['worst_certified_gap']:.3%})."
     )
-    if is_mobile(summary):
-        yield (
-            "DPE is the mean for a slot, and migrations are counted over an episode. "
-            "hindsight is no policy: it knows the whole episode beforehand."
-        )
-        if "optimal" in summary["methods"]:
-            yield "optimal is per slot here: the best for the present slot, with no regard for later ones."
+    yield from wording.notes(summary["methods"])
 
 
 def _scenario_name(fields: dict[str, Any]) -> str:
@@ -119,19 +115,15 @@ def _on_origins(summary: Summary) -> Iterator[str]:
 
 def _on_statuses(summary: Summary) -> Iterator[str]:
     scored = {label: one["statuses"] for label, one in summary["methods"].items() if not one["error"]}
-    tests = "episodes had a decision that" if is_mobile(summary) else "decisions"
+    wording = problem_in(summary).wording
     for label, counts in (summary["reference"]["statuses"] | scored).items():
-        unusual = {status: count for status, count in counts.items() if status not in GOOD_STATUSES}
+        unusual = {status: count for status, count in counts.items() if not Status(status).good}
         if not unusual:
             continue
         note = (
-            f"{label}: {sum(unusual.values())} of {sum(counts.values())} {tests} did not end well, "
-            f'most often as "{next(iter(unusual))}".'
+            f"{label}: {sum(unusual.values())} of {sum(counts.values())} {wording.troubles} "
+            f'did not end well, most often as "{next(iter(unusual))}".'
         )
-        if any(status.startswith(FAILED) for status in unusual):
-            note += f" A failed {'episode' if is_mobile(summary) else 'decision'} counts as DPE 0."
+        if any(Status(status).undecided for status in unusual):
+            note += f" A failed {wording.failure} counts as DPE 0."
         yield note
-
-
-def _test(summary: Summary) -> str:
-    return "episode" if is_mobile(summary) else "instance"

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dpe_bench.reports.notes import Summary, is_mobile
+from dpe_bench.reports.notes import Summary, problem_in
 from dpe_bench.reports.pages import plot_style, render
 from dpe_bench.reports.statistics import Rows, column, instance_scores
 from dpe_bench.reports.tables import Table, printable
@@ -21,21 +21,21 @@ _LEAST_SHORTFALL = 1e-4
 
 
 def bench_report(summary: Summary, rows: Rows, table: Table) -> str:
-    best = summary["reference"]["method"]
-    test = "episode" if is_mobile(summary) else "instance"
+    problem = problem_in(summary)
+    best, test = problem.reference, problem.wording.test
     plots: list[tuple[str, str, Callable[[Summary, Rows], Figure]]] = [
         ("Score", f"1 is what {best} earns. Bars are 95% intervals.", _scores),
         ("Performance profile", f"The part of all {test}s that come within a distance of {best}.", _profile),
         ("Score against decision time", "Up and to the left is better.", _against_time),
     ]
-    if is_mobile(summary):
-        caption = "Means over the episodes. A slot's score can pass 1, as hindsight plans for the sum."
+    if "slot_dpe" in rows[best][0]:
+        caption = f"Means over the {test}s. A slot's score can pass 1, as {best} plans for the sum."
         plots.insert(1, ("Reward over time", caption, _over_time))
     caption = f"A dot for each {test}; the mark is the mean with its 95% interval."
     if "daur" in rows:
         plots.append(("Paired differences to DAUR", caption, partial(_differences, other="daur")))
-    if is_mobile(summary) and "lookahead" in rows:
-        plots.append(("Paired differences to lookahead", caption, partial(_differences, other="lookahead")))
+    for rival in rows.keys() & problem.rivals:
+        plots.append((f"Paired differences to {rival}", caption, partial(_differences, other=rival)))
     scored = {label: method for label, method in summary["methods"].items() if not method["error"]}
     pictures = []
     if scored:

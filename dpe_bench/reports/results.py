@@ -5,7 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from dpe_bench.reports.notes import SHIPPED_MARK, is_mobile, notes
+from dpe_bench.problems import PROBLEMS
+from dpe_bench.reports.notes import SHIPPED_MARK, notes, problem_in
 from dpe_bench.reports.statistics import Rows
 from dpe_bench.reports.tables import Cut, Table, duration
 from dpe_gym.support import files
@@ -17,7 +18,6 @@ TABLE, SUMMARY, REPORT, MARKDOWN, LATEX = OUTPUTS = (
     "table.md",
     "table.tex",
 )
-_COLUMNS = ("scenario", "instance", "method", "dpe", "local_dpe", "server_dpe", "seconds", "status")
 # What a narrow terminal does without, first to last.
 _CUTS = (
     Cut("score IQM"),
@@ -25,17 +25,13 @@ _CUTS = (
     Cut("DPE / DAUR", interval_only=True),
     Cut("server DPE"),
     Cut("DPE"),
-    Cut("score - lookahead", interval_only=True),
+    *(Cut(f"score - {rival}", interval_only=True) for one in PROBLEMS.values() for rival in one.rivals),
     Cut("server DPE / DAUR"),
     Cut("DPE / DAUR"),
     Cut("score", interval_only=True),
 )
 
 Method = dict[str, Any]
-
-
-def csv_columns(mobile: bool) -> tuple[str, ...]:
-    return (*_COLUMNS, "migrations") if mobile else _COLUMNS
 
 
 def with_interval(found: dict[str, Any] | None, digits: int) -> str:
@@ -80,18 +76,17 @@ class Results:
 
 def _columns(summary: dict[str, Any]) -> dict[str, Callable[[Method], str]]:
     """Each heading, and how a method's cell under it is written."""
-    methods = summary["methods"]
+    methods, problem = summary["methods"], problem_in(summary)
     columns = {"score": _estimate("score", 4)}
     if any(len(method["runs"]) > 1 for method in methods.values()):
         columns["score IQM"] = _estimate("score_iqm", 4)
-    if is_mobile(summary) and "lookahead" in methods:
-        columns["score - lookahead"] = _estimate("score_minus_lookahead", 4)
+    for rival in methods.keys() & problem.rivals:
+        columns[f"score - {rival}"] = _estimate(f"score_minus_{rival}", 4)
     columns |= {"DPE": _mean("dpe"), "server DPE": _mean("server_dpe")}
     if "daur" in summary["settings"]["references"]:
         columns["DPE / DAUR"] = _estimate("dpe_ratio_to_daur", 4)
         columns["server DPE / DAUR"] = _estimate("server_dpe_ratio_to_daur", 3)
-    if is_mobile(summary):
-        columns["migrations per user"] = _mean("migrations_per_user")
+    columns |= {column.heading: _mean(column.summary_key) for column in problem.columns}
     return columns | {"time": _time}
 
 
@@ -118,7 +113,7 @@ def _marked(label: str, method: Method) -> str:
 def write_results(results: Results, folder: Path) -> None:
     from dpe_bench.reports.report import bench_report  # loads matplotlib
 
-    columns = csv_columns(is_mobile(results.summary))
+    columns = problem_in(results.summary).csv_columns
     lines = ([row[column] for column in columns] for row in results.rows)
     files.write_atomically(folder / TABLE, files.csv_text([columns, *lines]))
     files.write_atomically(folder / MARKDOWN, results.markdown())

@@ -2,19 +2,22 @@
 
 import collections
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dpe_bench.methods.entrants import Entrant
-from dpe_bench.methods.lineup import Groups, best_method
-from dpe_bench.running.trials import FAILED, TERMS
+from dpe_bench.methods.lineup import Groups
+from dpe_bench.problems import PROBLEMS
+from dpe_bench.problems.playing import TERMS
+from dpe_bench.running.runner import Rows as Rows
 from dpe_gym import Scenario
 from dpe_gym.support.checks import Floats, Ints
 from solvers.score import score
+from solvers.solution import Status
 
 RESAMPLES = 2_000
-Rows = dict[str, list[dict[str, Any]]]
 Estimate = dict[str, float | None]
 
 
@@ -59,7 +62,7 @@ def instance_scores(rows: Rows, names: list[str], best: str) -> Floats:
 
 def summarise(groups: Groups, rows: Rows, scenario: Scenario) -> dict[str, Any]:
     """The reference's own gap, and the methods: best first, and last those that have no score."""
-    best = best_method(scenario)
+    best = PROBLEMS[scenario.problem].reference
     dpe, server_dpe, bound = (
         column(rows, [best], field)[0] for field in ("dpe", "server_dpe", "upper_bound")
     )
@@ -89,7 +92,7 @@ def _error(rows: Rows, names: list[str]) -> str | None:
     """The commonest status of the first seed that failed on every test, if one did."""
     for name in names:
         statuses = list(_statuses(rows, [name]))
-        if all(status.startswith(FAILED) for status in statuses):
+        if all(Status(status).undecided for status in statuses):
             return statuses[0]
     return None
 
@@ -104,13 +107,13 @@ def _method(members: list[Entrant], rows: Rows, scenario: Scenario) -> dict[str,
     if error is not None:
         estimates = {name: dict.fromkeys(("value", "low", "high")) for name in estimates}
     method = estimates | {term: float(column(rows, names, term).mean()) for term in TERMS}
-    if scenario.mobile:
-        method["migrations_per_user"] = float(column(rows, names, "migrations").mean()) / scenario.n_users
+    for own in PROBLEMS[scenario.problem].columns:
+        method[own.summary_key] = float(column(rows, names, own.name).mean()) / scenario.n_users
     return method | {
         "median_seconds": float(np.median(column(rows, names, "seconds"))),
         "shipped": _count(rows, names, "shipped"),
         "picks_servers": _count(rows, names, "picks_servers") > 0,
-        "failed": sum(count for status, count in statuses.items() if status.startswith("failed")),
+        "failed": sum(count for status, count in statuses.items() if Status(status).failed),
         "error": error,
         "statuses": statuses,
         "runs": {entrant.name: entrant.details for entrant in members},
@@ -121,7 +124,7 @@ def _estimates(rows: Rows, names: list[str], scenario: Scenario) -> dict[str, An
     """Each is None if what it compares with was not run."""
     from scipy.stats import trim_mean
 
-    best = best_method(scenario)
+    best = PROBLEMS[scenario.problem].reference
     own = {term: column(rows, names, term) for term in TERMS}
     best_dpe, best_server_dpe = (column(rows, [best], term)[0] for term in ("dpe", "server_dpe"))
     scores = instance_scores(rows, names, best)
@@ -143,8 +146,8 @@ def _estimates(rows: Rows, names: list[str], scenario: Scenario) -> dict[str, An
 
         return estimate(paired, *scores.shape)
 
-    def score_lead(seeds: Ints, tests: Ints) -> Floats:
-        theirs = column(rows, ["lookahead"], "dpe")[0][tests]
+    def score_lead(rival: str, seeds: Ints, tests: Ints) -> Floats:
+        theirs = column(rows, [rival], "dpe")[0][tests]
         return pooled_score(seeds, tests) - score(theirs, best_dpe[tests], best_server_dpe[tests])[..., 0]
 
     found = {
@@ -154,7 +157,8 @@ def _estimates(rows: Rows, names: list[str], scenario: Scenario) -> dict[str, An
         "server_dpe_ratio_to_daur": against("daur", "server_dpe", np.divide),
         "dpe_minus_daur": against("daur", "dpe", np.subtract),
     }
-    if scenario.mobile:
-        found["score_minus_lookahead"] = estimate(score_lead, *scores.shape) if "lookahead" in rows else None
-        found["dpe_minus_lookahead"] = against("lookahead", "dpe", np.subtract)
+    for rival in PROBLEMS[scenario.problem].rivals:
+        lead = partial(score_lead, rival)
+        found[f"score_minus_{rival}"] = estimate(lead, *scores.shape) if rival in rows else None
+        found[f"dpe_minus_{rival}"] = against(rival, "dpe", np.subtract)
     return found

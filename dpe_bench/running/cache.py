@@ -1,4 +1,4 @@
-"""Plans for whole episodes, kept in the solvers' cache folder."""
+"""The plans of slow methods, kept in the solvers' cache folder."""
 
 import contextlib
 import warnings
@@ -8,9 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dpe_bench.problems.playing import Played, Test
 from dpe_bench.running import plans
-from dpe_bench.running.playing import Played
-from dpe_gym import Episode
 from dpe_gym.model import record
 from dpe_gym.support import files
 from solvers.cache import cache_folder, code_version
@@ -19,16 +18,16 @@ _DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.err
 _WORTH_KEEPING_S = 0.1
 
 
-def play_cached(key: str, episode: Episode, compute: Callable[[], Played]) -> Played:
-    """`compute()`, or the plan that it gave before, scored again. `key` stands for the method."""
-    name = files.digest(key, record.digest(episode), code_version())
+def play_cached(method: str, scenario_content: str, test: Test, compute: Callable[[], Played]) -> Played:
+    """`compute()`, or the plan that it gave before, scored again. Rules also read the scenario."""
+    name = files.digest(method, scenario_content, record.digest(test), code_version())
     path = cache_folder() / name[:2] / f"{name[2:40]}.npz"
     with contextlib.suppress(*_DAMAGE):
         for entry in plans.read_entries(path):
-            if stored := plans.replay(entry, episode):
+            if stored := plans.replay(entry, test):
                 return stored
     played = compute()
-    if played.seconds * episode.n_slots > _WORTH_KEEPING_S and not played.status.startswith("failed"):
+    if played.seconds * len(played.slots) > _WORTH_KEEPING_S and not played.status.failed:
         try:
             plans.write_entries(path, [plans.entry_of(played, np.float64)])
         except OSError as error:

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from dpe_gym.support import files
 
@@ -62,9 +62,16 @@ def open_journal(
             yield Journal(results, file)
 
 
-def stored_settings(folder: Path) -> dict[str, Any]:
-    """Those of the run in `folder`; empty if there is none."""
-    return files.read_json(folder / SETTINGS) if (folder / SETTINGS).exists() else {}
+class Stored(NamedTuple):
+    settings: dict[str, Any]
+    results: dict[str, Any]
+
+
+def stored_run(folder: Path | None) -> Stored:
+    """The run in `folder`; empty if there is none."""
+    if folder is None or not (folder / SETTINGS).exists():
+        return Stored({}, {})
+    return Stored(files.read_json(folder / SETTINGS), _read(folder / ENTRIES))
 
 
 def _line(key: str, result: Any) -> str:

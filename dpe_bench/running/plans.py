@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dpe_bench.running.playing import Played, Test, play
-from dpe_gym import Allocation, Instance
+from dpe_bench.problems.playing import Played, Test, play
+from dpe_gym import Allocation
 from dpe_gym.model.allocation import stacked_ratios
+from dpe_gym.model.rollout import Replay
 from dpe_gym.support import files
-from solvers.optimal.sharing import share_exactly
+from solvers import Policy
+from solvers.planning.hindsight import ServerPlan
+from solvers.solution import Status
 
 Entry = dict[str, Any]
 
@@ -24,35 +27,30 @@ Entry = dict[str, Any]
 _TOLERANCE = 1e-6
 
 
-class _StoredPlan:
-    """An entry as a policy for one test."""
-
-    def __init__(self, entry: Entry) -> None:
-        self._entry, self._slot = entry, -1
-
-    def allocate(self, instance: Instance) -> Allocation:
-        self._slot += 1
-        server = self._entry["server"][self._slot].astype(np.int64)
-        if "ratios" not in self._entry:
-            return share_exactly(instance, server)
-        return Allocation(server, *self._entry["ratios"][self._slot])
+def _as_policy(entry: Entry) -> Policy:
+    servers = entry["server"].astype(np.int64)
+    if "ratios" not in entry:
+        return ServerPlan(servers)
+    return Replay(
+        Allocation(server, *ratios) for server, ratios in zip(servers, entry["ratios"], strict=True)
+    )
 
 
 def replay(entry: Entry, test: Test) -> Played | None:
     """None if the plan earns something else than when it was made: then it is for another test."""
     try:
-        slots = play(_StoredPlan(entry), test).slots
-    except (ValueError, IndexError):
+        slots = play(_as_policy(entry), test).slots
+    except ValueError:
         return None
     if not math.isclose(np.mean([slot.dpe for slot in slots]), entry["dpe"], rel_tol=_TOLERANCE):
         return None
     upper_bound = None if np.isnan(entry["upper_bound"]) else float(entry["upper_bound"])
-    return Played(slots, str(entry["status"]), float(entry["seconds"]), upper_bound)
+    return Played(slots, Status(entry["status"]), float(entry["seconds"]), upper_bound)
 
 
 def entry_of(played: Played, ratio_type: DTypeLike | None) -> Entry:
     """With no `ratio_type`, only the servers are kept."""
-    allocations = [slot.allocation for slot in played.slots]
+    allocations = played.allocations
     entry = {
         "server": np.array([allocation.server for allocation in allocations], np.uint16),
         "status": played.status,

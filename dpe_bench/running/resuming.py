@@ -1,19 +1,27 @@
 """Carrying on with a run that an earlier release began, whose line-up and shipped weights were others."""
 
 import collections
+import dataclasses
 import itertools
 import json
+import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from dpe_bench.methods.entrants import Entrant
 from dpe_bench.methods.lineup import Groups
-from dpe_bench.running.trials import Result
+from dpe_bench.problems.playing import Test
+from dpe_bench.running.journal import Stored
+from dpe_bench.running.trials import Result, Trial, run_trial
+from dpe_gym import Scenario
+from dpe_gym.model import record
 from dpe_gym.support.versions import VERSION
 
 # For each label, each entrant's fingerprint by its name: the "methods" of settings.json.
 Fingerprints = dict[str, dict[str, str]]
 
+_TESTS_TO_RECOGNISE = 3
 _FIRST_VERSION = "1.0.0"
 _FIRST_DEFAULTS = {"random", "rucaa", "gucaa", "aauco", "gucro", "heuristic", "daur", "optimal"}
 _FIRST_DEFAULTS |= {"ppo", "sac", "td3", "gnn"}
@@ -44,6 +52,37 @@ def earlier_defaults(defaults: list[str], stored: Fingerprints) -> list[str]:
         stacklevel=1,
     )
     return list(stored)
+
+
+def scenario_content(scenario: Scenario, stored: str | None) -> str:
+    """The same on every processor. Versions up to 1.1 stored an exact digest, which is kept where it fits."""
+    return stored if stored == record.digest(scenario)[:16] else record.portable_digest(scenario)[:16]
+
+
+def recognised(groups: Groups, stored: Stored, scenario: Scenario, tests: Sequence[Test]) -> Groups:
+    """Python objects under the fingerprints that a run of version 1.0 or 1.1 gave them.
+
+    For an object that holds a scenario, those took in the path and the line numbers of dpe-gym's own source.
+    So an object counts as the run's if it earns what the run has stored for its first few tests.
+    """
+
+    def earns_the_same(entrant: Entrant) -> bool:
+        known = [number for number in range(len(tests)) if key_of(number, entrant.name) in stored.results]
+        for number in known[:_TESTS_TO_RECOGNISE]:
+            dpe = run_trial(Trial(entrant, tests[number], number, None, "", fresh=True))[2]["dpe"]
+            if not math.isclose(dpe, stored.results[key_of(number, entrant.name)]["dpe"], rel_tol=1e-7):
+                return False
+        return True
+
+    def known_as(label: str, entrant: Entrant) -> Entrant:
+        former = stored.settings["methods"].get(label, {}).get(entrant.name, entrant.fingerprint)
+        if entrant.in_memory and former != entrant.fingerprint and earns_the_same(entrant):
+            return dataclasses.replace(entrant, fingerprint=former)
+        return entrant
+
+    if stored.settings.get("scenario_content") != record.digest(scenario)[:16]:
+        return groups
+    return {label: [known_as(label, entrant) for entrant in members] for label, members in groups.items()}
 
 
 def fingerprints(groups: Groups, stored: Fingerprints) -> Fingerprints:

@@ -4,8 +4,8 @@ import functools
 import warnings
 from pathlib import Path
 
+from dpe_bench.problems.playing import Played, Test
 from dpe_bench.running import plans
-from dpe_bench.running.playing import Played, Test
 
 DATA = Path(__file__).parent / "data"
 

@@ -2,24 +2,27 @@
 
 import dataclasses
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dpe_bench.methods.lineup import SMALL_LINKS
+from dpe_bench.problems import PROBLEMS
+from dpe_bench.problems.playing import Test
+from dpe_bench.problems.problem import is_large
 from dpe_bench.running.shipped import DATA
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.scenarios.draws import TEST_SEED
 from dpe_gym.scenarios.presets import preset_of
-from dpe_gym.support import checks
+from dpe_gym.support import checks, files
 
 
 class _Suite(Sequence[Any]):
     def __init__(self, scenario: Scenario, count: int) -> None:
         self._scenario, self._count, self._stored = scenario, count, {}
-        if not scenario.mobile and (preset := preset_of(scenario)):
-            with np.load(DATA / f"{preset}.npz", allow_pickle=False) as arrays:
+        if (preset := preset_of(scenario)) and (path := DATA / f"{preset}.npz").exists():
+            with np.load(path, allow_pickle=False) as arrays:
                 self._stored = dict(arrays)
 
     def __len__(self) -> int:
@@ -29,12 +32,10 @@ class _Suite(Sequence[Any]):
         if isinstance(index, slice):
             return [self[position] for position in range(self._count)[index]]
         index = range(self._count)[index]
-        if self._scenario.mobile:
-            return self._scenario.sample_episode(TEST_SEED + index)
-        instance = self._scenario.sample(TEST_SEED + index)
+        test = PROBLEMS[self._scenario.problem].draw(self._scenario, TEST_SEED + index)
         # Stored, because the last bit of a drawn gain can differ between processors.
         stored = {name: values[index] for name, values in self._stored.items() if index < len(values)}
-        return dataclasses.replace(instance, **stored) if stored else instance
+        return dataclasses.replace(test, **stored) if stored else test
 
 
 def suite(scenario: ScenarioLike = "paper", instances: int | None = None) -> Sequence[Any]:
@@ -45,10 +46,18 @@ def suite(scenario: ScenarioLike = "paper", instances: int | None = None) -> Seq
     """
     scenario = load_scenario(scenario)
     if instances is None:
-        usual, when_large = (20, 5) if scenario.mobile else (200, 20)
-        instances = usual if scenario.n_users * scenario.n_servers <= SMALL_LINKS else when_large
+        usual, when_large = PROBLEMS[scenario.problem].suite_sizes
+        instances = when_large if is_large(scenario) else usual
     tests = _Suite(scenario, checks.integer("instances", instances, high=1_000_000))
     # A trace can be too short to hold any out. That should show now, and not in the middle of a run.
-    if scenario.mobile:
-        scenario.sample_episode(TEST_SEED)
+    PROBLEMS[scenario.problem].draw(scenario, TEST_SEED)
     return tests
+
+
+def read_test(path: Path) -> Test:
+    """What `to_dict` gave, as JSON. It is of the problem whose tests have the most of its fields."""
+    document = files.read_json(path)
+    types = [problem.test_type for problem in PROBLEMS.values()]
+    fitting = max(types, key=lambda one: len(document.keys() & one.__dataclass_fields__))
+    with files.located(path):
+        return fitting.from_dict(document)

@@ -12,16 +12,16 @@ import numpy as np
 
 from dpe_bench.methods.entrants import Entrant
 from dpe_bench.methods.policies import ObservingPolicy
+from dpe_bench.problems import problem_of
+from dpe_bench.problems.playing import TERMS, Played, Test
 from dpe_bench.running import shipped
 from dpe_bench.running.cache import play_cached
-from dpe_bench.running.playing import Played, Test, migrations, play, play_in_hindsight, played_as
-from dpe_gym import Episode, Instance
+from dpe_gym.support.checks import cause_of
 from dpe_gym.support.threads import one_thread
-from solvers.cache import solve_cached
+from solvers.solution import Status
+from solvers.table import TABLE
 
 Result = dict[str, Any]
-TERMS = ("dpe", "local_dpe", "server_dpe")
-FAILED = "failed: "
 
 
 class Trial(NamedTuple):
@@ -43,12 +43,8 @@ def run_trial(trial: Trial) -> tuple[int, str, Result]:
 
 
 def play_entrant(entrant: Entrant, test: Test) -> Played:
-    return play_in_hindsight(test) if entrant.load is None else play(entrant.load(), test)
-
-
-def cause_of(error: BaseException) -> str:
-    """On one line of limited length, and fit to be written as UTF-8."""
-    return " ".join(f"{type(error).__name__}: {error}".split())[:200].encode(errors="replace").decode()
+    problem = problem_of(test)
+    return problem.play(entrant.load(), test) if entrant.load else problem.oracles[str(entrant.solver)](test)
 
 
 def _solver_result(trial: Trial, method: str) -> Result:
@@ -58,10 +54,9 @@ def _solver_result(trial: Trial, method: str) -> Result:
             return _result(play_entrant(entrant, test), test)
         if stored := shipped.find(trial.preset, method, trial.number, test):
             return _result(stored, test) | {"shipped": True}
-        if isinstance(test, Instance):
-            return _result(played_as([solve_cached(test, method)], test), test)
-        # Rules take the path loss and more from the scenario.
-        played = play_cached(f"{method} {trial.scenario_content}", test, lambda: play_entrant(entrant, test))
+        if (solve_cached := problem_of(test).solve_cached) and not TABLE[method].reads_scenario:
+            return _result(solve_cached(method, test), test)
+        played = play_cached(method, trial.scenario_content, test, lambda: play_entrant(entrant, test))
         return _result(played, test)
 
 
@@ -72,9 +67,9 @@ def _policy_result(trial: Trial) -> Result:
     with one_thread(), _seeded(trial.number):
         began = time.perf_counter()
         try:
-            result = _result(play(policy, trial.test), trial.test)
+            result = _result(problem_of(trial.test).play(policy, trial.test), trial.test)
         except (Exception, SystemExit) as error:
-            return _failure(trial.test, FAILED + cause_of(error), time.perf_counter() - began)
+            return _failure(trial.test, Status.failure(cause_of(error)), time.perf_counter() - began)
     if isinstance(policy, ObservingPolicy) and policy.picks_servers:
         result["picks_servers"] = True
     return result
@@ -82,18 +77,17 @@ def _policy_result(trial: Trial) -> Result:
 
 def _result(played: Played, test: Test) -> Result:
     result: Result = {term: fmean(getattr(slot, term) for slot in played.slots) for term in TERMS}
-    result |= {"seconds": played.seconds, "status": played.status, "upper_bound": played.upper_bound}
-    if isinstance(test, Episode):
-        result["migrations"] = migrations(test, played.slots)
-        result["slot_dpe"] = [round(slot.dpe, 6) for slot in played.slots]
-    return result
+    result |= {"seconds": played.seconds, "status": str(played.status), "upper_bound": played.upper_bound}
+    return result | problem_of(test).measure(test, played)
 
 
-def _failure(test: Test, status: str, seconds: float) -> Result:
-    result: Result = dict.fromkeys(TERMS, 0.0) | {"seconds": seconds, "status": status, "upper_bound": None}
-    if isinstance(test, Episode):
-        result |= {"migrations": 0, "slot_dpe": [0.0] * test.n_slots}
-    return result
+def _failure(test: Test, status: Status, seconds: float) -> Result:
+    result: Result = dict.fromkeys(TERMS, 0.0) | {
+        "seconds": seconds,
+        "status": str(status),
+        "upper_bound": None,
+    }
+    return result | problem_of(test).measure(test, None)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,5 @@
 """Running tasks in this process, in worker processes, or on a Dask cluster."""
 
-import functools
 import importlib
 import itertools
 import sys
@@ -9,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
+import cloudpickle
 import joblib
 
 from dpe_gym.support import checks
@@ -41,9 +41,30 @@ def run_tasks(
         # Compiling can still look like a leak to joblib, which then replaces the worker and loses no task.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         try:
-            yield from parallel(joblib.delayed(function)(*task) for task in tasks)
+            yield from parallel(joblib.delayed(_run_packed)(_packed(function, task)) for task in tasks)
         except BrokenProcessPool:
             raise WorkerLost from None
+
+
+def _packed(function: Callable[..., Any], task: tuple[Any, ...]) -> bytes:
+    """Pickled here, because joblib and Dask take a job that they cannot unpickle for a broken worker."""
+    try:
+        return cloudpickle.dumps((function, task))
+    except Exception as error:
+        raise ValueError(
+            f"a job cannot be sent to the workers ({checks.cause_of(error)}); use jobs=1"
+        ) from None
+
+
+def _run_packed(job: bytes) -> Any:
+    try:
+        function, task = cloudpickle.loads(job)
+    except Exception as error:
+        raise ValueError(
+            f"a worker cannot load its job ({checks.cause_of(error)}); "
+            "workers need the same dpe-gym and modules"
+        ) from None
+    return function(*task)
 
 
 def _import(modules: list[str]) -> None:
@@ -72,8 +93,7 @@ def _run_on_cluster(
         def top_up() -> None:
             wanted = 4 * sum(client.nthreads().values()) + 4
             for task in itertools.islice(tasks, max(wanted - running.count(), 0)):
-                # In a partial, so that Dask does not look through the arguments for tasks of its own.
-                running.add(client.submit(functools.partial(function, *task), pure=False))
+                running.add(client.submit(_run_packed, _packed(function, task), pure=False))
 
         top_up()
         for batch in running.batches():

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from dpe_gym.envs import coding
 from dpe_gym.envs.coding import Floats32
-from dpe_gym.envs.engine import Engine
+from dpe_gym.envs.engine import Engine, env_arguments
 from dpe_gym.envs.mobile_engine import MobileEngine
 from dpe_gym.envs.observations import observation_space
 from dpe_gym.envs.static_engine import StaticEngine
 from dpe_gym.model.allocation import Allocation
 from dpe_gym.model.instance import Instance
-from dpe_gym.readers.loading import ScenarioLike, load_scenario
+from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.scenarios.draws import episode_keys
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
@@ -53,6 +53,7 @@ class DPEVectorEnv(VectorEnv):
         max_episode_steps: int | None = None,
         **fields: Any,
     ) -> None:
+        self.scenario, render_mode = env_arguments(self._engine_class.problem, scenario, render_mode, fields)
         if render_mode is not None:
             checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         if not isinstance(autoreset_mode, AutoresetMode):
@@ -64,7 +65,6 @@ class DPEVectorEnv(VectorEnv):
         self.render_mode = render_mode
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.scenario = load_scenario(scenario, **fields)
         self.engine = self._engine_class(self.scenario, self.num_envs)
         size = self.scenario.n_users, self.scenario.n_servers
         self.single_observation_space = observation_space(self.scenario)
@@ -81,6 +81,11 @@ class DPEVectorEnv(VectorEnv):
     def instances(self) -> tuple[Instance, ...]:
         """The problems that the latest observations describe."""
         return tuple(self.instance_at(row) for row in range(self.num_envs))
+
+    @property
+    def playing(self) -> Flags:
+        """False for an env whose episode is over. With "NextStep", its next action is ignored."""
+        return self.engine.steps < np.minimum(self.engine.lengths, self._max_steps)
 
     def instance_at(self, row: int) -> Instance:
         """One of `instances`."""
@@ -114,21 +119,23 @@ class DPEVectorEnv(VectorEnv):
 
     def step(self, actions: Floats32) -> tuple[Floats32, Floats, Flags, Flags, dict[str, Any]]:
         engine, mode = self.engine, self.metadata["autoreset_mode"]
-        lengths = np.minimum(engine.lengths, self._max_steps)
-        playing = engine.steps < lengths
+        playing = self.playing
         all_playing = playing.all()
         if not self._started or (mode is AutoresetMode.DISABLED and not all_playing):
             raise gym.error.ResetNeeded(
                 "call reset() before step(), and after an episode if autoreset is off"
             )
         actions = coding.as_action(actions, self._action_shape)
+        if not all_playing:
+            # The action of an env that is only being reset is ignored, so it may be NaN.
+            actions = np.where(playing[:, None], actions, np.float32(0))
         drawn = range(self.num_envs if self.render_mode else 0)
         moves = {row: (engine.snapshot(row), actions[row].copy()) for row in drawn}
         observations, terms = engine.step(actions)
         if not all_playing:
             terms *= playing
         self._last_moves = moves
-        truncated = playing & (engine.steps >= lengths)
+        truncated = playing & ~self.playing
         rewards, info = terms[0] + terms[1], self._info(terms, playing)
 
         ended = truncated if mode is AutoresetMode.SAME_STEP else ~playing

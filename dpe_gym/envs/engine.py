@@ -1,6 +1,7 @@
 """The state of B episodes that run side by side. The single env is the case B = 1."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,9 +12,11 @@ from dpe_gym.model.episode import Episode
 from dpe_gym.model.formulas import pack
 from dpe_gym.model.instance import Instance
 from dpe_gym.model.record import with_arrays
+from dpe_gym.readers.loading import ScenarioLike, load_scenario
 from dpe_gym.scenarios.draws import Keys
 from dpe_gym.scenarios.parameters import takes_subsets
 from dpe_gym.scenarios.placement import Placement, place
+from dpe_gym.scenarios.problems import ProblemKind
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
 
@@ -23,12 +26,18 @@ MAX_BATCH_LINKS = 100_000_000
 class Engine(abc.ABC):
     """What both envs share. A subclass says where the next state comes from."""
 
+    problem: ClassVar[ProblemKind]
     option: ClassVar[str]  # the reset option that replaces the draw
     option_type: ClassVar[type[Instance | Episode]]
     info_keys: ClassVar[tuple[str, ...]]  # the rows of the terms that `step` returns
     _kernel: ClassVar[Any]
 
     def __init__(self, scenario: Scenario, count: int) -> None:
+        if scenario.problem is not self.problem:
+            raise ValueError(
+                f"scenario {scenario.name!r} {scenario.problem.trait}, one for {scenario.problem.env_id}; "
+                f"use {scenario.problem.env_id}, or a {self.problem} scenario such as {self.problem.preset}"
+            )
         n_users, n_servers = scenario.n_users, scenario.n_servers
         if count * n_users * n_servers > MAX_BATCH_LINKS:
             raise ValueError(
@@ -136,3 +145,19 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def _own_arguments(self) -> tuple[Any, ...]:
         """The kernel's arguments after `alike`."""
+
+
+def env_arguments(
+    kind: ProblemKind, scenario: ScenarioLike, render_mode: str | None, fields: dict[str, Any]
+) -> tuple[Scenario, str | None]:
+    """The scenario and the render mode that the arguments of a single or batched env stand for.
+
+    A dict that names no preset holds keywords, and so starts from the env's own preset. That is also how
+    RLlib hands over the keywords of `gym.make`.
+    """
+    if isinstance(scenario, Mapping) and not scenario.keys() & {"preset", "format"}:
+        keywords = dict(scenario)
+        scenario = keywords.pop("scenario", kind.preset)
+        render_mode = keywords.pop("render_mode", render_mode)
+        fields = keywords | fields
+    return load_scenario(scenario, **fields), render_mode

@@ -12,7 +12,8 @@ from dpe_gym.model.episode import PER_SLOT, Episode, Playback
 from dpe_gym.model.instance import Instance
 from dpe_gym.scenarios.draws import Keys
 from dpe_gym.scenarios.placement import Placement
-from dpe_gym.scenarios.scenario import Scenario, require_mobile
+from dpe_gym.scenarios.problems import MOBILITY
+from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.scenarios.timeline import Timeline, draw_timeline, empty_timeline
 from dpe_gym.support.checks import Floats, Ints
 
@@ -22,11 +23,11 @@ MAX_TIMELINE_NUMBERS = 300_000_000
 class MobileEngine(Engine):
     """Plays timelines that are drawn at the reset. Its public arrays hold the current slot only."""
 
+    problem = MOBILITY
     option, option_type, info_keys = "episode", Episode, ("local_dpe", "server_dpe", "migrations")
     _kernel = staticmethod(kernel.mobile_step)
 
     def __init__(self, scenario: Scenario, count: int) -> None:
-        require_mobile(scenario, "DPEMobility-v0")
         super().__init__(scenario, count)
         self._add_hosts()
         self.transfer_s = np.empty(self.gain.shape)

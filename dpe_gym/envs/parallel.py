@@ -10,10 +10,10 @@ import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
-from dpe_gym.envs import coding
+from dpe_gym.envs import SINGLE_ENVS, coding
 from dpe_gym.envs.coding import Floats32
 from dpe_gym.envs.observations import user_blocks
-from dpe_gym.envs.single import DPEEnv, DPEMobilityEnv
+from dpe_gym.envs.single import DPEEnv
 from dpe_gym.model.allocation import BANDWIDTH, SERVER_CPU
 from dpe_gym.model.formulas import evaluator
 from dpe_gym.model.instance import Instance
@@ -43,7 +43,7 @@ def parallel_env(
             )
         return DPEParallelEnv(scenario, reward)
     loaded = load_scenario(scenario, **fields)
-    return DPEParallelEnv((DPEMobilityEnv if loaded.mobile else DPEEnv)(loaded, render_mode), reward)
+    return DPEParallelEnv(SINGLE_ENVS[loaded.problem](loaded, render_mode), reward)
 
 
 class DPEParallelEnv(ParallelEnv):

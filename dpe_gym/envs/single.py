@@ -1,6 +1,5 @@
 """DPE-v0 and DPEMobility-v0."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -8,13 +7,13 @@ import numpy as np
 
 from dpe_gym.envs import coding
 from dpe_gym.envs.coding import Floats32
-from dpe_gym.envs.engine import Engine
+from dpe_gym.envs.engine import Engine, env_arguments
 from dpe_gym.envs.mobile_engine import MobileEngine
 from dpe_gym.envs.observations import observation_space
 from dpe_gym.envs.static_engine import StaticEngine
 from dpe_gym.model.allocation import Allocation
 from dpe_gym.model.instance import Instance
-from dpe_gym.readers.loading import ScenarioLike, load_scenario
+from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.scenarios.draws import episode_keys
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats
@@ -75,23 +74,14 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
 
     metadata: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 4}  # noqa: RUF012
     _engine_class: type[Engine] = StaticEngine
-    _preset = "paper"
 
     def __init__(
         self, scenario: ScenarioLike = "paper", render_mode: str | None = None, **fields: Any
     ) -> None:
-        if isinstance(scenario, Mapping) and not scenario.keys() & {"preset", "format"}:
-            # RLlib hands over the keywords of `gym.make` as one dict, which may be empty.
-            config = dict(scenario)
-            scenario, render_mode = (
-                config.pop("scenario", self._preset),
-                config.pop("render_mode", render_mode),
-            )
-            fields = config | fields
+        self.scenario, render_mode = env_arguments(self._engine_class.problem, scenario, render_mode, fields)
         if render_mode is not None:
             checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        self.scenario = load_scenario(scenario, **fields)
         size = self.scenario.n_users, self.scenario.n_servers
         self.observation_space = observation_space(self.scenario)
         self.action_space = coding.action_space(*size)
@@ -219,7 +209,6 @@ class DPEMobilityEnv(DPEEnv):
     """
 
     _engine_class = MobileEngine
-    _preset = "commute"
 
     def __init__(
         self, scenario: ScenarioLike = "commute", render_mode: str | None = None, **fields: Any

@@ -10,6 +10,7 @@ from dpe_gym.envs.engine import Engine
 from dpe_gym.model.instance import Instance
 from dpe_gym.scenarios.draws import Keys
 from dpe_gym.scenarios.placement import Placement, path_gain
+from dpe_gym.scenarios.problems import STATIC
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Ints
 
@@ -17,14 +18,11 @@ from dpe_gym.support.checks import Ints
 class StaticEngine(Engine):
     """Sites stay where they are, and each step draws new fading and data sizes."""
 
+    problem = STATIC
     option, option_type, info_keys = "instance", Instance, ("local_dpe", "server_dpe")
     _kernel = staticmethod(kernel.step)
 
     def __init__(self, scenario: Scenario, count: int) -> None:
-        if scenario.mobile:
-            raise ValueError(
-                f"scenario {scenario.name!r} has mobility, which DPE-v0 does not play; use DPEMobility-v0"
-            )
         super().__init__(scenario, count)
         self._scale_bits = observations.data_scale_bits(scenario)
         self._mean_gain = np.empty(self.gain.shape)

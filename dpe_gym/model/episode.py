@@ -1,16 +1,13 @@
 """All that happens over many slots whatever the actions, and what a plan earns on it."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dpe_gym.model import migration
-from dpe_gym.model.allocation import Allocation
-from dpe_gym.model.formulas import Evaluation, evaluate
 from dpe_gym.model.instance import Instance
 from dpe_gym.model.network import Network, quantity
 from dpe_gym.model.record import with_arrays
-from dpe_gym.support import checks, files
+from dpe_gym.support import checks
 from dpe_gym.support.checks import NON_NEGATIVE, POSITIVE, Floats, Ints
 
 MAX_EPISODE_LINKS = 20_000_000
@@ -118,22 +115,3 @@ class Playback:
         arrays = {name: getattr(self._episode, name) for name in PER_SLOT}
         current = {name: array[self.slot] for name, array in arrays.items() if array is not None}
         return current | {"host": self._host, "migration_delay_s": self._delay}
-
-
-def evaluate_episode(episode: Episode, allocations: Iterable[Allocation]) -> list[Evaluation]:
-    """Score a plan: an Evaluation for each slot. An infeasible allocation raises a ValueError."""
-    playback = Playback(episode)
-    if not isinstance(allocations, Iterable) or isinstance(allocations, Mapping):
-        raise ValueError(
-            f"allocations is a {type(allocations).__name__}; it must be a list, one for each slot"
-        )
-    plan, results = list(allocations), []
-    if len(plan) != episode.n_slots:
-        raise ValueError(f"allocations has {len(plan)} entries; the episode has {episode.n_slots} slots")
-    for slot, allocation in enumerate(plan):
-        with files.located(f"allocations[{slot}]"):
-            if not isinstance(allocation, Allocation):
-                raise ValueError(f"it is a {type(allocation).__name__}; it must be a dpe_gym.Allocation")
-            results.append(evaluate(playback.instance, allocation))
-        playback.advance(allocation.server)
-    return results

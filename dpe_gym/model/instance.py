@@ -50,3 +50,8 @@ class Instance(Network):
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and lists, ready for `json.dump`. A uniform setting is one number."""
         return self._compact(super().to_dict())
+
+
+def check_instance(instance: Any) -> None:
+    if not isinstance(instance, Instance):
+        raise ValueError(f"instance is a {type(instance).__name__}; it must be a dpe_gym.Instance")

@@ -1,6 +1,7 @@
 """What Instance, Episode, Allocation and Scenario share: keyword checks, equality and dictionaries."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, Self, TypeVar
 
@@ -73,6 +74,34 @@ def digest(record: Record) -> str:
     for name, value in record._values().items():
         parts += [name, str(value.shape), value.tobytes()] if isinstance(value, np.ndarray) else [repr(value)]
     return files.digest(*parts)
+
+
+def portable_digest(record: Record) -> str:
+    """`digest`, but blind to the last bits of floats, which differ between processors."""
+    return files.digest(*(f"{name}={portable_text(name, value)}" for name, value in record._values().items()))
+
+
+def portable_text(name: str, value: Any) -> str:
+    """Text that changes with the value of the field `name`, but not with its rounding errors.
+
+    Of many rounded entries, one would soon lie on the edge between two roundings. So only one number is
+    rounded: their sum with fixed random weights, in which the errors average out.
+    """
+    if dataclasses.is_dataclass(value):
+        return repr([portable_text(one.name, getattr(value, one.name)) for one in dataclasses.fields(value)])
+    if not isinstance(value, float | np.ndarray):
+        return repr(value)
+    entries = np.ravel(value)
+    if name.endswith(("_m", "_mps")):
+        # Coordinates pass through 0, and their errors are absolute: nanometres, from the earth's radius.
+        levels, resolution = entries, 1e-4
+    else:
+        levels, resolution = np.log(np.abs(entries) + 1e-300) + 2_000 * (entries < 0), 1e-8
+    weights = np.random.PCG64(0).random_raw(entries.size).view(np.int64) / 2.0**63
+    weights += np.sign(weights)
+    return (
+        f"{np.shape(value)} {round(float((weights * levels).sum()) / resolution / math.sqrt(entries.size))}"
+    )
 
 
 def with_arrays(record: AnyRecord, arrays: Mapping[str, NDArray[Any]]) -> AnyRecord:

@@ -15,8 +15,9 @@ from dpe_gym.readers.delimited import read_toml
 from dpe_gym.readers.gains import read_gains
 from dpe_gym.readers.options import READING_KEYS, options_from
 from dpe_gym.readers.places import Reading, read_places
+from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
 from dpe_gym.scenarios.presets import PRESETS
-from dpe_gym.scenarios.scenario import Scenario
+from dpe_gym.scenarios.scenario import Scenario, refuse_own_draws
 from dpe_gym.scenarios.traces import Traces
 from dpe_gym.scenarios.windows import most_users
 from dpe_gym.support import checks, files
@@ -24,7 +25,8 @@ from dpe_gym.support.checks import Floats
 from dpe_gym.support.files import PathLike
 
 _FILE_KEYS = ("servers_file", "users_file", "traces_file", "gain_file")
-_KEYS = [*(field.name for field in dataclasses.fields(Scenario)), *_FILE_KEYS, *READING_KEYS]
+_FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "problem"]
+_KEYS = [*_FIELDS, *_FILE_KEYS, *READING_KEYS]
 _SPECS = specs(Scenario)
 _WALK_FIELDS = ("min_speed_mps", "crowd_share", "venue_radius_m", "venue_slots", "hotspot_radius_m")
 
@@ -49,7 +51,9 @@ def read_scenario(scenario: ScenarioLike = "paper", **fields: Any) -> Loaded:
     checks.keywords("scenario field", fields, _KEYS)
     overrides = _in_si(fields)
     if isinstance(scenario, Scenario):
-        return _build(scenario._values(), overrides, overrides) if fields else (scenario, [])
+        refuse_own_draws(scenario)
+        base = scenario._values() | {"problem": scenario.problem}
+        return _build(base, overrides, overrides, type(scenario)) if fields else (scenario, [])
     if isinstance(scenario, str) and scenario in PRESETS:
         return _build({"name": scenario, **PRESETS[scenario]}, overrides, overrides)
     if isinstance(scenario, Mapping):
@@ -88,8 +92,12 @@ def _in_si(fields: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _build(base: dict[str, Any], stated: dict[str, Any], overrides: dict[str, Any]) -> Loaded:
-    """Later wins: the base, what was stated, the columns of site files, and keyword overrides."""
+def _build(
+    base: dict[str, Any], stated: dict[str, Any], overrides: dict[str, Any], cls: type[Scenario] = Scenario
+) -> Loaded:
+    """A keyword overrides a site file's column, which overrides what was stated, which overrides the base."""
+    if stated.get("state_bits", 0) is None:
+        _refuse_mobility_fields(overrides if "state_bits" in overrides else stated)
     if "traces_file" in stated:
         for key in stated.keys() & {"users_file", "gain_file", "traces"}:
             raise ValueError(f"traces_file and {key} are both set; the traces give the users and their gains")
@@ -105,7 +113,13 @@ def _build(base: dict[str, Any], stated: dict[str, Any], overrides: dict[str, An
         _check_gain_shape(stated["gain_file"], given["gain"], implied)
     if isinstance(traces := reading.fields.get("traces"), Traces):
         implied |= _implied_by_traces(traces, base, given, is_cut=stated.get("centre") is not None)
-    return Scenario(**(base | implied | given)), reading.notes
+    return cls(**(base | implied | given)), reading.notes
+
+
+def _refuse_mobility_fields(stated: dict[str, Any]) -> None:
+    for name in (*MOBILITY_FIELDS, "traces_file"):
+        if stated.get(name) is not None and np.any(stated[name] != getattr(Scenario, name, None)):
+            raise ValueError(f"state_bits is None, which makes the scenario static; leave out {name}")
 
 
 def _measured_gains(stated: dict[str, Any], given: dict[str, Any], reading: Reading) -> Floats:

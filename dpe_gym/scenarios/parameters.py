@@ -11,6 +11,7 @@ from dpe_gym.model.episode import check_episode_size
 from dpe_gym.model.migration import check_move_slots
 from dpe_gym.model.network import Network, quantity
 from dpe_gym.model.record import ADDED
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
 from dpe_gym.scenarios.traces import Traces
 from dpe_gym.scenarios.windows import Windows
 from dpe_gym.support import checks
@@ -39,6 +40,7 @@ class Parameters(Network):
     """The checked fields of a Scenario, which adds the drawing."""
 
     name: str = "paper"
+    problem: ProblemKind = STATIC
     n_users: int = 10
     n_servers: int = 2
     episode_length: int = 32
@@ -56,7 +58,7 @@ class Parameters(Network):
     data_bits: Floats | None = quantity(None, "user", NON_NEGATIVE, "bit", "a fixed task size, not drawn")
     gain: Floats | None = quantity(None, "link", NON_NEGATIVE, "", "linear gains, in place of path loss")
 
-    # A mobility scenario has a state_bits. Changing any of the others gives it one.
+    # Any of these turns a static scenario into a mobility scenario, and state_bits=None turns it back.
     state_bits: Floats | None = quantity(
         None, "user", NON_NEGATIVE, "bit", "what follows a user to a new server", added=True
     )
@@ -82,7 +84,7 @@ class Parameters(Network):
     @property
     def mobile(self) -> bool:
         """True for a scenario of DPEMobility-v0, false for one of DPE-v0."""
-        return self.state_bits is not None
+        return self.problem is MOBILITY
 
     @functools.cached_property
     def _windows(self) -> Windows | None:
@@ -95,7 +97,12 @@ class Parameters(Network):
         document = super().to_dict()
         return document if self.traces is None else document | {"traces": self.traces.to_dict()}
 
+    def _values(self) -> dict[str, Any]:
+        """Format 1 stores no `problem`. There, a `state_bits` marks a mobility scenario."""
+        return {name: value for name, value in super()._values().items() if name != "problem"}
+
     def __post_init__(self) -> None:
+        self._convert_problem()
         if not isinstance(self.name, str):
             raise ValueError(f"name is {self.name!r}; it must be a string")
         for name in ("n_users", "n_servers", "episode_length"):
@@ -120,12 +127,23 @@ class Parameters(Network):
                 f"({np.min(self.max_data_bits):g})"
             )
 
+    def _convert_problem(self) -> None:
+        checks.one_of("problem", self.problem, [kind.value for kind in ProblemKind])
+        self._set("problem", ProblemKind(self.problem))
+        if self.problem is STATIC and self._values().keys() & MOBILITY_FIELDS:
+            self._set("problem", MOBILITY)
+            self._set("state_bits", STATE_BITS if self.state_bits is None else self.state_bits)
+        elif self.problem is MOBILITY and self.state_bits is None:
+            if self.traces is not None:
+                raise ValueError("state_bits is None, which makes the scenario static, but it has traces")
+            self._set("problem", STATIC)
+            for name in MOBILITY_FIELDS:
+                self._set(name, getattr(Parameters, name))
+
     def _check_mobility(self) -> None:
         if self.venue_slots % 1:
             raise ValueError(f"venue_slots is {self.venue_slots:g}; it must be a whole number")
         self._set("venue_slots", int(self.venue_slots))
-        if not self.mobile and self._values().keys() & MOBILITY_FIELDS:
-            self._set("state_bits", STATE_BITS)
         if self.state_bits is None:
             return
         if self.gain is not None:

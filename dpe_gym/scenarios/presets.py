@@ -3,9 +3,16 @@
 from typing import Any
 
 from dpe_gym.scenarios.parameters import STATE_BITS
+from dpe_gym.scenarios.problems import MOBILITY
 from dpe_gym.scenarios.scenario import Scenario
 
-_MOBILE = {"state_bits": STATE_BITS, "episode_length": 64, "server_cpu_hz": 1e10, "bandwidth_hz": 5e6}
+_MOBILE = {
+    "problem": MOBILITY,
+    "state_bits": STATE_BITS,
+    "episode_length": 64,
+    "server_cpu_hz": 1e10,
+    "bandwidth_hz": 5e6,
+}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},

@@ -1,6 +1,7 @@
 """A distribution over instances, or over episodes."""
 
 import dataclasses
+from collections.abc import Collection
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from dpe_gym.model.instance import Instance
 from dpe_gym.scenarios import draws
 from dpe_gym.scenarios.parameters import Parameters
 from dpe_gym.scenarios.placement import place
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
 from dpe_gym.scenarios.timeline import draw_timeline, empty_timeline
 
 
@@ -25,7 +27,7 @@ class Scenario(Parameters):
 
         Seeds from 2**40 upwards are held out instead: no env draws their instances, whatever its seed.
         """
-        if self.mobile:
+        if self.problem is not STATIC:
             return Playback(self._episode(seed, n_slots=1)).instance
         keys = draws.seed_key(seed)
         placement = place(self, keys)
@@ -37,7 +39,7 @@ class Scenario(Parameters):
 
         Seeds from 2**40 upwards are held out, as for `sample`.
         """
-        require_mobile(self, "sample_episode")
+        require_problem(self, [MOBILITY], "sample_episode")
         return self._episode(seed, self.episode_length)
 
     def _episode(self, seed: int, n_slots: int) -> Episode:
@@ -50,9 +52,21 @@ class Scenario(Parameters):
         return Episode(first_server=first_server[0], state_bits=state_bits[0], slot_s=self.slot_s, **fields)
 
 
-def require_mobile(scenario: Scenario, what: str) -> None:
-    if not scenario.mobile:
+def require_problem(scenario: Scenario, kinds: Collection[ProblemKind], what: str) -> None:
+    if scenario.problem not in kinds:
+        needed = " or ".join(f"a {kind} scenario, such as {kind.preset}" for kind in kinds)
         raise ValueError(
-            f"scenario {scenario.name!r} is static, one for DPE-v0; {what} needs a mobility scenario: "
-            "start from the preset commute, festival or metro, or set state_bits"
+            f"scenario {scenario.name!r} {scenario.problem.trait}, one for {scenario.problem.env_id}; "
+            f"{what} needs {needed}"
         )
+
+
+def refuse_own_draws(scenario: Scenario) -> None:
+    """The envs draw in compiled batches, so they would silently ignore a subclass's draws."""
+    for name in ("sample", "sample_episode"):
+        if getattr(type(scenario), name) is not getattr(Scenario, name):
+            raise ValueError(
+                f"{type(scenario).__name__} overrides {name}, which the envs cannot follow; "
+                "pass your world to load_scenario as movement= and channel= functions, "
+                "or your episodes to benchmark as tests="
+            )

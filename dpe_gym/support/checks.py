@@ -114,3 +114,8 @@ def keywords(what: str, names: Iterable[str], allowed: Collection[str]) -> None:
             one_of(what, name, allowed)
         except ValueError as error:
             raise UnexpectedKeyword(f"got an unexpected keyword argument {name!r}: {error}") from None
+
+
+def cause_of(error: BaseException) -> str:
+    """On one line of limited length, and fit to be written as UTF-8."""
+    return " ".join(f"{type(error).__name__}: {error}".split())[:200].encode(errors="replace").decode()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dpe_gym import Allocation, Instance, evaluate
+from dpe_gym import Allocation, Instance, Scenario, evaluate
 from solvers.baselines import average_allocation, best_gain, generator
 from solvers.daur.association import association_step
 from solvers.daur.conic import Failure, Run
@@ -14,7 +14,7 @@ from solvers.daur.options import Options
 from solvers.daur.relaxation import check_size
 from solvers.daur.resources import resource_step
 from solvers.daur.starts import STARTS
-from solvers.solution import Outcome, Step
+from solvers.solution import OK, Outcome, Status, Step
 
 _LOOP_OPTIONS = ("max_rounds", "tolerance", "max_scs_iterations")
 _ALL_OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
@@ -26,12 +26,12 @@ OPTION_NAMES = {
 }
 
 
-def daur(instance: Instance, **options: Any) -> Outcome:
+def daur(instance: Instance, scenario: Scenario, **options: Any) -> Outcome:
     """Association, then resources, in turn, until the true DPE stops improving."""
     return _alternate(instance, Options(**options), associate=True, allocate=True)
 
 
-def daur_tuned(instance: Instance, **options: Any) -> Outcome:
+def daur_tuned(instance: Instance, scenario: Scenario, **options: Any) -> Outcome:
     """The best of DAUR's results from a few starts, with the steps of all its runs, one after another.
 
     The starts were chosen on validation instances. With the paper's among them, it is never below `daur`.
@@ -39,22 +39,22 @@ def daur_tuned(instance: Instance, **options: Any) -> Outcome:
     starts = ["round_robin", "balanced"]
     if np.ptp(instance.bandwidth_hz * instance.server_cpu_hz) > 0:
         starts.append("proportional")
-    runs = [daur(instance, start=start, **options) for start in starts]
+    runs = [daur(instance, scenario, start=start, **options) for start in starts]
     best = max(runs, key=lambda run: max(step.dpe for step in run.history))
     history: list[Step] = []
     for run in runs:
         began = history[-1].seconds if history else 0.0
         history += [dataclasses.replace(step, seconds=began + step.seconds) for step in run.history]
-    failures = [run.status for run in runs if run.status.startswith("failed")]
+    failures = [run.status for run in runs if run.status.failed]
     return Outcome(best.allocation, failures[0] if failures else best.status, history=tuple(history))
 
 
-def aauco(instance: Instance, **options: Any) -> Outcome:
+def aauco(instance: Instance, scenario: Scenario, **options: Any) -> Outcome:
     """Average allocation, with DAUR's association step."""
     return _alternate(instance, Options(**options), associate=True, allocate=False)
 
 
-def gucro(instance: Instance, **options: Any) -> Outcome:
+def gucro(instance: Instance, scenario: Scenario, **options: Any) -> Outcome:
     """Best-gain association, with DAUR's resource step."""
     return _alternate(instance, Options(**options), associate=False, allocate=True)
 
@@ -85,7 +85,7 @@ def _alternate(instance: Instance, options: Options, *, associate: bool, allocat
     start, offer = STARTS[options.start](instance, rng)
     if not associate:
         start = average_allocation(instance, best_gain(instance))
-    record, status = _Record(instance, start), "max_rounds"
+    record, status = _Record(instance, start), Status("max_rounds")
     for round_ in range(1, options.max_rounds + 1):
         before = record.best_dpe
         try:
@@ -97,8 +97,10 @@ def _alternate(instance: Instance, options: Options, *, associate: bool, allocat
                 for allocation, run in resource_step(instance, record.latest, options):
                     record.add("resources", round_, allocation, run)
         except Failure as failure:
-            return Outcome(record.best, f"failed in round {round_}: {failure}", history=tuple(record.history))
+            return Outcome(record.best, Status.failure(str(failure), round_), history=tuple(record.history))
         if record.best_dpe - before <= options.tolerance * record.history[-1].server_dpe:
-            status = "ok"
+            status = OK
             break
-    return Outcome(record.best, status if record.accurate else "inaccurate", history=tuple(record.history))
+    return Outcome(
+        record.best, status if record.accurate else Status("inaccurate"), history=tuple(record.history)
+    )

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dpe_gym import Instance, evaluate
+from dpe_gym import Instance, Scenario, evaluate
 from dpe_gym.support import checks
 from solvers.baselines import generator
 from solvers.market.messages import Demands, Prices
@@ -16,7 +16,9 @@ from solvers.solution import Outcome, Step
 _Messages = TypeVar("_Messages", Prices, Demands)
 
 
-def market(instance: Instance, *, rounds: int = 100, message_loss: float = 0.0, seed: int = 0) -> Outcome:
+def market(
+    instance: Instance, scenario: Scenario, *, rounds: int = 100, message_loss: float = 0.0, seed: int = 0
+) -> Outcome:
     """The allocation after the last round: nobody in the market could tell that an earlier one was better.
 
     Each message fails to reach its receiver with the chance `message_loss`.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpe_gym import Allocation, Instance, evaluate
+from dpe_gym import Allocation, Instance, Scenario, evaluate
 from dpe_gym.model.allocation import within_capacity
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
@@ -29,7 +29,7 @@ from solvers.optimal.links import (
 )
 from solvers.optimal.newton import MIN_PRICE, PRICES_PER_SERVER
 from solvers.optimal.prices import Choices, Market, minimise_bound
-from solvers.solution import Outcome
+from solvers.solution import OPTIMAL, Outcome, Status
 
 # The local search keeps tables of M x M.
 MAX_SERVERS = 5000
@@ -40,7 +40,12 @@ _NODE_WORK = 500
 
 
 def optimal(
-    instance: Instance, *, gap: float = 1e-3, work_limit: int | None = None, time_limit: float | None = None
+    instance: Instance,
+    scenario: Scenario,
+    *,
+    gap: float = 1e-3,
+    work_limit: int | None = None,
+    time_limit: float | None = None,
 ) -> Outcome:
     """The best allocation found, and a bound on the DPE of every allocation.
 
@@ -61,7 +66,7 @@ def optimal(
     allocation = _allocation(instance, search.best)
     result = evaluate(instance, allocation)
     closed = server_bound <= result.server_dpe * (1 + gap)
-    status = "optimal" if closed else limit_reached(budget) or "precision_limit"
+    status = OPTIMAL if closed else Status(limit_reached(budget) or "precision_limit")
     return Outcome(allocation, status, result.local_dpe * (1 + 1e-14) + server_bound)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from dpe_gym import Allocation, Instance
 from dpe_gym.model import allocation
 from dpe_gym.model.formulas import Tables, pack
+from dpe_gym.model.instance import check_instance
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled, inlined, lean
@@ -205,7 +206,8 @@ def _share(
 
 
 def share_exactly(instance: Instance, server: Ints) -> Allocation:
-    """The best allocation that puts each user on its `server`."""
+    """The best allocation that puts each user on its `server` (N,), as under `ExactResources`."""
+    check_instance(instance)
     server = checks.shaped(
         "server", checks.indices("server", server, instance.n_servers), (instance.n_users,)
     )

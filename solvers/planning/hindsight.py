@@ -6,16 +6,18 @@ import time
 
 import numpy as np
 
-from dpe_gym import Allocation, Episode, evaluate
+from dpe_gym import Allocation, Episode, Instance
 from dpe_gym.model.episode import Playback
 from dpe_gym.model.migration import transfer_s
+from dpe_gym.model.rollout import slots_of
 from dpe_gym.support import checks
-from dpe_gym.support.checks import Floats
+from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import interruptible
 from solvers.optimal.budget import limit_reached, new_budget
 from solvers.optimal.sharing import share_exactly
 from solvers.planning.horizon import horizon_of
 from solvers.planning.search import Search, Stage
+from solvers.solution import OK, OPTIMAL, Status
 
 # Covers rounding errors, also those of a wait that is counted down slot by slot.
 _MARGIN = 1e-9
@@ -47,15 +49,27 @@ class Plan:
     local_dpe: float
     server_dpe: float
     upper_bound: float
-    status: str
+    status: Status
     seconds: float
 
     @property
     def gap(self) -> float:
         """(upper_bound - dpe) / server DPE; 0 where no plan has any server DPE."""
         if not self.server_dpe:
-            return 0.0 if self.status == "optimal" else math.inf
+            return 0.0 if self.status == OPTIMAL else math.inf
         return (self.upper_bound - self.dpe) / self.server_dpe
+
+
+class ServerPlan:
+    """Servers (T, N) that were chosen beforehand, as a policy for one episode. Resources are exact."""
+
+    def __init__(self, servers: Ints) -> None:
+        self._servers = iter(servers)
+
+    def allocate(self, instance: Instance) -> Allocation:
+        for server in self._servers:
+            return share_exactly(instance, server)
+        raise ValueError("the plan has fewer slots than the episode")
 
 
 @interruptible()
@@ -64,10 +78,15 @@ def hindsight(
 ) -> Plan:
     """Plan with knowledge of the whole episode. This is a yardstick, not a policy.
 
+    The bound comes from Lagrangian relaxation: prices for each server and slot decouple the problem by user.
+    docs/hindsight.md has the method. A first bound and a first plan are finished whatever the limits.
+
     Args:
-        gap: stop once the bound is within this part of the server DPE.
-        work_limit: in responses of one link to prices. The search ends by itself, so by default there is
-        none. time_limit: in seconds. A first bound and plan are always finished.
+        episode: the slots to plan.
+        gap: stop once the bound exceeds the plan's DPE by at most this fraction of its server DPE.
+        work_limit: stop after this many evaluations of a link's response to prices. None sets no limit, and
+            the search then ends by itself.
+        time_limit: stop after this many seconds. None sets no limit.
     """
     began, playback = time.perf_counter(), Playback(episode)
     gap = checks.number("gap", gap, checks.NON_NEGATIVE)
@@ -79,15 +98,12 @@ def hindsight(
         _run(search, gap, small=episode.gain.size <= _SMALL_LINKS, budget=budget)
     cut_short = limit_reached(budget)
 
-    allocations, local, remote = [], 0.0, 0.0
-    for server in search.servers:
-        instance = playback.instance
-        allocations.append(share_exactly(instance, server))
-        result = evaluate(instance, allocations[-1])
-        local, remote = local + result.local_dpe, remote + result.server_dpe
-        playback.advance(server)
+    slots = list(slots_of(ServerPlan(search.servers), episode))
+    allocations = [slot.allocation for slot in slots]
+    local = sum(slot.evaluation.local_dpe for slot in slots)
+    remote = sum(slot.evaluation.server_dpe for slot in slots)
     bound = search.bound * horizon.unit * (1 + _MARGIN)
-    status = "optimal" if bound <= remote * (1 + gap) else cut_short or "ok"
+    status = OPTIMAL if bound <= remote * (1 + gap) else Status(cut_short or OK)
     seconds = time.perf_counter() - began
     return Plan(
         tuple(allocations), local + remote, local, remote, local * (1 + 1e-13) + bound, status, seconds

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from solvers.optimal.sharing import share_exactly
 from solvers.planning import forecast
 from solvers.planning.horizon import horizon_of
 from solvers.planning.search import Search, Stage
-from solvers.solution import Outcome
+from solvers.solution import OK, Outcome
 
 
 class _Tuned(NamedTuple):
@@ -67,8 +66,8 @@ def hysteresis(instance: Instance, scenario: Scenario, *, margin: float | None =
         migration_delay_s=np.zeros(hosted.shape),
         server_preference=instance.server_preference * np.where(hosted, 1.0, 1 / (1 + margin)),
     )
-    allocation, status = optimal(steady)[:2]
-    return Outcome(share_exactly(instance, allocation.server), "ok" if status == "optimal" else status)
+    allocation, status = optimal(steady, scenario)[:2]
+    return Outcome(share_exactly(instance, allocation.server), OK if status.good else status)
 
 
 def lookahead(
@@ -109,9 +108,6 @@ def lookahead(
     search.lower_bound(_STAGE)
     search.plan(width=0.5, groups=(1, 1))
     return Outcome(share_exactly(instance, search.servers[0]))
-
-
-RULES: dict[str, Callable[..., Outcome]] = {rule.__name__: rule for rule in (stay, a3, hysteresis, lookahead)}
 
 
 def _hosts(instance: Instance) -> Ints:

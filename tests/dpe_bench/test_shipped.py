@@ -2,7 +2,8 @@
 
 import pytest
 
-from dpe_bench import benchmark, shipping, suite
+from dpe_bench import benchmark, suite
+from dpe_bench.maintenance import shipping
 from dpe_bench.running import plans, shipped
 
 SHIPPED = [(preset, method) for preset, methods in shipping.METHODS.items() for method in methods]

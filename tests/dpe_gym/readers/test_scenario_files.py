@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from dpe_bench.scenario_text import scenario_text
+from dpe_bench.cli.scenario import scenario_text
 from dpe_gym import load_scenario
 
 SERVERS = "name,latitude,longitude,bandwidth_hz\nNörd,-37.81,144.96,2500000.5\nSouth,-37.82,144.97,5e6\n"

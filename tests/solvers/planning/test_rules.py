@@ -9,7 +9,7 @@ from dpe_gym import Episode, evaluate, load_scenario
 from dpe_gym.model.episode import PER_SLOT, Playback
 from solvers.planning import forecast
 from solvers.planning.habits import habits_of
-from solvers.policies import RULES
+from solvers.table import TABLE
 from tests.helpers import sample
 
 
@@ -25,7 +25,7 @@ def decisions(method, episode, count, scenario="festival"):
     return found
 
 
-@pytest.mark.parametrize("method", [*solvers.METHODS, *RULES])
+@pytest.mark.parametrize("method", TABLE)
 def test_no_decision_changes_with_the_future(method):
     scenario = load_scenario("festival", n_users=5, n_servers=2, episode_length=8)
     episode, other = scenario.sample_episode(0), scenario.sample_episode(1)

@@ -9,8 +9,8 @@ import time
 import numpy as np
 
 from dpe_bench.methods.entrants import solver_entrant
+from dpe_bench.problems.playing import Played, Test
 from dpe_bench.running import plans, shipped
-from dpe_bench.running.playing import Played, Test
 from dpe_bench.running.suites import suite
 from dpe_bench.running.trials import play_entrant
 from dpe_gym import Scenario, load_scenario

@@ -18,11 +18,11 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 import solvers
+from dpe_bench.reports.benchmark import benchmark
 from dpe_bench.reports.tables import Table, duration
-from dpe_bench.runner import benchmark
 from dpe_bench.running.suites import suite
 from dpe_gym import Episode, Instance, Scenario, load_scenario
-from dpe_gym.model.episode import Playback
+from dpe_gym.model.rollout import slots_of
 from dpe_gym.support import checks
 from dpe_gym.support.threads import one_thread
 from solvers.methods import warm_up
@@ -152,11 +152,8 @@ def gnn() -> Iterator[Line]:
         yield _race("time, DAUR over gnn, paper at 30 x 4", _PAPER_30_4, _daur, allocate, 21, 50)
 
 
-def _slots(episode: Episode, policy: Policy) -> Iterator[Instance]:
-    playback = Playback(episode)
-    while not playback.done:
-        yield playback.instance
-        playback.advance(policy.allocate(playback.instance).server)
+def _slots(episode: Episode, policy: Policy) -> list[Instance]:
+    return [slot.instance for slot in slots_of(policy, episode)]
 
 
 def hindsight() -> Iterator[Line]:
@@ -169,7 +166,7 @@ def hindsight() -> Iterator[Line]:
 
 def _hindsight_race(name: str, count: int) -> Line:
     episodes = [load_scenario(name).sample_episode(seed) for seed in range(count)]
-    slots = [list(_slots(episode, solvers.policy("optimal"))) for episode in episodes]
+    slots = [_slots(episode, solvers.policy("optimal")) for episode in episodes]
     whole, each = _medians(
         lambda index: solvers.hindsight(episodes[index]),
         lambda index: list(map(solvers.solve, slots[index])),
@@ -188,7 +185,7 @@ def _plan(n_slots: int) -> float:
 def gnn_mobile() -> Iterator[Line]:
     import agents
 
-    slots = list(_slots(load_scenario("commute").sample_episode(0), solvers.policy("hysteresis")))[::2]
+    slots = _slots(load_scenario("commute").sample_episode(0), solvers.policy("hysteresis"))[::2]
     lookahead, agent = solvers.policy("lookahead"), agents.load("gnn_mobile", "commute")
     slow, fast = _medians(
         lambda index: lookahead.allocate(slots[index]),

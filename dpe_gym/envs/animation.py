@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image
 
-from dpe_gym import Allocation, Episode
 from dpe_gym.envs import rendering
-from dpe_gym.model.episode import Playback
+from dpe_gym.model.allocation import Allocation
+from dpe_gym.model.episode import Episode
+from dpe_gym.model.rollout import Replay, slots_of
 
 _MAX_FRAMES = 128
 _FRAME_MS = 200
@@ -22,14 +23,13 @@ def animated_map(episode: Episode, allocations: Sequence[Allocation]) -> bytes:
     if episode.user_position_m is not None:
         points = episode.user_position_m.reshape(-1, 2)
         view = np.array([points.min(axis=0), points.max(axis=0)])
-    figure, playback, frames = rendering.new_figure(), Playback(episode), []
-    for slot, allocation in enumerate(allocations):
+    figure, frames = rendering.new_figure(), []
+    for slot, (instance, allocation, _) in enumerate(slots_of(Replay(allocations), episode)):
         if slot % stride == 0:
-            rendering.draw(figure, playback.instance, allocation, view)
+            rendering.draw(figure, instance, allocation, view)
             figure.text(0.01, 0.01, f"slot {slot + 1} of {episode.n_slots}", ha="left", va="bottom")
             picture = Image.open(io.BytesIO(rendering.png(figure))).convert("RGB")
             frames.append(picture.quantize(128, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE))
-        playback.advance(allocation.server)
     content = io.BytesIO()
     frames[0].save(content, "GIF", save_all=True, append_images=frames[1:], duration=_FRAME_MS, loop=0)
     return content.getvalue()

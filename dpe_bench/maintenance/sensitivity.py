@@ -6,9 +6,8 @@ from typing import Annotated, Any
 import typer
 from matplotlib.figure import Figure
 
-from dpe_bench.flags import Jobs
+from dpe_bench.reports.benchmark import benchmark
 from dpe_bench.reports.pages import plot_style
-from dpe_bench.runner import benchmark
 from dpe_gym import load_scenario
 from dpe_gym.envs.rendering import png
 from dpe_gym.support import files
@@ -25,7 +24,7 @@ def main(
     scenario: str = "commute",
     methods: str = METHODS,
     episodes: int | None = None,
-    jobs: Jobs = 1,
+    jobs: Annotated[int, typer.Option(help="Worker processes; -1 for one on each core.")] = 1,
 ) -> None:
     """Write state_bits.png and state_bits.csv, from one benchmark for each size and method."""
     records = []

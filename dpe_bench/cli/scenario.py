@@ -1,16 +1,18 @@
-"""A scenario as a commented TOML file to edit."""
+"""`dpe scenario`: a scenario as a commented TOML file to edit."""
 
 import json
 from collections.abc import Iterable
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from typer import Argument
 
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.model.network import specs
 from dpe_gym.readers.units import UNITS
 from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
 from dpe_gym.scenarios.presets import PRESETS
+from dpe_gym.scenarios.problems import MOBILITY, STATIC
 from dpe_gym.support import checks
 
 _EXAMPLE_DATA_BITS = 8e6
@@ -53,17 +55,23 @@ _GAINS = """\
 _TRACES = """\
 # traces_file = "cars.xml"  # recorded movement, in place of the waypoints, speeds and sessions below
 """
-_OF_TRACES = ("traces", "max_gap_s")
+_FILES = {STATIC: _GAINS, MOBILITY: _TRACES}
+_MOVING = [field for field in MOBILITY_FIELDS if field not in ("traces", "max_gap_s")]
+_OWN_SECTIONS = {STATIC: {}, MOBILITY: {"Movement, sessions and migration.": _MOVING}}
+
+
+def print_scenario(name: Annotated[str, Argument(help=f"{', '.join(PRESETS)}.")] = "paper") -> None:
+    """Print a commented scenario file to edit."""
+    print(scenario_text(name), end="")
 
 
 def scenario_text(name: str) -> str:
     checks.one_of("preset", name, PRESETS)
     scenario = load_scenario(name)
-    head = _HEAD.format(name=name, scenario=scenario) + (_TRACES if scenario.mobile else _GAINS)
+    head = _HEAD.format(name=name, scenario=scenario) + _FILES[scenario.problem]
     lines = [head.rstrip()]
-    if scenario.mobile:
-        fields = [field for field in MOBILITY_FIELDS if field not in _OF_TRACES]
-        lines += _section("Movement, sessions and migration.", fields, scenario)
+    for heading, fields in _OWN_SECTIONS[scenario.problem].items():
+        lines += _section(heading, fields, scenario)
     for per, heading in _SECTIONS.items():
         fields = [field for field, spec in specs(Scenario).items() if spec.per == per]
         lines += _section(heading, [field for field in fields if field not in MOBILITY_FIELDS], scenario)

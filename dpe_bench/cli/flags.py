@@ -11,6 +11,14 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+from dpe_bench.reports.tables import printable
+from dpe_gym import Scenario
+from dpe_gym.readers.loading import read_scenario
+from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
+from dpe_gym.scenarios.presets import PRESETS
+
+SCENARIO_HELP = f"A preset ({', '.join(PRESETS)}) or a TOML file."
+DEFAULT_HELP = "By default paper, or commute with --traces or --state-bits."
 Jobs = Annotated[int, Option(help="Worker processes; -1 for one on each core.")]
 Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run left in --out.")]
@@ -74,6 +82,18 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
     vars(wrapper)["__signature__"] = inspect.Signature([*own, *added])
     wrapper.__annotations__ = {one.name: one.annotation for one in (*own, *added)}
     return wrapper
+
+
+def default_preset(fields: dict[str, Any]) -> str:
+    return "commute" if fields.keys() & {"traces_file", *MOBILITY_FIELDS} else "paper"
+
+
+def scenario_from(name: str, fields: dict[str, Any]) -> Scenario:
+    """Prints what was read from the user's files."""
+    scenario, notes = read_scenario(name, **fields)
+    for note in notes:
+        print(printable(note))
+    return scenario
 
 
 def count(*names: str, help_text: str) -> Any:

@@ -1,0 +1,72 @@
+"""`dpe bench`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from dpe_bench.cli.console import stop, unused_folder
+from dpe_bench.cli.flags import (
+    DEFAULT_HELP,
+    SCENARIO_HELP,
+    Dask,
+    Jobs,
+    Overwrite,
+    TrustPickle,
+    count,
+    default_preset,
+    scenario_from,
+    with_scenario_flags,
+)
+from dpe_bench.reports.benchmark import benchmark
+
+
+@with_scenario_flags
+def bench(
+    fields: dict[str, Any],
+    scenario: Annotated[str | None, Option(help=f"{SCENARIO_HELP} {DEFAULT_HELP}")] = None,
+    methods: Annotated[
+        str | None,
+        Option(
+            help="Comma-separated: solvers, shipped agents, run folders, module:function or SB3 zips. "
+            "LABEL=A+B reports training seeds together. By default, all that ship."
+        ),
+    ] = None,
+    instances: Annotated[
+        int | None,
+        count(
+            "--instances",
+            "--episodes",
+            help_text="How many tests; by default 200 instances or 20 episodes, fewer if large.",
+        ),
+    ] = None,
+    out: Annotated[Path | None, Option(help="A run with the same settings carries on here.")] = None,
+    jobs: Jobs = 1,
+    dask: Dask = None,
+    daur: Annotated[bool, Option(help="Run DAUR for the ratios, also when it is not in --methods.")] = True,
+    fresh: Annotated[bool, Option("--fresh", help="Use no shipped or cached solutions.")] = False,
+    trust_pickle: TrustPickle = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compare methods on the same test instances or episodes."""
+    scenario = scenario or default_preset(fields)
+    source = scenario_from(scenario, fields)
+    out = out or unused_folder(Path("results", Path(scenario).stem))
+    results = benchmark(
+        methods,
+        source,
+        instances=instances,
+        out=out,
+        jobs=jobs,
+        dask=dask,
+        daur=daur,
+        fresh=fresh,
+        trust_pickle=trust_pickle,
+        overwrite=overwrite,
+    )
+    results.show()
+    if reused := results.summary["reused_results"]:
+        print(f"{reused} results were already in {out}; --overwrite computes them again.")
+    print(f"Report: {out / 'report.html'}")
+    if failed := [label for label, method in results.summary["methods"].items() if method["error"]]:
+        stop(f"{', '.join(failed)} failed on every test; the table says why", 1)

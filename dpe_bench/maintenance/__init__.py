@@ -1,0 +1,1 @@
+"""What makes the shipped data, the published figures and the speed table."""

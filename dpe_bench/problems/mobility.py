@@ -1,0 +1,138 @@
+"""DPEMobility-v0: a test is an episode, and `hindsight` bounds it."""
+
+import functools
+import inspect
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+import solvers
+from dpe_bench.problems.playing import TERMS, Played, play, user_rows
+from dpe_bench.problems.problem import Column, Outputs, Problem, Row, Wording
+from dpe_gym import Episode, Scenario, evaluate_episode, load_scenario
+from dpe_gym.model.rollout import Replay
+from dpe_gym.scenarios.problems import MOBILITY
+from dpe_gym.support import checks, files
+
+
+def _scenario_for(episode: Episode, name: str) -> Scenario:
+    names = "n_users", "n_servers", "state_bits", "link_bps", "slot_s"
+    return load_scenario("commute", name=name, **{field: getattr(episode, field) for field in names})
+
+
+def _play(policy: solvers.Policy, episode: Episode) -> Played:
+    """A bound on each slot of one plan says nothing of other plans."""
+    return play(policy, episode)._replace(upper_bound=None)
+
+
+def _hindsight(episode: Episode, **options: Any) -> Played:
+    checks.all_of("hindsight option", options, list(inspect.signature(solvers.hindsight).parameters)[1:])
+    _warm_up()
+    best = solvers.hindsight(episode, **options)
+    slots = play(Replay(best.allocations), episode).slots
+    return Played(slots, best.status, best.seconds / len(slots), best.upper_bound / len(slots))
+
+
+@functools.cache
+def _warm_up() -> None:
+    """Load and compile the code of hindsight, so that times leave that out."""
+    solvers.hindsight(load_scenario("commute", episode_length=2).sample_episode(0))
+
+
+def _moved(episode: Episode, played: Played) -> np.ndarray:
+    """(T, N), true where a user changes its server."""
+    servers = [episode.first_server, *(allocation.server for allocation in played.allocations)]
+    return np.diff(servers, axis=0) != 0
+
+
+def _measure(episode: Episode, played: Played | None) -> Row:
+    if played is None:
+        return {"migrations": 0, "slot_dpe": [0.0] * episode.n_slots}
+    return {
+        "migrations": int(_moved(episode, played).sum()),
+        "slot_dpe": [round(slot.dpe, 6) for slot in played.slots],
+    }
+
+
+def _notes(methods: Collection[str]) -> list[str]:
+    notes = [
+        "DPE is the mean for a slot, and migrations are counted over an episode. "
+        "hindsight is no policy: it knows the whole episode beforehand."
+    ]
+    if "optimal" in methods:
+        notes.append(
+            "optimal is per slot here: the best for the present slot, with no regard for later ones."
+        )
+    return notes
+
+
+def _document(episode: Episode, played: Played) -> Row:
+    """The DPE, its bound and the time are sums over the slots."""
+    return {
+        "format": files.FORMAT,
+        "allocations": [allocation.to_dict() for allocation in played.allocations],
+        **{term: sum(getattr(slot, term) for slot in played.slots) for term in TERMS},
+        "upper_bound": None if played.upper_bound is None else played.upper_bound * episode.n_slots,
+        "status": played.status,
+        "migrations": int(_moved(episode, played).sum()),
+        "seconds": played.seconds * episode.n_slots,
+    }
+
+
+def _lines(episode: Episode, played: Played) -> tuple[str, str, str]:
+    count = _moved(episode, played).sum()
+    moves = f"{count} migrations, {count / episode.n_users:.2f} per user"
+    return f", {episode.n_slots} slots", ", summed over the slots", moves
+
+
+def _table(episode: Episode, played: Played) -> list[Row]:
+    allocations, moved = played.allocations, _moved(episode, played)
+    return [
+        {"slot": slot, **row, "migrated": int(moved[slot, user])}
+        for slot, result in enumerate(evaluate_episode(episode, allocations))
+        for user, row in enumerate(user_rows(episode, allocations[slot], result))
+    ]
+
+
+def _map(episode: Episode, played: Played) -> bytes:
+    from dpe_gym.envs.animation import animated_map  # loads matplotlib
+
+    return animated_map(episode, played.allocations)
+
+
+PROBLEM = Problem(
+    kind=MOBILITY,
+    test_type=Episode,
+    draw=Scenario.sample_episode,
+    suite_sizes=(20, 5),
+    scenario_for=_scenario_for,
+    play=_play,
+    decisions=lambda scenario: scenario.episode_length,
+    reference="hindsight",
+    oracles={"hindsight": _hindsight},
+    rivals=("lookahead",),
+    daur_when_large=False,
+    columns=(Column("migrations", "migrations_per_user", "migrations per user"),),
+    measure=_measure,
+    wording=Wording(
+        test="episode",
+        reference="hindsight",
+        troubles="episodes had a decision that",
+        failure="episode",
+        notes=_notes,
+        marks={"hindsight": "no policy", "optimal": "per slot"},
+    ),
+    outputs=Outputs(
+        file_names={
+            "table": "plan.csv",
+            "map": "map.gif",
+            "solution": "solution.json",
+            "test": "episode.json",
+        },
+        document=_document,
+        lines=_lines,
+        table=_table,
+        picture=_map,
+    ),
+)

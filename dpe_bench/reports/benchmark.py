@@ -1,0 +1,82 @@
+"""The benchmark: run every method on the same tests, and report the results."""
+
+from pathlib import Path
+from typing import Any
+
+from dpe_bench.methods.lineup import Methods
+from dpe_bench.reports.results import OUTPUTS, TABLE, Results, write_results
+from dpe_bench.reports.statistics import summarise
+from dpe_bench.running import runner
+from dpe_bench.running.journal import open_journal, stored_run
+from dpe_bench.running.runner import Contest, Rows
+from dpe_bench.running.suites import suite
+from dpe_bench.running.workers import check_workers
+from dpe_gym import load_scenario
+from dpe_gym.readers.loading import ScenarioLike
+from dpe_gym.support.files import PathLike
+
+
+def benchmark(
+    methods: Methods | None = None,
+    scenario: ScenarioLike = "paper",
+    *,
+    instances: int | None = None,
+    out: PathLike | None = None,
+    jobs: int = 1,
+    dask: str | None = None,
+    daur: bool = True,
+    fresh: bool = False,
+    trust_pickle: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Results:
+    """Run the methods on a scenario's tests, and compare them with the best possible and with DAUR.
+
+    The tests are instances, scored against `optimal`, or on a mobility scenario episodes, scored against
+    `hindsight`.
+
+    Args:
+        methods: a list, or a dict from labels to a method or to a list of its training seeds. A method is a
+            solver's or shipped agent's name, a run folder, "module:function", an SB3 zip, a function from
+            observation to action, an object with `predict` or `allocate`, or what `per_user` returns.
+            By default, all that ship.
+        instances: how many of the test instances or episodes; see `suite`.
+        out: a folder for the results. A run with the same settings that is already there carries on.
+        jobs: worker processes; -1 for one on each core. Python objects always run in this process.
+        dask: the address of a Dask scheduler, in place of `jobs`.
+        daur: False leaves out the ratios to DAUR, and the time that they take, unless it is in `methods`.
+        fresh: solve everything here, with no shipped or cached solutions.
+        trust_pickle: allow SB3 zips.
+        overwrite: replace a run that is already in `out`.
+        progress: show a progress bar on standard error.
+    """
+    check_workers(jobs, dask)
+    scenario, folder = load_scenario(scenario), None if out is None else Path(out)
+    earlier = stored_run(None if overwrite else folder)
+    contest = runner.line_up(
+        methods,
+        scenario,
+        suite(scenario, instances),
+        earlier,
+        daur=daur,
+        fresh=fresh,
+        trust_pickle=trust_pickle,
+    )
+    with open_journal(folder, contest.settings, OUTPUTS, overwrite) as journal:
+        origins, rows = runner.run(contest, journal, folder and folder / TABLE, jobs, dask, progress)
+        results = _results(contest, origins, rows)
+        if folder is not None:
+            write_results(results, folder)
+    return results
+
+
+def _results(contest: Contest, origins: dict[str, Any], rows: Rows) -> Results:
+    scenario = contest.scenario
+    fields = scenario.to_dict()
+    if scenario.traces is not None:
+        fields["traces"] = repr(scenario.traces)  # whole, they can take hundreds of MB
+    summary = origins | summarise(contest.groups, rows, scenario)
+    summary |= {"problem": str(scenario.problem), "scenario": fields}
+    public = (*contest.problem.csv_columns, "upper_bound")
+    by_test = zip(*(rows[name] for name in contest.listed), strict=True)
+    return Results(summary, [{key: row[key] for key in public} for test in by_test for row in test], rows)
