@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dpe_gym import Scenario
-from dpe_gym.readers.delimited import read_toml
+from dpe_gym.readers.text.delimited import read_toml
 from dpe_gym.scenarios.presets import PRESETS, preset_of
 from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike

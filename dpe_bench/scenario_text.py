@@ -8,7 +8,7 @@ import numpy as np
 
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.model.network import specs
-from dpe_gym.readers.units import UNITS
+from dpe_gym.readers.cells.units import UNITS
 from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
 from dpe_gym.scenarios.presets import PRESETS
 from dpe_gym.support import checks

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from dpe_gym.model.network import specs
-from dpe_gym.readers import units
-from dpe_gym.readers.delimited import read_toml
-from dpe_gym.readers.gains import read_gains
-from dpe_gym.readers.options import READING_KEYS, options_from
-from dpe_gym.readers.places import Reading, read_places
+from dpe_gym.readers.cells import units
+from dpe_gym.readers.sources.gains import read_gains
+from dpe_gym.readers.sources.options import READING_KEYS, options_from
+from dpe_gym.readers.sources.places import Reading, read_places
+from dpe_gym.readers.text.delimited import read_toml
 from dpe_gym.scenarios.presets import PRESETS
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.scenarios.traces import Traces

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.readers import numerals, units
-from dpe_gym.readers.headings import DEGREES, Position
-from dpe_gym.readers.table import Chunk
+from dpe_gym.readers.cells import numerals, units
+from dpe_gym.readers.text.delimited import MISSING
+from dpe_gym.readers.text.headings import DEGREES, LENGTHS, Position
+from dpe_gym.readers.text.table import Chunk
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats, Range
 
@@ -44,8 +45,8 @@ class Coordinates(NamedTuple):
 
 
 def with_unit(position: Position, xy_unit: str | None) -> Position:
-    """`position` with its unit settled: DEGREES, a key of units.LENGTHS, or "" for x and y with none."""
-    if position.unit == DEGREES or position.unit in units.LENGTHS:
+    """`position` with its unit settled: DEGREES, a key of LENGTHS, or "" for x and y with none."""
+    if position.unit == DEGREES or position.unit in LENGTHS:
         return position
     if xy_unit is not None:
         return position._replace(unit=xy_unit)
@@ -85,12 +86,12 @@ def read_coordinates(chunk: Chunk, position: Position, mark: str | None = None) 
             # Degrees never reach the thousands, so any mark is a decimal mark.
             quick = numerals.plain_floats(cells, "," if "," in "".join(cells) else ".")
         else:
-            quick = numerals.plain_floats(cells, mark) * units.LENGTHS.get(unit, 1.0)
+            quick = numerals.plain_floats(cells, mark) * LENGTHS.get(unit, 1.0)
         in_range = (quick >= _RANGES[name].low) & (quick <= _RANGES[name].high)
         values[:, axis] = np.where(in_range, quick, math.nan)
         for index in np.flatnonzero(~in_range).tolist():
             try:
-                if not numerals.MISSING.fullmatch(cells[index]):
+                if not MISSING.fullmatch(cells[index]):
                     values[index, axis] = read_cell(name, cells[index], unit, mark)
             except ValueError as error:
                 errors.setdefault(index, str(error))
@@ -99,7 +100,7 @@ def read_coordinates(chunk: Chunk, position: Position, mark: str | None = None) 
 
 def read_cell(name: str, cell: str, unit: str, mark: str) -> float:
     """One coordinate in any spelling, in degrees or metres."""
-    value = _angle(name, cell) if unit == DEGREES else _length(name, cell, mark, units.LENGTHS.get(unit, 1.0))
+    value = _angle(name, cell) if unit == DEGREES else _length(name, cell, mark, LENGTHS.get(unit, 1.0))
     if unit == DEGREES and abs(value) > 1000:
         raise ValueError(
             f"{name} is {cell}, which is not in degrees; "
@@ -161,7 +162,7 @@ def _parted(chunk: Chunk, name: str, east_first: bool) -> tuple[list[str], list[
 
 
 def _unparted(cell: str) -> str:
-    return cell if numerals.MISSING.fullmatch(cell) else f"{cell} (not two coordinates)"
+    return cell if MISSING.fullmatch(cell) else f"{cell} (not two coordinates)"
 
 
 def part_point(cell: str, east_first: bool) -> tuple[str, str] | None:

@@ -5,10 +5,30 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dpe_gym.readers import units
-
 AXES = ("latitude", "longitude", "x", "y")
 DEGREES = "degrees"
+
+_US_FOOT_M = 1200 / 3937
+# Units as headings spell them, in metres and in seconds.
+LENGTHS = {
+    **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
+    **dict.fromkeys(("km", "kilometres", "kilometers"), 1e3),
+    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
+    **dict.fromkeys(("us-ft", "usft", "ftus", "ft-us", "us-feet", "us-survey-feet"), _US_FOOT_M),
+    **dict.fromkeys(("mi", "mile", "miles"), 1609.344),
+    **dict.fromkeys(("yd", "yards"), 0.9144),
+    "cm": 1e-2,
+    "mm": 1e-3,
+}
+SECONDS = {
+    **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "\u03bcs", "microseconds"), 1e-6),
+    **dict.fromkeys(("ns", "nanoseconds"), 1e-9),
+    **dict.fromkeys(("min", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hours"), 3600.0),
+    "days": 86_400.0,
+}
 
 # For each name, the indices of its columns. The cells of several, such as a date and a time, are joined.
 Columns = dict[str, tuple[int, ...]]
@@ -146,7 +166,7 @@ def identifier_columns(header: list[str]) -> list[int]:
 def _names_time(phrase: set[str], heading: str) -> bool:
     if phrase & _NO_TIME_WORDS:
         return False
-    without_unit = "_".join(word for word in words(heading) if word not in units.SECONDS) or key(heading)
+    without_unit = "_".join(word for word in words(heading) if word not in SECONDS) or key(heading)
     return bool(phrase & _TIME_WORDS) or without_unit in _TIME_KEYS
 
 
@@ -204,7 +224,7 @@ def _length_unit(heading: str) -> str:
     bracketed = re.search(r"[(\[](.*)[)\]]", heading)
     phrase = words(bracketed[1] if bracketed else heading)
     for start in range(len(phrase)):
-        if (unit := "-".join(phrase[start:])) in units.LENGTHS:
+        if (unit := "-".join(phrase[start:])) in LENGTHS:
             return unit
     if "°" in heading or {
         "deg",

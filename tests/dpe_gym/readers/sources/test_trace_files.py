@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from dpe_gym import load_scenario
-from dpe_gym.readers import opening
 from dpe_gym.readers.loading import read_scenario
+from dpe_gym.readers.sources import opening
 from tests.helpers import DATA
 
 pytestmark = pytest.mark.filterwarnings("error")

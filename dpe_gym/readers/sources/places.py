@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpe_gym.model.network import check_size
-from dpe_gym.readers import fixes, geography, sites
-from dpe_gym.readers.fixes import Fixes
-from dpe_gym.readers.geography import Area, Places
-from dpe_gym.readers.opening import Opened
-from dpe_gym.readers.options import Options, area_of
-from dpe_gym.readers.sites import Sites
+from dpe_gym.readers.sources import fixes, geography, sites
+from dpe_gym.readers.sources.fixes import Fixes
+from dpe_gym.readers.sources.geography import Area, Places
+from dpe_gym.readers.sources.opening import Opened
+from dpe_gym.readers.sources.options import Options, area_of
+from dpe_gym.readers.sources.sites import Sites
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.scenarios.traces import Traces
 from dpe_gym.support import checks

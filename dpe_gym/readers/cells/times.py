@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpe_gym.readers import numerals
-from dpe_gym.readers.table import Chunk
+from dpe_gym.readers.cells import numerals
+from dpe_gym.readers.text.delimited import MISSING
+from dpe_gym.readers.text.table import Chunk
 from dpe_gym.support import files
 from dpe_gym.support.checks import Floats, Ints
 
@@ -134,7 +135,7 @@ class Calendar:
                 if has_zone not in self._zoned:
                     self._zoned[has_zone] = chunk.place(index)
                 return _since_epoch(moment), 0
-        if numerals.MISSING.fullmatch(cell):
+        if MISSING.fullmatch(cell):
             return math.nan, 0
         if _NUMBER.fullmatch(cell) and not _COMPACT.fullmatch(cell):
             try:
@@ -184,7 +185,7 @@ class Calendar:
 
 def _dated(date: str, clock: str) -> str:
     """One cell from a date's and a time's. The time may be seconds since midnight."""
-    if numerals.MISSING.fullmatch(date) or numerals.MISSING.fullmatch(clock):
+    if MISSING.fullmatch(date) or MISSING.fullmatch(clock):
         return ""
     if re.fullmatch(r"\d{1,5}(\.\d+)?", clock) and not re.fullmatch(r"\d\d?\.\d\d", clock):
         minutes, second = divmod(float(clock), 60)

@@ -12,13 +12,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dpe_gym.readers import formats
-from dpe_gym.readers.formats import Content
+from dpe_gym.readers.text import formats
+from dpe_gym.readers.text.formats import Content
 from dpe_gym.support import files
 
 SEPARATORS = ",;\t| "
 # Few enough to stay in the processor's cache, and to be gone before the garbage collector runs.
 BATCH_ROWS = 600
+MISSING = re.compile(
+    r"|n[/.]?a\.?|na[nt]|null|nil|none|unknown|[-\u2013\u2014?.]+|\\n|<na>|#n/a|#.*[!?]", re.I
+)
 
 _MAX_LINE_BYTES = 2**24
 _COMMENT = re.compile(r"#(?!\d)")

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym.model.network import specs
-from dpe_gym.readers import geography, headings, numerals, units
-from dpe_gym.readers.coordinates import axis_cells, axis_names, read_coordinates
-from dpe_gym.readers.geography import Area, Places
-from dpe_gym.readers.headings import DEGREES, Columns, Position
-from dpe_gym.readers.table import Chunk, Table, joined
+from dpe_gym.readers.cells import numerals, units
+from dpe_gym.readers.cells.coordinates import axis_cells, axis_names, read_coordinates
+from dpe_gym.readers.sources import geography
+from dpe_gym.readers.sources.geography import Area, Places
+from dpe_gym.readers.text import headings
+from dpe_gym.readers.text.headings import DEGREES, Columns, Position
+from dpe_gym.readers.text.table import Chunk, Table, joined
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats, Ints

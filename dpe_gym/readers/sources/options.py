@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpe_gym.readers import coordinates, sites, units
-from dpe_gym.readers.columns import Stated, parse_columns
-from dpe_gym.readers.geography import Area
-from dpe_gym.readers.headings import DEGREES
+from dpe_gym.readers.cells import coordinates, units
+from dpe_gym.readers.sources import sites
+from dpe_gym.readers.sources.geography import Area
+from dpe_gym.readers.text.columns import Stated, parse_columns
+from dpe_gym.readers.text.headings import DEGREES, LENGTHS
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import NON_NEGATIVE, POSITIVE
 
@@ -41,7 +42,7 @@ def options_from(stated: Mapping[str, Any]) -> Options:
             raise ValueError(f"{key} is {stated[key]!r}, but there is no {wanted} for it to describe")
     columns, xy_unit, centre, merge_within_m, day_first = map(stated.get, Options._fields)
     names = ["name", "id", "user", "time", "date", *sites.field_names("server"), *sites.field_names("user")]
-    if xy_unit is not None and str(xy_unit) not in units.LENGTHS:
+    if xy_unit is not None and str(xy_unit) not in LENGTHS:
         checks.one_of("xy_unit", xy_unit, coordinates.XY_UNITS)
     if merge_within_m is not None:
         merge_within_m = units.in_si("merge_within_m", merge_within_m, "m")

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.readers import delimited, headings, layouts, numerals
-from dpe_gym.readers.columns import POSITION_NAMES, Stated
-from dpe_gym.readers.delimited import Batch, Row
-from dpe_gym.readers.formats import Content
-from dpe_gym.readers.headings import Columns, Position
-from dpe_gym.readers.layouts import View
+from dpe_gym.readers.text import delimited, headings, layouts
+from dpe_gym.readers.text.columns import POSITION_NAMES, Stated
+from dpe_gym.readers.text.delimited import MISSING, Batch, Row
+from dpe_gym.readers.text.formats import Content
+from dpe_gym.readers.text.headings import Columns, Position
+from dpe_gym.readers.text.layouts import View
 from dpe_gym.support import files
 from dpe_gym.support.checks import Ints
 
@@ -231,7 +231,7 @@ def _has_number(cell: str) -> bool:
 
 
 def _is_word(cell: str) -> bool:
-    return bool(_WORD.match(cell)) and not numerals.MISSING.fullmatch(cell)
+    return bool(_WORD.match(cell)) and not MISSING.fullmatch(cell)
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -240,7 +240,7 @@ def _is_header(cells: list[str]) -> bool:
 
 def _is_comment(cells: list[str]) -> bool:
     """A site may be called #1 or #North, but then numbers follow."""
-    if cells[0][:1] != "#" or cells[0][1:2].isdigit() or numerals.MISSING.fullmatch(cells[0]):
+    if cells[0][:1] != "#" or cells[0][1:2].isdigit() or MISSING.fullmatch(cells[0]):
         return False
     numbers = sum(bool(re.search(r"\d", cell)) for cell in cells[1:])
     return numbers < 2 if cells[0] == "#" or cells[0][1].isspace() else not numbers

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Iterator
 from xml.parsers import expat
 
-from dpe_gym.readers.delimited import Row
-from dpe_gym.readers.formats import Content
+from dpe_gym.readers.text.delimited import Row
+from dpe_gym.readers.text.formats import Content
 
 _GPX_POINTS = ("trkpt", "rtept")
 _GPX_TRACKS = ("trk", "rte")

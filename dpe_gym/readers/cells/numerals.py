@@ -1,4 +1,4 @@
-"""Numbers as they are written: decimal commas, thousands separators and marks for a missing value."""
+"""Numbers as they are written: decimal commas and thousands separators."""
 
 import math
 import re
@@ -7,10 +7,6 @@ from collections.abc import Iterable
 import numpy as np
 
 from dpe_gym.support.checks import Floats
-
-MISSING = re.compile(
-    r"|n[/.]?a\.?|na[nt]|null|nil|none|unknown|[-\u2013\u2014?.]+|\\n|<na>|#n/a|#.*[!?]", re.I
-)
 
 _SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f'\u2019](?=\d{3}(?!\d))")
 _NUMBER = re.compile(r"([-+]?)([\d.,]*\d[.,]?)(.*)", re.DOTALL)

@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpe_gym.model.network import MAX_LINKS, check_size
-from dpe_gym.readers import arrays, delimited, formats, labels, layouts, numerals
-from dpe_gym.readers.delimited import Row
-from dpe_gym.readers.formats import Content
-from dpe_gym.readers.labels import Known
+from dpe_gym.readers.cells import numerals
+from dpe_gym.readers.sources import arrays, labels
+from dpe_gym.readers.sources.labels import Known
+from dpe_gym.readers.text import delimited, formats, layouts
+from dpe_gym.readers.text.delimited import Row
+from dpe_gym.readers.text.formats import Content
 from dpe_gym.support import files
 from dpe_gym.support.checks import Floats
 

@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.readers import formats, geography, headings, numerals, units
-from dpe_gym.readers.coordinates import read_coordinates
-from dpe_gym.readers.geography import Area
-from dpe_gym.readers.headings import DEGREES, Columns, Position
-from dpe_gym.readers.table import Chunk, NoHeader, Table
-from dpe_gym.readers.times import Calendar, Stamps
+from dpe_gym.readers.cells.coordinates import read_coordinates
+from dpe_gym.readers.cells.times import Calendar, Stamps
+from dpe_gym.readers.sources import geography
+from dpe_gym.readers.sources.geography import Area
+from dpe_gym.readers.text import formats, headings
+from dpe_gym.readers.text.delimited import MISSING
+from dpe_gym.readers.text.headings import DEGREES, Columns, Position
+from dpe_gym.readers.text.table import Chunk, NoHeader, Table
 from dpe_gym.scenarios.traces import MAX_FIXES, Traces
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats, Ints
@@ -75,7 +77,7 @@ def trace_files(path: Path) -> dict[Path, str]:
 
 
 def time_columns(table: Table) -> tuple[int, ...]:
-    whole_rows = (cells for cells in table.sample if not any(map(numerals.MISSING.fullmatch, cells)))
+    whole_rows = (cells for cells in table.sample if not any(map(MISSING.fullmatch, cells)))
     first_row = next(whole_rows, table.sample[0] if table.sample else [])
     columns = table.stated.get("time") or headings.time_columns(table.header.cells, first_row)
     if not columns:
@@ -169,7 +171,7 @@ def _parsed_chunks(source: Source, calendar: Calendar) -> Iterator[tuple[Chunk, 
     columns = {"date": times[:-1], "time": times[-1:]} if len(times) > 1 else {"time": times}
     columns |= _user_columns(table)
     heading = headings.words(table.header.cells[columns["time"][-1]])
-    unit_s = next((units.SECONDS[word] for word in heading if word in units.SECONDS), None)
+    unit_s = next((headings.SECONDS[word] for word in heading if word in headings.SECONDS), None)
     for chunk in table.chunks(position.columns | columns):
         values, errors = read_coordinates(chunk, position)
         for index, cause in sorted(errors.items()):

@@ -5,14 +5,15 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
-from dpe_gym.readers import fixes, formats, layouts, sites, units
-from dpe_gym.readers.columns import Stated
-from dpe_gym.readers.coordinates import with_unit
-from dpe_gym.readers.fixes import Source
-from dpe_gym.readers.formats import Content
-from dpe_gym.readers.headings import DEGREES, Position
-from dpe_gym.readers.options import Options
-from dpe_gym.readers.table import NoHeader, Table, find_table
+from dpe_gym.readers.cells.coordinates import with_unit
+from dpe_gym.readers.sources import fixes, sites
+from dpe_gym.readers.sources.fixes import Source
+from dpe_gym.readers.sources.options import Options
+from dpe_gym.readers.text import formats, layouts
+from dpe_gym.readers.text.columns import Stated
+from dpe_gym.readers.text.formats import Content
+from dpe_gym.readers.text.headings import DEGREES, LENGTHS, Position
+from dpe_gym.readers.text.table import NoHeader, Table, find_table
 from dpe_gym.scenarios.traces import MAX_FIXES
 from dpe_gym.support import files
 
@@ -63,8 +64,8 @@ class Opened:
                     stacklevel=2,
                 )
         self.positions = {role: self._position(table) for role, table in self.tables.items()}
-        sizes = [units.LENGTHS.get(position.unit) for position in self.positions.values()]
-        if options.xy_unit is not None and units.LENGTHS.get(options.xy_unit) not in sizes:
+        sizes = [LENGTHS.get(position.unit) for position in self.positions.values()]
+        if options.xy_unit is not None and LENGTHS.get(options.xy_unit) not in sizes:
             raise ValueError(
                 f"xy_unit is {options.xy_unit!r}, but the positions read are in degrees or state their own "
                 "unit; leave it out, or name x and y in columns"

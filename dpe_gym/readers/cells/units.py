@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+from dpe_gym.readers.text.headings import LENGTHS
+
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 _BINARY_PREFIXES = {"Ki": 2.0**10, "Mi": 2.0**20, "Gi": 2.0**30}
 
@@ -12,28 +14,6 @@ def _prefixed(bases: dict[str, float], prefixes: dict[str, float] = _PREFIXES) -
         prefix + base: size * factor for base, size in bases.items() for prefix, factor in prefixes.items()
     }
 
-
-_US_FOOT_M = 1200 / 3937
-# As headings spell them.
-LENGTHS = {
-    **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
-    **dict.fromkeys(("km", "kilometres", "kilometers"), 1e3),
-    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
-    **dict.fromkeys(("us-ft", "usft", "ftus", "ft-us", "us-feet", "us-survey-feet"), _US_FOOT_M),
-    **dict.fromkeys(("mi", "mile", "miles"), 1609.344),
-    **dict.fromkeys(("yd", "yards"), 0.9144),
-    "cm": 1e-2,
-    "mm": 1e-3,
-}
-SECONDS = {
-    **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
-    **dict.fromkeys(("us", "\u03bcs", "microseconds"), 1e-6),
-    **dict.fromkeys(("ns", "nanoseconds"), 1e-9),
-    **dict.fromkeys(("min", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hours"), 3600.0),
-    "days": 86_400.0,
-}
 
 # For each kind of quantity, what one of each unit is in SI. As in the paper, 1 KB is 8000 bits.
 UNITS: dict[str, dict[str, float]] = {

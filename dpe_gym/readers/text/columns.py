@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from dpe_gym.readers import headings
+from dpe_gym.readers.text import headings
 from dpe_gym.support import checks
 
 POSITION_NAMES = {*headings.AXES, "position", "lat_lon", "lon_lat"}

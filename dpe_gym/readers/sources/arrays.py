@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpe_gym.model.network import check_size
-from dpe_gym.readers.formats import Content
+from dpe_gym.readers.text.formats import Content
 from dpe_gym.support import checks, files
 
 _MATLAB_NUMBERS = ("double", "single", "sparse", "int", "uint")

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 from io import BytesIO
 from typing import Any, NamedTuple
 
-from dpe_gym.readers import delimited, formats, headings, tracks
-from dpe_gym.readers.delimited import Batch, Row
-from dpe_gym.readers.formats import Content
+from dpe_gym.readers.text import delimited, formats, headings, tracks
+from dpe_gym.readers.text.delimited import Batch, Row
+from dpe_gym.readers.text.formats import Content
 from dpe_gym.support import files
 
 HEAD_ROWS = 50

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from dpe_gym import load_scenario
-from dpe_gym.readers import sites
 from dpe_gym.readers.loading import read_scenario
+from dpe_gym.readers.sources import sites
 from tests.helpers import DATA
 
 pytestmark = pytest.mark.filterwarnings("error")

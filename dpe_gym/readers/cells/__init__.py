@@ -1,0 +1,1 @@
+"""From the text of cells to numbers, quantities with units, times and coordinates."""

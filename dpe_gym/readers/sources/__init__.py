@@ -1,0 +1,1 @@
+"""Sites, gains and traces, with all positions on one plane."""
