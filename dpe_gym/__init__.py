@@ -12,6 +12,7 @@ from dpe_gym.model.formulas import Evaluation, evaluate
 from dpe_gym.model.instance import Instance
 from dpe_gym.model.rollout import evaluate_episode, rollout
 from dpe_gym.readers.loading import load_scenario
+from dpe_gym.scenarios.models import register_channel, register_movement
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.moved import keep_old_imports
 from dpe_gym.support.versions import VERSION
@@ -33,6 +34,8 @@ __all__ = [
     "evaluate_episode",
     "load_scenario",
     "parallel_env",
+    "register_channel",
+    "register_movement",
     "rollout",
 ]
 

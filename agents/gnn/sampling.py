@@ -12,8 +12,9 @@ from dpe_gym.envs.static_engine import StaticEngine
 from dpe_gym.model.formulas import pack
 from dpe_gym.model.network import Network, specs
 from dpe_gym.scenarios.draws import episode_keys
-from dpe_gym.scenarios.placement import in_disc, path_gain
+from dpe_gym.scenarios.placement import in_disc
 from dpe_gym.support.checks import Floats
+from dpe_gym.worlds.path_loss import path_gain
 
 MAX_USERS, MAX_SERVERS = 96, 12
 

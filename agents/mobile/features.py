@@ -12,8 +12,8 @@ from agents.gnn.agent import hosts
 from dpe_gym import Instance, Scenario
 from dpe_gym.envs.mobile_engine import MobileEngine
 from dpe_gym.model.formulas import Tables, pack
-from dpe_gym.scenarios.placement import path_gain
 from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.worlds.path_loss import path_gain
 
 N_FEATURES = 33
 # Users are projected along their headings to this many slots after a move would be complete.

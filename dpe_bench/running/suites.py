@@ -1,6 +1,5 @@
 """The fixed test instances and episodes."""
 
-import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from dpe_bench.problems.playing import Test
 from dpe_bench.problems.problem import is_large
 from dpe_bench.running.shipped import DATA
 from dpe_gym import Scenario, load_scenario
+from dpe_gym.model.record import with_arrays
 from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.scenarios.draws import TEST_SEED
 from dpe_gym.scenarios.presets import preset_of
@@ -35,7 +35,7 @@ class _Suite(Sequence[Any]):
         test = PROBLEMS[self._scenario.problem].draw(self._scenario, TEST_SEED + index)
         # Stored, because the last bit of a drawn gain can differ between processors.
         stored = {name: values[index] for name, values in self._stored.items() if index < len(values)}
-        return dataclasses.replace(test, **stored) if stored else test
+        return with_arrays(test, stored) if stored else test
 
 
 def suite(scenario: ScenarioLike = "paper", instances: int | None = None) -> Sequence[Any]:

@@ -1,7 +1,7 @@
 """The state of B episodes that run side by side. The single env is the case B = 1."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from dpe_gym.envs.coding import Floats32
 from dpe_gym.model.episode import Episode
 from dpe_gym.model.formulas import pack
 from dpe_gym.model.instance import Instance
+from dpe_gym.model.network import with_implied_mean_gain
 from dpe_gym.model.record import with_arrays
 from dpe_gym.readers.loading import ScenarioLike, load_scenario
 from dpe_gym.scenarios.draws import Keys
@@ -19,6 +20,7 @@ from dpe_gym.scenarios.placement import Placement, place
 from dpe_gym.scenarios.problems import ProblemKind
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.support.jit import bind
 
 MAX_BATCH_LINKS = 100_000_000
 
@@ -55,14 +57,14 @@ class Engine(abc.ABC):
         self.host = np.empty((0, n_users), np.int64)
         self.migration_delay_s = np.empty((0, n_users, n_servers))
         self._by_user = np.empty((0, count * n_users))
-        self._scratch = kernel.scratch(count, n_users, n_servers)
+        self._scratch = kernel.new_scratch(count, n_users, n_servers)
         self._sampled = takes_subsets(scenario)
         self._given: set[int] = set()
         # An instance with a row's fixed fields, once it has been given or asked for.
         self._templates: dict[int, Instance] = {}
         self._observation_shape = count, *observations.observation_space(scenario).shape
         self._terms_shape = len(self.info_keys), count
-        self._arguments: tuple[Any, ...] = ()
+        self._bound_kernel: Callable[..., bool] | None = None
 
     def begin(self, rows: Ints, keys: Keys) -> None:
         """Start the episodes of `keys` in `rows`."""
@@ -94,7 +96,7 @@ class Engine(abc.ABC):
 
     def keep_user_terms(self) -> None:
         """From now on, `user_terms` holds those of the latest step."""
-        self._by_user, self._arguments = np.zeros((2, self.data_bits.size)), ()
+        self._by_user, self._bound_kernel = np.zeros((2, self.data_bits.size)), None
 
     @property
     def user_terms(self) -> Floats:
@@ -103,12 +105,11 @@ class Engine(abc.ABC):
 
     def step(self, actions: Floats32) -> tuple[Floats32, Floats]:
         """New observations (B, ...), and a row of B numbers for each of `info_keys`."""
-        if not self._arguments:
-            state = self.gain, self.data_bits, self.host, self.migration_delay_s, self.steps, self._by_user
-            alike = not (self._given or self._sampled)
-            self._arguments = *self.tables, *state, *self._scratch, alike, *self._own_arguments()
         observed, terms = np.empty(self._observation_shape, np.float32), np.empty(self._terms_shape)
-        if not self._kernel(actions, terms, observed, *self._arguments):
+        if self._bound_kernel is None:
+            fixed = self.tables, self._state(), kernel.Scratch(*self._scratch), self._next_states()
+            self._bound_kernel = bind(self._kernel, (actions, terms, observed), fixed)
+        if not self._bound_kernel(actions, terms, observed):
             raise coding.not_finite(actions[0] if len(actions) == 1 else actions)
         return observed, terms
 
@@ -119,14 +120,32 @@ class Engine(abc.ABC):
     def instance(self, row: int) -> Instance:
         if row not in self._templates:
             fields = place(self.scenario, self.keys[row : row + 1]).network(0)
-            self._templates[row] = Instance(**fields, gain=self.gain[row], data_bits=self.data_bits[row])
+            template = Instance(**fields, gain=self.gain[row], data_bits=self.data_bits[row])
+            self._templates[row] = with_implied_mean_gain(template, self.scenario.channel is None)
         return with_arrays(self._templates[row], self.snapshot(row))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_bound_kernel": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _bound_kernel=None)
+
+    def _state(self) -> kernel.State:
+        return kernel.State(
+            gain=self.gain,
+            data_bits=self.data_bits,
+            host=self.host,
+            delay=self.migration_delay_s,
+            steps=self.steps,
+            by_user=self._by_user,
+            alike=not (self._given or self._sampled),
+        )
 
     def _set_tables(self, rows: Ints, fields: dict[str, Any]) -> None:
         new, tables = pack(fields, len(rows), *self.gain.shape[1:]), self.tables
         tables.users[:, rows], tables.servers[:, rows] = new.users, new.servers
         tables.preference[rows], tables.max_offload[rows] = new.preference, new.max_offload
-        self._arguments = ()
+        self._bound_kernel = None
 
     def _add_hosts(self) -> None:
         self.host, self.migration_delay_s = np.full(self.data_bits.shape, -1), np.zeros(self.gain.shape)
@@ -143,8 +162,8 @@ class Engine(abc.ABC):
         """Set the first state from the reset option, and return it."""
 
     @abc.abstractmethod
-    def _own_arguments(self) -> tuple[Any, ...]:
-        """The kernel's arguments after `alike`."""
+    def _next_states(self) -> kernel.Draws | kernel.Moves:
+        """The kernel's last argument."""
 
 
 def env_arguments(

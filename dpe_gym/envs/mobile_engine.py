@@ -1,5 +1,6 @@
 """Where the states of DPEMobility-v0 come from."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from dpe_gym.model import migration
 from dpe_gym.model.episode import PER_SLOT, Episode, Playback
 from dpe_gym.model.instance import Instance
 from dpe_gym.scenarios.draws import Keys
+from dpe_gym.scenarios.mean_gains import departs_from_path_loss
 from dpe_gym.scenarios.placement import Placement
 from dpe_gym.scenarios.problems import MOBILITY
 from dpe_gym.scenarios.scenario import Scenario
-from dpe_gym.scenarios.timeline import Timeline, draw_timeline, empty_timeline
+from dpe_gym.scenarios.timeline import Timeline, draw_timeline, empty_timeline, slots_drawn
 from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.worlds.path_loss import path_gain
 
 MAX_TIMELINE_NUMBERS = 300_000_000
 
@@ -36,23 +39,42 @@ class MobileEngine(Engine):
         self.velocity = np.empty(self.position.shape)
         self.servers = np.empty((count, scenario.n_servers, 2))
         self._slot_s = np.empty(count)
-        self._scales = np.array(observations.scales_of(scenario))
         self._links = observations.slot_scratch(scenario.n_users, scenario.n_servers)
-        # One slot more than is played, so that the last observation is a true next state.
-        self._timeline = self._new_timeline(scenario.episode_length + 1)
+        # Under plain path loss the positions tell the mean gain, and it has no rows. NaN stands for unknown.
+        self.mean_gain = np.empty((0 if scenario.channel is None else count, *self.gain.shape[1:]))
+        self._timeline = self._new_timeline(slots_drawn(scenario))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 1.1 kept no mean gain."""
+        super().__setstate__({"mean_gain": np.empty((0, *state["gain"].shape[1:]))} | state)
 
     def observe(self) -> Floats32:
         observed = np.empty(self._observation_shape, np.float32)
-        state = self.gain, self.data_bits, self.host, self.migration_delay_s
-        observations.write_slot_observations(*state, *self._observed(), observed)
+        observations.write_slot_observations(
+            self._slots(), 0, len(observed), self._scales_of_scenario, self._links, observed
+        )
         return observed
 
     def snapshot(self, row: int) -> dict[str, Any]:
-        arrays = {"host": self.host, "migration_delay_s": self.migration_delay_s}
-        for name, array in (("user_position_m", self.position), ("user_velocity_mps", self.velocity)):
+        arrays = {"host": self.host[row], "migration_delay_s": self.migration_delay_s[row]}
+        optional = {
+            "user_position_m": self.position[row],
+            "user_velocity_mps": self.velocity[row],
+            "mean_gain": self._mean_gain_of(row),
+        }
+        for name, array in optional.items():
             if row not in self._given or getattr(self._templates[row], name) is not None:
                 arrays[name] = array
-        return super().snapshot(row) | {name: array[row].copy() for name, array in arrays.items()}
+        return super().snapshot(row) | {name: array.copy() for name, array in arrays.items()}
+
+    @functools.cached_property
+    def _scales_of_scenario(self) -> observations.Scales:
+        return observations.scales_of(self.scenario)
+
+    def _mean_gain_of(self, row: int) -> Floats:
+        if len(self.mean_gain) and not np.isnan(self.mean_gain[row, 0, 0]):
+            return self.mean_gain[row]
+        return path_gain(self.scenario, self.position[row : row + 1], self.servers[row : row + 1])[0]
 
     def _draw(self, rows: Ints, keys: Keys, placement: Placement) -> None:
         first_server = draw_timeline(self.scenario, keys, placement, self._timeline, rows)
@@ -62,16 +84,17 @@ class MobileEngine(Engine):
         self._show_first_slot(rows, first_server, migration.transfer_s(state_bits, link_bps))
 
     def _take(self, row: int, given: Episode) -> Instance:
-        if given.n_slots > (held := self._timeline.gain.shape[1]):
-            shorter, self._timeline = self._timeline, self._new_timeline(given.n_slots)
-            for old, new in zip(shorter, self._timeline, strict=True):
-                new[:, :held] = old
-        for name in PER_SLOT:
-            slots, target = getattr(given, name), getattr(self._timeline, name)[row]
-            if slots is None:
-                target[:] = np.nan if name == "user_position_m" else 0.0
-            else:
-                target[: len(slots)], target[len(slots) :] = slots, slots[-1]
+        per_slot = {name: getattr(given, name) for name in PER_SLOT}
+        if not departs_from_path_loss(given, self.scenario):
+            per_slot["mean_gain"] = None
+        elif not len(self.mean_gain):
+            self.mean_gain = np.full(self.gain.shape, np.nan)
+        self._make_room(given.n_slots)
+        for name, array in self._timeline._asdict().items():
+            if (slots := per_slot[name]) is not None:
+                array[row, : len(slots)], array[row, len(slots) :] = slots, slots[-1]
+            elif len(array):
+                array[row] = 0.0 if name == "user_velocity_mps" else np.nan
         self.servers[row] = np.nan if given.server_position_m is None else given.server_position_m
         self.lengths[row], self._slot_s[row] = given.n_slots, given.slot_s
         self._show_first_slot(row, given.first_server, migration.transfer_s(given.state_bits, given.link_bps))
@@ -80,21 +103,46 @@ class MobileEngine(Engine):
     def _show_first_slot(self, rows: Ints | int, host: Ints, transfer_s: Floats) -> None:
         self.host[rows], self.transfer_s[rows] = host, transfer_s
         self.migration_delay_s[rows] = migration.first_delay_s(transfer_s, host)
-        current = self.gain, self.data_bits, self.position, self.velocity
+        current = self.gain, self.data_bits, self.position, self.velocity, self.mean_gain
         for array, slots in zip(current, self._timeline, strict=True):
-            array[rows] = slots[rows, 0]
+            if len(array):
+                array[rows] = slots[rows, 0]
+
+    def _make_room(self, n_slots: int) -> None:
+        """For a given episode, which may be longer than the drawn ones, or the first with a mean gain."""
+        old, held = self._timeline, self._timeline.gain.shape[1]
+        if n_slots > held or len(old.mean_gain) < len(self.mean_gain):
+            self._timeline = self._new_timeline(max(n_slots, held))
+            self._timeline.mean_gain[:] = np.nan
+            for before, after in zip(old, self._timeline, strict=True):
+                if len(before):
+                    after[:, :held] = before
 
     def _new_timeline(self, n_slots: int) -> Timeline:
         count, n_users, n_servers = self.gain.shape
-        if count * n_slots * n_users * (n_servers + 5) > MAX_TIMELINE_NUMBERS:
+        with_mean_gain = len(self.mean_gain) > 0
+        per_user = n_servers * (2 if with_mean_gain else 1) + 5
+        if count * n_slots * n_users * per_user > MAX_TIMELINE_NUMBERS:
             raise ValueError(
-                f"num_envs x slots x n_users x (n_servers + 5) is {count:,} x {n_slots:,} x {n_users:,} x "
-                f"{n_servers + 5:,}; the limit is {MAX_TIMELINE_NUMBERS:,}"
+                f"num_envs x slots x n_users x numbers for a user is {count:,} x {n_slots:,} x {n_users:,} x "
+                f"{per_user:,}; the limit is {MAX_TIMELINE_NUMBERS:,}"
             )
-        return empty_timeline(count, n_slots, n_users, n_servers)
+        return empty_timeline(count, n_slots, n_users, n_servers, with_mean_gain)
 
-    def _observed(self) -> tuple[Any, ...]:
-        return self.transfer_s, self.position, self.velocity, self.servers, self._scales, self._links
+    def _slots(self) -> observations.Slots:
+        return observations.Slots(
+            gain=self.gain,
+            mean_gain=self.mean_gain,
+            data_bits=self.data_bits,
+            host=self.host,
+            delay=self.migration_delay_s,
+            transfer=self.transfer_s,
+            position=self.position,
+            velocity=self.velocity,
+            servers=self.servers,
+        )
 
-    def _own_arguments(self) -> tuple[Any, ...]:
-        return *self._observed(), self._slot_s, *self._timeline
+    def _next_states(self) -> kernel.Moves:
+        return kernel.Moves(
+            self._timeline, self._slots(), self._slot_s, self._scales_of_scenario, self._links
+        )

@@ -9,12 +9,13 @@ from gymnasium import spaces
 from dpe_gym.envs.coding import Floats32, clipped
 from dpe_gym.model.instance import Instance
 from dpe_gym.model.migration import transfer_s_of
-from dpe_gym.scenarios.placement import data_limits, disc_centre
+from dpe_gym.scenarios.mean_gains import departs_from_path_loss, memory_m
+from dpe_gym.scenarios.placement import data_limits
 from dpe_gym.scenarios.scenario import Scenario
-from dpe_gym.scenarios.timeline import path_loss_of
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.elementary import log, log_single
+from dpe_gym.support.elementary import exp, log, log_single
 from dpe_gym.support.jit import inlined, lean
+from dpe_gym.worlds.path_loss import PathLoss, path_loss_of
 
 OBSERVATION_LIMIT = 6.0
 # A user's block in a mobility observation has these entries for each server, and then its own.
@@ -33,16 +34,30 @@ class Scales(NamedTuple):
     centre_y: float
     radius_m: float
     speed_mps: float
-    at_1m: float  # the three fields of PathLoss
-    slope: float
-    least_m2: float
+    path_loss: PathLoss
+    memory_m: float  # see `memory_m`
+
+
+class Slots(NamedTuple):
+    """The present slot of B episodes."""
+
+    gain: Floats  # (B, N, M)
+    mean_gain: Floats  # (B, N, M); no rows, or a row of NaN, where path loss gives it
+    data_bits: Floats  # (B, N)
+    host: Ints  # (B, N); -1 for none
+    delay: Floats  # (B, N, M), of migration
+    transfer: Floats  # (B, N, M), how long a move takes
+    position: Floats  # (B, N, 2); NaN where unknown
+    velocity: Floats  # (B, N, 2)
+    servers: Floats  # (B, M, 2); NaN where unknown
 
 
 def scales_of(scenario: Scenario) -> Scales:
     state_bits = 0.0 if scenario.state_bits is None else np.max(scenario.state_bits)
     delay_s = max(state_bits / np.min(scenario.link_bps), scenario.slot_s)
-    place = *disc_centre(scenario), scenario.radius_m, scenario.max_speed_mps or 1.0
-    return Scales(*map(float, (data_scale_bits(scenario), delay_s, *place, *path_loss_of(scenario))))
+    place = *scenario.centre_m, scenario.radius_m, scenario.max_speed_mps or 1.0
+    data_bits, delay_s, x, y, radius_m, speed_mps = map(float, (data_scale_bits(scenario), delay_s, *place))
+    return Scales(data_bits, delay_s, x, y, radius_m, speed_mps, path_loss_of(scenario), memory_m(scenario))
 
 
 def data_scale_bits(scenario: Scenario) -> float:
@@ -72,7 +87,7 @@ def user_blocks(observations: Floats32, n_users: int, mobile: bool) -> Floats32:
 def observe(instance: Instance, scenario: Scenario) -> Floats32:
     """What the env of `scenario` shows of `instance`."""
     if scenario.mobile:
-        return observe_slot(instance, scales_of(scenario))
+        return observe_slot(instance, scenario)
     return observe_static(instance, data_scale_bits(scenario))
 
 
@@ -84,7 +99,7 @@ def observe_static(instance: Instance, scale_bits: float) -> Floats32:
     return observations[0]
 
 
-def observe_slot(instance: Instance, scales: Scales) -> Floats32:
+def observe_slot(instance: Instance, scenario: Scenario) -> Floats32:
     """Shape (N * (5M + 5),)."""
     n_users, n_servers = instance.gain.shape
 
@@ -92,19 +107,19 @@ def observe_slot(instance: Instance, scales: Scales) -> Floats32:
         return np.full((1, *shape), absent) if array is None else array[None].copy()
 
     observations = np.empty((1, n_users * entries_per_user(n_servers, mobile=True)), np.float32)
-    write_slot_observations(
-        batched(instance.gain),
-        batched(instance.data_bits),
-        batched(instance.host, n_users, absent=-1),
-        batched(instance.migration_delay_s),
-        batched(transfer_s_of(instance)),
-        batched(instance.user_position_m, n_users, 2, absent=np.nan),
-        batched(instance.user_velocity_mps, n_users, 2),
-        batched(instance.server_position_m, n_servers, 2, absent=np.nan),
-        np.array(scales),
-        slot_scratch(n_users, n_servers),
-        observations,
+    own_mean_gain = instance.mean_gain if departs_from_path_loss(instance, scenario) else None
+    slots = Slots(
+        gain=batched(instance.gain),
+        mean_gain=batched(own_mean_gain, n_users, n_servers, absent=np.nan),
+        data_bits=batched(instance.data_bits),
+        host=batched(instance.host, n_users, absent=-1),
+        delay=batched(instance.migration_delay_s),
+        transfer=batched(transfer_s_of(instance)),
+        position=batched(instance.user_position_m, n_users, 2, absent=np.nan),
+        velocity=batched(instance.user_velocity_mps, n_users, 2),
+        servers=batched(instance.server_position_m, n_servers, 2, absent=np.nan),
     )
+    write_slot_observations(slots, 0, 1, scales_of(scenario), slot_scratch(n_users, n_servers), observations)
     return observations[0]
 
 
@@ -150,21 +165,33 @@ def write_observations(
 
 
 @lean
+def _use_mean_gains(slots: Slots, row: int, memory_m: float, scratch: Floats32) -> None:
+    """Replace the levels of path loss, now and ahead, by those of the mean gain. See `mean_gains_ahead`."""
+    _, n_users, n_servers = slots.gain.shape
+    mean, ahead, measured = scratch[1], scratch[2], scratch[4]
+    located = not math.isnan(slots.position[row, 0, 0] + slots.servers[row, 0, 0])
+    for user in range(n_users):
+        for server in range(n_servers):
+            measured[server * n_users + user] = slots.mean_gain[row, user, server]
+    _to_levels(measured, 0.0, 1.0, 0.0)
+    for user in range(n_users):
+        speed_mps = math.sqrt(slots.velocity[row, user, 0] ** 2 + slots.velocity[row, user, 1] ** 2)
+        for server in range(n_servers):
+            link = server * n_users + user
+            kept = exp(-min(speed_mps * slots.transfer[row, user, server] / memory_m, 700.0))
+            forecast = clipped(ahead[link] + kept * (measured[link] - mean[link]), OBSERVATION_LIMIT)
+            no_forecast = measured[link] == -OBSERVATION_LIMIT or not located
+            mean[link], ahead[link] = measured[link], measured[link] if no_forecast else forecast
+
+
+@lean
 def write_slot_observations(
-    gain: Floats,  # (B, N, M)
-    data_bits: Floats,  # (B, N)
-    host: Ints,  # (B, N); -1 for none
-    delay: Floats,  # (B, N, M)
-    transfer: Floats,  # (B, N, M), how long a move takes
-    position: Floats,  # (B, N, 2); NaN where unknown
-    velocity: Floats,  # (B, N, 2)
-    servers: Floats,  # (B, M, 2); NaN where unknown
-    scale_array: Floats,  # Scales, as numba reads an array faster than a tuple
-    scratch: Floats32,  # from `slot_scratch`
-    observations: Floats32,  # out: (B, N * (5M + 5))
+    slots: Slots, first: int, last: int, scales: Scales, scratch: Floats32, observations: Floats32
 ) -> None:
+    """Fill the rows `first` to `last` of `observations` (B, N * (5M + 5)). `slot_scratch` makes `scratch`."""
+    gain, mean_gain, data_bits, host, delay, transfer, position, velocity, servers = slots
     count, n_users, n_servers = gain.shape
-    scale_bits, scale_s, centre_x, centre_y, radius_m, speed_mps, at_1m, slope, least_m2 = scale_array
+    scale_bits, scale_s, centre_x, centre_y, radius_m, speed_mps, (at_1m, slope, least_m2), memory_m = scales
     per_bit, per_s, per_m, per_mps = 1 / scale_bits, 1 / scale_s, 1 / radius_m, 1 / speed_mps
     n_links, limit = n_users * n_servers, OBSERVATION_LIMIT
     gains, delays = gain.reshape(count, n_links), delay.reshape(count, n_links)
@@ -178,7 +205,7 @@ def write_slot_observations(
         scratch[8],
         scratch[9],
     )
-    for row in range(count):
+    for row in range(first, last):
         for user in range(n_users):
             x[user], y[user] = position[row, user, 0] - centre_x, position[row, user, 1] - centre_y
             speed_x[user], speed_y[user] = velocity[row, user, 0], velocity[row, user, 1]
@@ -210,6 +237,8 @@ def write_slot_observations(
                     user * n_servers + server
                 ]
 
+        if len(mean_gain) and not math.isnan(mean_gain[row, 0, 0]):
+            _use_mean_gains(slots, row, memory_m, scratch)
         for server in range(n_servers):
             load[server] = 0
         for user in range(n_users):

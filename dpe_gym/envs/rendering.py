@@ -18,7 +18,6 @@ from dpe_gym.envs import coding
 from dpe_gym.model.allocation import Allocation
 from dpe_gym.model.formulas import evaluate
 from dpe_gym.model.instance import Instance
-from dpe_gym.scenarios.placement import disc_centre
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
 
@@ -84,7 +83,7 @@ def steady_view(scenario: Scenario) -> Floats | None:
     if not scenario.mobile:
         return None
     reach = scenario.radius_m + (scenario.venue_radius_m if scenario.crowd_share else 0.0)
-    return disc_centre(scenario) + np.array([[-reach], [reach]])
+    return scenario.centre_m + np.array([[-reach], [reach]])
 
 
 def draw(

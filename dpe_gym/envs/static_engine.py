@@ -9,7 +9,8 @@ from dpe_gym.envs.coding import Floats32
 from dpe_gym.envs.engine import Engine
 from dpe_gym.model.instance import Instance
 from dpe_gym.scenarios.draws import Keys
-from dpe_gym.scenarios.placement import Placement, path_gain
+from dpe_gym.scenarios.mean_gains import mean_gain_of, mean_gains_at_rest
+from dpe_gym.scenarios.placement import Placement
 from dpe_gym.scenarios.problems import STATIC
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Ints
@@ -33,18 +34,23 @@ class StaticEngine(Engine):
         observations.write_observations(self.gain, self.data_bits, self._scale_bits, levels, observed)
         return observed
 
+    def snapshot(self, row: int) -> dict[str, Any]:
+        """A given instance keeps its own mean gain, or its lack of one."""
+        own = {} if row in self._given else {"mean_gain": self._mean_gain[row].copy()}
+        return super().snapshot(row) | own
+
     def _draw(self, rows: Ints, keys: Keys, placement: Placement) -> None:
-        self._mean_gain[rows], self._data_range[rows] = placement.mean_gain, placement.data_range
-        self.gain[rows], self.data_bits[rows] = placement.first_state(keys, self.scenario.fading)
+        mean_gain = mean_gains_at_rest(self.scenario, keys, placement)
+        self._mean_gain[rows], self._data_range[rows] = mean_gain, placement.data_range
+        self.gain[rows], self.data_bits[rows] = placement.first_state(keys, mean_gain, self.scenario.fading)
         if len(self.host):
             self.host[rows], self.migration_delay_s[rows] = -1, 0.0
 
     def _take(self, row: int, given: Instance) -> Instance:
-        self._mean_gain[row] = self.gain[row] = given.gain
-        self.data_bits[row] = given.data_bits
-        users, servers = given.user_position_m, given.server_position_m
-        if users is not None and servers is not None and self.scenario.gain is None:
-            self._mean_gain[row] = path_gain(self.scenario, users[None], servers[None])[0] * (given.gain > 0)
+        self.gain[row], self.data_bits[row] = given.gain, given.data_bits
+        self._mean_gain[row] = (
+            mean_gain_of(given, self.scenario) if self.scenario.gain is None else given.gain
+        )
         if given.host is not None or given.migration_delay_s.any():
             if not len(self.host):
                 self._add_hosts()
@@ -52,6 +58,12 @@ class StaticEngine(Engine):
             self.migration_delay_s[row] = given.migration_delay_s
         return given
 
-    def _own_arguments(self) -> tuple[Any, ...]:
-        levels = np.empty(self._scratch[0].size * self.scenario.n_servers, np.float32)
-        return self._mean_gain, self._data_range, self.keys, self.scenario.fading, self._scale_bits, levels
+    def _next_states(self) -> kernel.Draws:
+        return kernel.Draws(
+            keys=self.keys,
+            mean_gain=self._mean_gain,
+            data_range=self._data_range,
+            fading=self.scenario.fading,
+            scale_bits=self._scale_bits,
+            levels=np.empty(self._scratch[0].size * self.scenario.n_servers, np.float32),
+        )

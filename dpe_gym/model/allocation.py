@@ -54,7 +54,7 @@ def stacked_ratios(allocation: Allocation) -> Floats:
 
 
 def within_capacity(server: Ints, share: Floats) -> Floats:
-    """Scale the shares down on each server where their sum passes 1."""
+    """share[n] / max(1, the sum of the shares on server[n]). All are (N,)."""
     return share / np.maximum(np.bincount(server, share), 1.0)[server]
 
 

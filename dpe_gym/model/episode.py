@@ -5,14 +5,14 @@ from typing import Any
 
 from dpe_gym.model import migration
 from dpe_gym.model.instance import Instance
-from dpe_gym.model.network import Network, quantity
-from dpe_gym.model.record import with_arrays
+from dpe_gym.model.network import ORIGINAL, Network, quantity, with_implied_mean_gain
+from dpe_gym.model.record import ADDED, with_arrays
 from dpe_gym.support import checks
 from dpe_gym.support.checks import NON_NEGATIVE, POSITIVE, Floats, Ints
 
 MAX_EPISODE_LINKS = 20_000_000
 # The fields with a first axis of slots.
-PER_SLOT = ("gain", "data_bits", "user_position_m", "user_velocity_mps")
+PER_SLOT = ("gain", "data_bits", "user_position_m", "user_velocity_mps", "mean_gain")
 
 
 def check_episode_size(n_slots: int, n_users: int, n_servers: int) -> None:
@@ -34,6 +34,7 @@ class Episode(Network):
         state_bits: one number or (N,), what has to follow a user to a new server.
         slot_s: the length of a slot.
         user_position_m, user_velocity_mps: optional, (T, N, 2).
+        mean_gain: optional, (T, N, M): the gain without fading, which a device can measure.
 
     The other fields are an Instance's, and hold in every slot.
     """
@@ -44,8 +45,10 @@ class Episode(Network):
     state_bits: Floats = quantity(dataclasses.MISSING, "user", NON_NEGATIVE, "bit", "size of a user's state")
     slot_s: float = quantity(dataclasses.MISSING, "one", POSITIVE, "s", "length of a slot")
     user_velocity_mps: Floats | None = None
+    mean_gain: Floats | None = dataclasses.field(default=None, metadata=ADDED)
+    _original: dataclasses.InitVar[Any] = ORIGINAL
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _original: Any) -> None:
         gain = checks.floats("gain", self.gain, NON_NEGATIVE)
         if gain.ndim != 3 or not gain.size:
             raise ValueError(
@@ -61,6 +64,7 @@ class Episode(Network):
         self._check_fields(n_users, n_servers, broadcast=True)
         for name in ("user_position_m", "user_velocity_mps"):
             self._check_optional(name, (n_slots, n_users, 2))
+        self._check_mean_gain(_original)
         migration.check_move_slots(self.state_bits, self.link_bps, self.slot_s)
 
     @property
@@ -91,7 +95,8 @@ class Playback:
         self._host = episode.first_server.copy()
         self._delay = migration.first_delay_s(self._transfer, self._host)
         fixed = {field.name: getattr(episode, field.name) for field in dataclasses.fields(Network)}
-        self._first = Instance(**fixed | self._changing())
+        implied = getattr(episode, "_mean_gain_is_implied", False)
+        self._first = with_implied_mean_gain(Instance(**fixed | self._changing()), implied)
 
     @property
     def done(self) -> bool:

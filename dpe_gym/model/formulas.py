@@ -83,11 +83,15 @@ def evaluator(instance: Instance) -> Callable[[Ints, Floats], Evaluation]:
 
 
 def noise_w_per_hz(noise_dbm_per_hz: float) -> float:
+    """N0 in W/Hz = 10 ** (dBm/Hz / 10) / 1000."""
     return 10 ** (noise_dbm_per_hz / 10 - 3)
 
 
 def consensus_delay_s(fields: Mapping[str, Any]) -> Floats:
-    """Block propagation plus validation on the slowest other server. Shape (..., M)."""
+    """Block propagation plus validation on the slowest other server, in seconds, (..., M). 0 with one server.
+
+    delay[m] = block_bits / link_bps[m] + validation_cycles / (the least server_cpu_hz of the other servers)
+    """
     cpu_hz = fields["server_cpu_hz"]
     if cpu_hz.shape[-1] == 1:
         return np.zeros(cpu_hz.shape)
@@ -98,7 +102,7 @@ def consensus_delay_s(fields: Mapping[str, Any]) -> Floats:
 
 
 def fixed_delay_s(instance: Instance) -> Floats:
-    """The part of each link's server delay that no resource shortens: consensus and migration. (N, M)."""
+    """The seconds that no resource shortens, (N, M) = consensus delay (M,) + migration delay (N, M)."""
     return consensus_delay_s(vars(instance)) + instance.migration_delay_s
 
 
@@ -166,7 +170,36 @@ def gather(
 def user_terms(
     users: Floats, user: int, data_bits: float, links: Floats, ratios: Floats, slot: int
 ) -> tuple[float, float, float, float, float, float, float]:
-    """The per-user fields of Evaluation, in order, for column `user` of `users` and `slot` of the others."""
+    """One user's terms of the paper's objective P1, with the delays, energies and rate behind them.
+
+    With d = data_bits, a term is its preference times its bits over its cost:
+
+        cost(delay, energy) = delay_weight * delay + energy_weight * energy
+
+        local bits  b = (1 - offload) * d,  cycles c = b * user_cycles_per_bit,  f = user_cpu * user_cpu_hz
+        local       = user_preference * b / cost(c / f, user_capacitance * c * f**2)
+
+        server bits b = offload * d,  w = bandwidth * bandwidth_hz,  p = power * max_power_w
+        rate        = w * log2(1 + gain * p / (noise * w))
+        data        c1 = b * server_cycles_per_bit,  f1 = split * server_cpu * server_cpu_hz
+        block       c2 = b * block_cycles_per_bit * block_data_ratio,
+                    f2 = (1 - split) * server_cpu * server_cpu_hz
+        delay       = b / rate + c1 / f1 + c2 / f2 + consensus delay + migration delay
+        energy      = p * b / rate + server_capacitance * (c1 * f1**2 + c2 * f2**2)
+        server      = server_preference * b / cost(delay, energy)
+
+    A term with no bits, or no resource to process them, is 0, and so are its delay and energy.
+
+    Args:
+        users: (8, K), the rows of `Tables.users`. This user's column is `user`.
+        data_bits: the size of the user's task.
+        links: (8, K), as `gather` fills it. This user's column is `slot`.
+        ratios: (6, K), in the order of RATIOS. Likewise.
+
+    Returns:
+        The local and the server term, the local delay (s) and energy (J), the server delay (s) and
+        energy (J), and the rate (bit/s).
+    """
     user_cpu_hz, max_power_w, user_cycles_per_bit = users[0, user], users[1, user], users[2, user]
     user_capacitance, user_preference = users[3, user], users[4, user]
     delay_weight, energy_weight, noise = users[5, user], users[6, user], users[7, user]

@@ -18,25 +18,29 @@ def check_move_slots(state_bits: Floats, link_bps: Floats, slot_s: float) -> Non
 
 
 def transfer_s(state_bits: Floats, link_bps: Floats) -> Floats:
-    """How long a move to each server takes, (..., N, M), from (..., N) and (..., M). 0 with one server."""
+    """Seconds for a move, (..., N, M) = state_bits (..., N) / link_bps (..., M). 0 with one server."""
     somewhere_to_go = link_bps.shape[-1] > 1
     return somewhere_to_go * state_bits[..., :, None] / link_bps[..., None, :]
 
 
 def first_delay_s(transfer: Floats, host: Ints) -> Floats:
-    """The migration delays (..., N, M) of users whose state is whole on `host` (..., N)."""
+    """Migration delays in seconds, (..., N, M): 0 on a user's `host` (..., N), and `transfer` elsewhere."""
     return np.where(host[..., None] == np.arange(transfer.shape[-1]), 0.0, transfer)
 
 
 def transfer_s_of(instance: Instance) -> Floats:
-    """`transfer_s` from one slot, whose delays show each user's state size on every server but its host."""
+    """`transfer_s` (N, M) from one slot, in which state_bits[n] = max over m of delay[n, m] * link_bps[m]."""
     state_bits = (instance.migration_delay_s * instance.link_bps).max(axis=1)
     return transfer_s(state_bits, instance.link_bps)
 
 
 @lean
 def migrate(server: Ints, transfer: Floats, slot_s: float, host: Ints, delay: Floats) -> int:
-    """Update `host` (N,) and `delay` (N, M) for a slot played on `server`. Returns how many users moved."""
+    """Update `host` (N,) and `delay` (N, M) for a slot played on `server` (N,). Returns how many users moved.
+
+    delay[n, server[n]] becomes max(itself - slot_s, 0),
+    and delay[n, m] is transfer[n, m] elsewhere. All are in seconds.
+    """
     moved = 0
     for user in range(len(server)):
         old, new = np.uint64(host[user]), np.uint64(server[user])

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpe_gym.model.record import ADDED, Record
+from dpe_gym.model.record import ADDED, AnyRecord, Record
 from dpe_gym.support import checks
 from dpe_gym.support.checks import BELOW_ONE, DECIBELS, NON_NEGATIVE, POSITIVE, Floats, Range
 
 MAX_LINKS = 10_000_000
+# As the default of an init-only field, this makes `dataclasses.replace` hand the original to its copy.
+ORIGINAL: Any = property(lambda self: self)
 
 
 class Spec(NamedTuple):
@@ -96,6 +98,18 @@ class Network(Record):
         if (value := getattr(self, name)) is not None:
             self._set(name, checks.shaped(name, checks.floats(name, value), shape))
 
+    def _check_mean_gain(self: Any, original: Any) -> None:
+        """A mean gain that only restates path loss goes stale in a copy with other gains or positions."""
+        if getattr(original, "_mean_gain_is_implied", False) and self.mean_gain is original.mean_gain:
+            sources = "gain", "user_position_m", "server_position_m"
+            if all(np.array_equal(getattr(self, name), getattr(original, name)) for name in sources):
+                self._set("_mean_gain_is_implied", True)
+            else:
+                self._set("mean_gain", None)
+        if self.mean_gain is not None:
+            mean_gain = checks.floats("mean_gain", self.mean_gain, NON_NEGATIVE)
+            self._set("mean_gain", checks.shaped("mean_gain", mean_gain, self.gain.shape))
+
     def _compact(self, document: dict[str, Any], *others: str) -> dict[str, Any]:
         """`document`, with one number for each setting that is the same everywhere."""
         for name in (*specs(Network), *others):
@@ -111,6 +125,12 @@ class Network(Record):
             if not listed or len(names) != count:
                 raise ValueError(f"{name} must be a list of {count} strings, one for each {kind}")
             self._set(name, tuple(names))
+
+
+def with_implied_mean_gain(record: AnyRecord, implied: bool) -> AnyRecord:
+    """Mark a new instance or episode whose mean gain comes from no channel model, but from its own fields."""
+    record._set("_mean_gain_is_implied", implied)
+    return record
 
 
 def _filled(array: Floats, shape: tuple[int, ...]) -> Floats:

@@ -23,7 +23,8 @@ class Record:
 
     def __new__(cls, /, *positional: Any, **values: Any) -> Self:
         fields = dataclasses.fields(cls)
-        checks.all_of(f"{cls.__name__} field", values, [field.name for field in fields])
+        given = (name for name in values if name != "_original")
+        checks.all_of(f"{cls.__name__} field", given, [field.name for field in fields])
         for field in fields[len(positional) :]:
             if field.default is dataclasses.MISSING and field.name not in values:
                 raise ValueError(f"{field.name} is missing; every {cls.__name__} needs it")
@@ -47,6 +48,10 @@ class Record:
     def _values(self) -> dict[str, Any]:
         fields = dataclasses.fields(self)
         return {field.name: getattr(self, field.name) for field in fields if not self._is_unused(field)}
+
+    def _content(self) -> dict[str, Any]:
+        """What `portable_digest` takes in."""
+        return self._values()
 
     def _is_unused(self, field: dataclasses.Field[Any]) -> bool:
         if "added" not in field.metadata:
@@ -78,10 +83,12 @@ def digest(record: Record) -> str:
 
 def portable_digest(record: Record) -> str:
     """`digest`, but blind to the last bits of floats, which differ between processors."""
-    return files.digest(*(f"{name}={portable_text(name, value)}" for name, value in record._values().items()))
+    return files.digest(
+        *(f"{name}={portable_text(name, value)}" for name, value in record._content().items())
+    )
 
 
-def portable_text(name: str, value: Any) -> str:
+def portable_text(name: str, value: Any, coarseness: float = 1.0) -> str:
     """Text that changes with the value of the field `name`, but not with its rounding errors.
 
     Of many rounded entries, one would soon lie on the edge between two roundings. So only one number is
@@ -99,9 +106,8 @@ def portable_text(name: str, value: Any) -> str:
         levels, resolution = np.log(np.abs(entries) + 1e-300) + 2_000 * (entries < 0), 1e-8
     weights = np.random.PCG64(0).random_raw(entries.size).view(np.int64) / 2.0**63
     weights += np.sign(weights)
-    return (
-        f"{np.shape(value)} {round(float((weights * levels).sum()) / resolution / math.sqrt(entries.size))}"
-    )
+    step = resolution * coarseness * math.sqrt(entries.size)
+    return f"{np.shape(value)} {round(float((weights * levels).sum()) / step)}"
 
 
 def with_arrays(record: AnyRecord, arrays: Mapping[str, NDArray[Any]]) -> AnyRecord:

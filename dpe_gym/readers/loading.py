@@ -15,6 +15,7 @@ from dpe_gym.readers.sources.gains import read_gains
 from dpe_gym.readers.sources.options import READING_KEYS, options_from
 from dpe_gym.readers.sources.places import Reading, read_places
 from dpe_gym.readers.text.delimited import read_toml
+from dpe_gym.scenarios.models import CHANNEL, MOVEMENT, Role
 from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
 from dpe_gym.scenarios.presets import PRESETS
 from dpe_gym.scenarios.scenario import Scenario, refuse_own_draws
@@ -28,7 +29,17 @@ _FILE_KEYS = ("servers_file", "users_file", "traces_file", "gain_file")
 _FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "problem"]
 _KEYS = [*_FIELDS, *_FILE_KEYS, *READING_KEYS]
 _SPECS = specs(Scenario)
-_WALK_FIELDS = ("min_speed_mps", "crowd_share", "venue_radius_m", "venue_slots", "hotspot_radius_m")
+# The fields that only some of the built-in models read.
+_READ_BY: dict[Role, dict[str, tuple[str, ...]]] = {
+    MOVEMENT: {
+        "min_speed_mps": ("waypoints", "street_grid", "gauss_markov"),
+        **dict.fromkeys(("crowd_share", "venue_radius_m", "venue_slots"), ("waypoints",)),
+        **dict.fromkeys(("hotspot_radius_m", "user_position_m"), ("waypoints",)),
+        **dict.fromkeys(("block_m", "max_stop_s"), ("street_grid",)),
+        "memory_s": ("gauss_markov",),
+    },
+    CHANNEL: dict.fromkeys(("shadowing_db", "shadowing_distance_m"), ("shadowing",)),
+}
 
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 # A scenario, and for each file that was read a line with its counts, extent and unit.
@@ -41,7 +52,7 @@ def load_scenario(scenario: ScenarioLike = "paper", **fields: Any) -> Scenario:
     Values may carry units, as in `bandwidth_hz="5 MHz"`. Sites come from `servers_file` and `users_file`,
     recorded movement from `traces_file`, and measured gains from `gain_file` with `gain_unit` ("linear" or
     "dB"). `columns` names the columns of a file with an odd header or none, and `centre` with `radius_m`
-    keeps one area.
+    keeps one area. `movement` and `channel` take a function, or the name of a built-in or registered one.
     """
     return read_scenario(scenario, **fields)[0]
 
@@ -113,7 +124,29 @@ def _build(
         _check_gain_shape(stated["gain_file"], given["gain"], implied)
     if isinstance(traces := reading.fields.get("traces"), Traces):
         implied |= _implied_by_traces(traces, base, given, is_cut=stated.get("centre") is not None)
-    return cls(**(base | implied | given)), reading.notes
+        implied["movement"] = None
+    scenario = cls(**(base | implied | given))
+    _warn_of_unread_fields(scenario, base, given)
+    return scenario, reading.notes
+
+
+def _warn_of_unread_fields(scenario: Scenario, base: dict[str, Any], given: dict[str, Any]) -> None:
+    """A user's own function may read any field."""
+    for role, readers in _READ_BY.items():
+        model = getattr(scenario, role.name) or role.defaults[0]
+        if role is MOVEMENT and scenario.traces is not None:
+            model = "traces"
+        for name, models in readers.items():
+            is_set = name in given and not np.array_equal(
+                given[name], base.get(name, getattr(Scenario, name))
+            )
+            if is_set and isinstance(model, str) and model not in models:
+                cause = (
+                    "the traces replace the mobility model"
+                    if model == "traces"
+                    else f"the {role.name} is {model}"
+                )
+                warnings.warn(f"{name} has no effect, as {cause}", stacklevel=2)
 
 
 def _refuse_mobility_fields(stated: dict[str, Any]) -> None:
@@ -178,9 +211,6 @@ def _implied_by_traces(
     def setting(name: str) -> Any:
         return (base | given).get(name, getattr(Scenario, name))
 
-    for name in _WALK_FIELDS:
-        if name in given and given[name] != base.get(name, getattr(Scenario, name)):
-            warnings.warn(f"{name} has no effect, as the traces replace the mobility model", stacklevel=2)
     slot_s, max_gap_s = (
         checks.number(name, setting(name), _SPECS[name].allowed) for name in ("slot_s", "max_gap_s")
     )

@@ -11,7 +11,9 @@ from dpe_gym.model.episode import check_episode_size
 from dpe_gym.model.migration import check_move_slots
 from dpe_gym.model.network import Network, quantity
 from dpe_gym.model.record import ADDED
+from dpe_gym.scenarios.models import ROLES, OwnModel
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
+from dpe_gym.scenarios.strays import strays
 from dpe_gym.scenarios.traces import Traces
 from dpe_gym.scenarios.windows import Windows
 from dpe_gym.support import checks
@@ -28,10 +30,16 @@ MOBILITY_FIELDS = (
     "venue_slots",
     "active_share",
     "session_slots",
+    "movement",
+    "block_m",
+    "max_stop_s",
+    "memory_s",
     "max_gap_s",
     "traces",
 )
 
+_SPREAD_DB = checks.Range(0, 30, "from 0 to 30")
+_BLOCK = checks.Range(1, 1e30, "at least 1")
 _SLOTS = checks.Range(1, 1e9, "from 1 to 1e9")
 
 
@@ -58,6 +66,15 @@ class Parameters(Network):
     data_bits: Floats | None = quantity(None, "user", NON_NEGATIVE, "bit", "a fixed task size, not drawn")
     gain: Floats | None = quantity(None, "link", NON_NEGATIVE, "", "linear gains, in place of path loss")
 
+    # A built-in or registered name, or a function. None is path loss.
+    channel: Any = dataclasses.field(default=None, metadata=ADDED)
+    # The defaults are those of 3GPP TR 38.901 for urban macro cells without line of sight.
+    shadowing_db: float = quantity(
+        6.0, "one", _SPREAD_DB, "dB", "standard deviation of shadowing", added=True
+    )
+    shadowing_distance_m: float = quantity(
+        50.0, "one", POSITIVE, "m", "its correlation falls to 1/e over this", added=True
+    )
     # Any of these turns a static scenario into a mobility scenario, and state_bits=None turns it back.
     state_bits: Floats | None = quantity(
         None, "user", NON_NEGATIVE, "bit", "what follows a user to a new server", added=True
@@ -75,6 +92,17 @@ class Parameters(Network):
         16.0, "one", _SLOTS, "", "mean length of a user's active spells", added=True
     )
 
+    # As `channel`. None is random waypoints, or the traces.
+    movement: Any = dataclasses.field(default=None, metadata=ADDED)
+    block_m: float = quantity(
+        250.0, "one", _BLOCK, "m", "street_grid: from one street to the next", added=True
+    )
+    max_stop_s: float = quantity(
+        60.0, "one", NON_NEGATIVE, "s", "street_grid: the longest stop at a junction", added=True
+    )
+    memory_s: float = quantity(
+        120.0, "one", POSITIVE, "s", "gauss_markov: correlation time of speed and heading", added=True
+    )
     # Recorded movement, from load_scenario's traces_file, in place of the waypoints.
     traces: Traces | None = dataclasses.field(default=None, metadata=ADDED)
     max_gap_s: float = quantity(
@@ -87,22 +115,40 @@ class Parameters(Network):
         return self.problem is MOBILITY
 
     @functools.cached_property
+    def centre_m(self) -> Floats:
+        """Of the disc, (2,): the middle of the traces, given servers or given users; else the origin."""
+        if self.traces is not None:
+            return checks.floats("centre", self.traces.centre_m)
+        for sites in (self.server_position_m, self.user_position_m):
+            if sites is not None:
+                return checks.floats("centre", sites[~strays(sites)].mean(axis=0))
+        return checks.floats("centre", [0, 0])
+
+    @functools.cached_property
     def _windows(self) -> Windows | None:
         if self.traces is None:
             return None
         return Windows(self.traces, self.slot_s, self.max_gap_s, self.episode_length, self.n_users)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain numbers and lists, ready for `json.dump`. Traces are in it whole."""
-        document = super().to_dict()
+        """Plain numbers and lists, ready for `json.dump`. Traces are in it whole, and functions by name."""
+        document = super().to_dict() | {role: model.name for role, model in own_models(self).items()}
         return document if self.traces is None else document | {"traces": self.traces.to_dict()}
 
     def _values(self) -> dict[str, Any]:
         """Format 1 stores no `problem`. There, a `state_bits` marks a mobility scenario."""
         return {name: value for name, value in super()._values().items() if name != "problem"}
 
+    def __eq__(self, other: object) -> bool:
+        return (
+            super().__eq__(other) and isinstance(other, Parameters) and own_models(self) == own_models(other)
+        )
+
+    __hash__ = Network.__hash__
+
     def __post_init__(self) -> None:
         self._convert_problem()
+        self._check_models()
         if not isinstance(self.name, str):
             raise ValueError(f"name is {self.name!r}; it must be a string")
         for name in ("n_users", "n_servers", "episode_length"):
@@ -140,6 +186,17 @@ class Parameters(Network):
             for name in MOBILITY_FIELDS:
                 self._set(name, getattr(Parameters, name))
 
+    def _check_models(self) -> None:
+        if self.movement is not None and (self.movement == "traces") != (self.traces is not None):
+            cause = "there is no traces_file" if self.traces is None else "the traces give the movement"
+            raise ValueError(
+                f"movement is {getattr(self.movement, '__name__', self.movement)!r}, but {cause}"
+            )
+        for role in ROLES:
+            self._set(role.name, role.model_of(getattr(self, role.name)))
+        if self.channel is not None and self.gain is not None:
+            raise ValueError(f"channel is {str(self.channel)!r}, but gain is given too; give one of them")
+
     def _check_mobility(self) -> None:
         if self.venue_slots % 1:
             raise ValueError(f"venue_slots is {self.venue_slots:g}; it must be a whole number")
@@ -147,7 +204,7 @@ class Parameters(Network):
         if self.state_bits is None:
             return
         if self.gain is not None:
-            raise ValueError("gain is given, but moving users get theirs from path loss; leave it out")
+            raise ValueError("gain is given, but moving users get theirs from the channel; leave it out")
         if self.min_speed_mps > self.max_speed_mps:
             raise ValueError(
                 f"min_speed_mps is {self.min_speed_mps:g}; "
@@ -175,6 +232,12 @@ class Parameters(Network):
             if getattr(self, name) is not None:
                 raise ValueError(f"{name} is given, but the users come from the traces; leave it out")
         windows_of(self)  # refuses more users than the traces have
+
+
+def own_models(scenario: Parameters) -> dict[str, OwnModel]:
+    """The user's functions in the scenario, by their field."""
+    models = {role.name: getattr(scenario, role.name) for role in ROLES}
+    return {name: model for name, model in models.items() if isinstance(model, OwnModel)}
 
 
 def windows_of(scenario: Parameters) -> Windows | None:

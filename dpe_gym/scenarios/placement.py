@@ -1,9 +1,8 @@
-"""What stays fixed through an episode: which sites take part, where they are, and their mean gains."""
+"""What stays fixed through an episode: which sites take part, and where they are."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dpe_gym.model.network import Network, specs
 from dpe_gym.scenarios import draws
@@ -13,24 +12,22 @@ from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import unfused
 
 _SPECS = specs(Network)
-# A stray is this far from the sites' median, and this many times as far as a typical site.
-_STRAY_M, _STRAY_RATIO = 2_000.0, 10
 
 
 class Placement(NamedTuple):
     """B episodes. An array in `fields` has a leading axis of B; a number is the same for all."""
 
     fields: dict[str, Any]
-    mean_gain: Floats  # (B, N, M)
+    given_gain: Floats | None  # (B, N, M), if the scenario has measured gains
     data_range: Floats  # (B, N, 2)
     state_bits: Floats  # (B, N), or one number; 0 in a static scenario
     cast: Cast | None  # with traces
 
-    def first_state(self, keys: draws.Keys, fading: bool) -> tuple[Floats, Floats]:
+    def first_state(self, keys: draws.Keys, mean_gain: Floats, fading: bool) -> tuple[Floats, Floats]:
         """Gains (B, N, M) and data sizes (B, N)."""
-        gain, data_bits = np.empty(self.mean_gain.shape), np.empty(self.mean_gain.shape[:2])
+        gain, data_bits = np.empty(mean_gain.shape), np.empty(mean_gain.shape[:2])
         steps = np.zeros(len(keys), np.int64)
-        draws.draw_step(keys, steps, fading, self.mean_gain, self.data_range, gain, data_bits)
+        draws.draw_step(keys, steps, fading, mean_gain, self.data_range, gain, data_bits)
         return gain, data_bits
 
     def network(self, row: int) -> dict[str, Any]:
@@ -69,40 +66,20 @@ def place(scenario: Parameters, keys: draws.Keys) -> Placement:
 
     if scenario.gain is None:
         _draw_missing_positions(scenario, fields, server_spots, user_spots)
-        mean_gain = path_gain(scenario, fields["user_position_m"], fields["server_position_m"])
+        given_gain = None
     else:
-        mean_gain = np.full((len(keys), scenario.n_users, scenario.n_servers), chosen(scenario.gain, "link"))
+        given_gain = np.full((len(keys), scenario.n_users, scenario.n_servers), chosen(scenario.gain, "link"))
 
     data_range = np.empty((len(keys), scenario.n_users, 2))
     data_range[..., 0], data_range[..., 1] = (chosen(limit, "user") for limit in data_limits(scenario))
     state_bits = chosen(0.0 if scenario.state_bits is None else scenario.state_bits, "user")
-    return Placement(fields, np.ascontiguousarray(mean_gain), data_range, state_bits, cast)
+    return Placement(fields, given_gain, data_range, state_bits, cast)
 
 
 def data_limits(scenario: Parameters) -> tuple[Floats, Floats]:
     if scenario.data_bits is not None:
         return scenario.data_bits, scenario.data_bits
     return scenario.min_data_bits, scenario.max_data_bits
-
-
-def path_gain(scenario: Parameters, users: Floats, servers: Floats) -> Floats:
-    """Mean gains (B, N, M) between positions (B, N, 2) and (B, M, 2)."""
-    gain = _square_km(np.ascontiguousarray(users), np.ascontiguousarray(servers), scenario.min_distance_m**2)
-    gain **= -scenario.path_loss_db_per_decade / 20
-    gain *= 10 ** (-scenario.path_loss_db_at_1km / 10)
-    return gain
-
-
-@unfused
-def _square_km(users: Floats, servers: Floats, least_m2: float) -> Floats:
-    squares = np.empty((len(users), users.shape[1], servers.shape[1]))
-    for row, user, server in np.ndindex(squares.shape):
-        east, north = (
-            users[row, user, 0] - servers[row, server, 0],
-            users[row, user, 1] - servers[row, server, 1],
-        )
-        squares[row, user, server] = max(east * east + north * north, least_m2) * 1e-6
-    return squares
 
 
 def _subset(order: Floats, count: int) -> Ints:
@@ -112,28 +89,12 @@ def _subset(order: Floats, count: int) -> Ints:
     return np.sort(np.argsort(order, axis=1)[:, :count], axis=1)
 
 
-def strays(positions: Floats) -> NDArray[np.bool_]:
-    """Which of the sites (K, 2) lie so far from the rest that they would drag the centre away from them."""
-    distance = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
-    return distance > max(_STRAY_M, _STRAY_RATIO * np.median(distance))
-
-
-def disc_centre(scenario: Parameters) -> Floats:
-    """The middle of the traces, the given servers or the given users, without strays; else the origin."""
-    if scenario.traces is not None:
-        return scenario.traces.centre_m
-    for sites in (scenario.server_position_m, scenario.user_position_m):
-        if sites is not None:
-            return sites[~strays(sites)].mean(axis=0)
-    return np.zeros(2)
-
-
 def _draw_missing_positions(
     scenario: Parameters, fields: dict[str, Any], server_spots: Floats, user_spots: Floats
 ) -> None:
     if scenario.server_position_m is not None and scenario.user_position_m is not None:
         return
-    centre = disc_centre(scenario)
+    centre = scenario.centre_m
     if scenario.server_position_m is None:
         fields["server_position_m"] = centre + in_disc(server_spots, scenario.radius_m)
     if "user_position_m" not in fields:

@@ -14,6 +14,7 @@ _MOBILE = {
     "bandwidth_hz": 5e6,
 }
 
+_COMMUTE = _MOBILE | {"n_users": 30, "n_servers": 4, "radius_m": 1500}
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},
     "hotspot": {
@@ -30,7 +31,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "bandwidth_hz": [1e6, 10e6, 2e6, 20e6],
     },
     "city": {"n_users": 200, "n_servers": 16, "radius_m": 2000},
-    "commute": _MOBILE | {"n_users": 30, "n_servers": 4, "radius_m": 1500},
+    "commute": _COMMUTE,
     "festival": _MOBILE
     | {
         "n_users": 40,
@@ -44,6 +45,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "metro": _MOBILE
     | {"n_users": 200, "n_servers": 16, "radius_m": 3000, "crowd_share": 0.3, "active_share": 0.7},
+    "streets": _COMMUTE | {"movement": "street_grid", "channel": "shadowing"},
 }
 
 

@@ -1,17 +1,23 @@
 """A distribution over instances, or over episodes."""
 
 import dataclasses
+import functools
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from dpe_gym.model.episode import Episode, Playback
 from dpe_gym.model.instance import Instance
+from dpe_gym.model.network import with_implied_mean_gain
+from dpe_gym.model.record import portable_text
 from dpe_gym.scenarios import draws
-from dpe_gym.scenarios.parameters import Parameters
+from dpe_gym.scenarios.mean_gains import mean_gains_at_rest
+from dpe_gym.scenarios.parameters import Parameters, own_models
 from dpe_gym.scenarios.placement import place
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
-from dpe_gym.scenarios.timeline import draw_timeline, empty_timeline
+from dpe_gym.scenarios.timeline import draw_timeline, empty_timeline, slots_drawn
+from dpe_gym.support import files
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,8 +37,10 @@ class Scenario(Parameters):
             return Playback(self._episode(seed, n_slots=1)).instance
         keys = draws.seed_key(seed)
         placement = place(self, keys)
-        gain, data_bits = placement.first_state(keys, self.fading)
-        return Instance(gain=gain[0], data_bits=data_bits[0], **placement.network(0))
+        mean_gain = mean_gains_at_rest(self, keys, placement)
+        gain, data_bits = placement.first_state(keys, mean_gain, self.fading)
+        drawn = Instance(gain=gain[0], mean_gain=mean_gain[0], data_bits=data_bits[0], **placement.network(0))
+        return with_implied_mean_gain(drawn, self.channel is None)
 
     def sample_episode(self, seed: int = 0) -> Episode:
         """Draw an episode: the one that DPEMobility-v0 plays after `reset(seed=seed)`.
@@ -42,14 +50,42 @@ class Scenario(Parameters):
         require_problem(self, [MOBILITY], "sample_episode")
         return self._episode(seed, self.episode_length)
 
+    def _content(self) -> dict[str, Any]:
+        """A user's function counts by what it draws, which covers the helpers and files that it reads."""
+        own = dict.fromkeys(own_models(self), "own")
+        return super()._content() | own | ({"world": self._probe} if own else {})
+
+    @functools.cached_property
+    def _probe(self) -> str:
+        def drawn(seed: int) -> str:
+            return drawn_digest(self.sample(seed) if self.problem is STATIC else self.sample_episode(seed))
+
+        first, second, first_again = map(drawn, (0, 1, 0))
+        if first != first_again:
+            names = " or ".join(f"the {role} {model.name!r}" for role, model in own_models(self).items())
+            raise ValueError(f"one seed gave two different worlds; {names} must draw only from its rng")
+        return files.digest(first, second)
+
     def _episode(self, seed: int, n_slots: int) -> Episode:
         keys = draws.seed_key(seed)
         placement = place(self, keys)
-        timeline = empty_timeline(1, n_slots, self.n_users, self.n_servers)
+        # What a function draws depends on how many slots it is asked for, so it is always asked for all.
+        n_drawn = n_slots if self.movement is None and self.channel is None else slots_drawn(self)
+        timeline = empty_timeline(1, n_drawn, self.n_users, self.n_servers, with_mean_gain=True)
         first_server = draw_timeline(self, keys, placement, timeline, np.arange(1))
-        fields = placement.network(0) | {name: array[0] for name, array in timeline._asdict().items()}
+        fields = placement.network(0) | {
+            name: array[0, :n_slots] for name, array in timeline._asdict().items()
+        }
         state_bits = np.broadcast_to(placement.state_bits, first_server.shape)
-        return Episode(first_server=first_server[0], state_bits=state_bits[0], slot_s=self.slot_s, **fields)
+        drawn = Episode(first_server=first_server[0], state_bits=state_bits[0], slot_s=self.slot_s, **fields)
+        return with_implied_mean_gain(drawn, self.channel is None)
+
+
+def drawn_digest(drawn: Instance | Episode) -> str:
+    """As `portable_digest`, but coarse enough for a function that computes in float32."""
+    return files.digest(
+        *(portable_text(name, value, coarseness=1e3) for name, value in drawn._values().items())
+    )
 
 
 def require_problem(scenario: Scenario, kinds: Collection[ProblemKind], what: str) -> None:

@@ -11,12 +11,15 @@ from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any
 
-from numba import njit
-from numba.core.caching import FunctionCache
+import numba
+from numba.core import event
 from numba.extending import is_jitted
 
 _PACKAGES = ("dpe_gym.", "solvers.")
 _PATIENCE_S = 2.0
+_OWN_TEXT = inspect.getsource(sys.modules[__name__])
+# Those of numba's environment variables that change the compiled code, and that its cache overlooks.
+_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
 
 
 @functools.cache
@@ -35,48 +38,62 @@ def _stamp(module_name: str) -> str:
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 
 
-class _Cache(FunctionCache):
-    """numba's own cache looks at one file only, and so would keep old formulas inside a new kernel."""
+class _Announcer(event.Listener):
+    """Says once on standard error that compiling keeps the user waiting."""
 
-    announce = False
-    first_miss: float | None = None
+    def __init__(self) -> None:
+        self._deadline: float | None = None
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file._source_stamp = _stamp(function.__module__)
+    def on_start(self, _: Any) -> None:
+        self._deadline = self._deadline or time.monotonic() + _PATIENCE_S
+        if time.monotonic() > self._deadline:
+            self._deadline = float("inf")
+            print("Compiling, once after an install; this can take a minute.", file=sys.stderr)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        found = super().load_overload(signature, context)
-        if found is None and _Cache.announce:
-            _Cache.first_miss = _Cache.first_miss or time.monotonic()
-            if time.monotonic() > _Cache.first_miss + _PATIENCE_S:
-                _Cache.announce = False
-                print("Compiling, once after an install; this can take a minute.", file=sys.stderr)
-        return found
-
-
-def announce_compiling() -> None:
-    """From now on, say once on standard error when compiling keeps the user waiting."""
-    _Cache.announce = True
+    def on_end(self, _: Any) -> None:
+        """Only starts count."""
 
 
 @functools.cache
-def _warn_uncached() -> None:
-    warnings.warn(
-        "neither dpe-gym's folder nor the home folder can be written, so every process compiles anew; "
-        "set NUMBA_CACHE_DIR to a folder that can",
-        stacklevel=1,
+def announce_compiling() -> None:
+    event.register("numba:compile", _Announcer())
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    warnings.warn(message, stacklevel=1)
+
+
+def _without_reference_counts() -> dict[str, bool]:
+    """numba's option for that is private, so a release may drop it."""
+    with contextlib.suppress(ImportError):
+        from numba.core.cpu import CPUTargetOptions
+
+        if hasattr(CPUTargetOptions, "_nrt"):
+            return {"_nrt": False}
+    _warn_once(
+        f"numba {numba.__version__} has no option _nrt, so dpe-gym runs slower; the results are the same"
     )
+    return {}
 
 
-def _compiler(**options: Any) -> Any:
+def _compiler(**own_options: Any) -> Any:
+    options = {"error_model": "numpy", "fastmath": {"contract"}} | own_options
+    from_environment = [getattr(numba.config, name, None) for name in _SETTINGS]
+
     def decorate(function: Callable[..., Any]) -> Any:
-        dispatcher = njit(**{"error_model": "numpy", "fastmath": {"contract"}} | options)(function)
+        # numba's cache looks at the function's own file only, and so would keep old formulas or options in
+        # a new kernel. It does name its files after the function, so the rest goes into that name.
+        content = repr([_stamp(function.__module__), _OWN_TEXT, options, from_environment])
+        function.__qualname__ += f"_{hashlib.sha256(content.encode()).hexdigest()[:12]}"
         try:
-            dispatcher._cache = _Cache(function)
+            return numba.njit(cache=True, **options)(function)
         except RuntimeError:
-            _warn_uncached()
-        return dispatcher
+            _warn_once(
+                "neither dpe-gym's folder nor the home folder can be written, "
+                "so every process compiles anew; set NUMBA_CACHE_DIR to a folder that can"
+            )
+            return numba.njit(**options)(function)
 
     return decorate
 
@@ -86,8 +103,17 @@ compiled = _compiler()
 unfused = _compiler(fastmath=False)
 
 # For code that allocates nothing. Counting references to its arrays would cost more than its arithmetic.
-lean = _compiler(_nrt=False)
-inlined = _compiler(_nrt=False, forceinline=True)
+lean = _compiler(**_without_reference_counts())
+inlined = _compiler(**_without_reference_counts(), forceinline=True)
+
+
+def bind(function: Any, first: tuple[Any, ...], rest: tuple[Any, ...]) -> Callable[..., Any]:
+    """`function` with its last arguments fixed to `rest`. Each call must give arguments typed as `first` is.
+
+    numba otherwise finds the type of every array in every call, which takes longer than a small env's step.
+    """
+    entry_point = function.compile(tuple(map(numba.typeof, (*first, *rest))))
+    return lambda *arguments: entry_point(*arguments, *rest)
 
 
 @contextlib.contextmanager

@@ -4,25 +4,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpe_gym import Instance, Scenario
-from dpe_gym.scenarios.placement import data_limits, disc_centre, path_gain
+from dpe_gym.scenarios.mean_gains import mean_gain_of
+from dpe_gym.scenarios.placement import data_limits
 from dpe_gym.support.checks import Floats
-from solvers.planning.habits import Habits, habits_of
+from dpe_gym.worlds.path_loss import path_gain
+from solvers.planning.habits import Habits, channel_fit, habits_of
 
 Points = NDArray[np.complex128]
 
-# Each user is followed along this many ways: when it turns, and where to.
+_MAX_LOG_GAIN = 60.0
+# Each user is followed along this many sampled trajectories: when it turns, and where to.
 _WAYS = 8
 _RANKS = (np.arange(_WAYS) + 0.5) / _WAYS
 # Spread evenly over the unit disc by the golden angle, in an order that has nothing to do with the turns'.
 _GOALS = np.sqrt(_RANKS[np.arange(_WAYS) * 3 % _WAYS]) * np.exp(2.39996j * (np.arange(_WAYS) * 3 % _WAYS))
-
-
-def mean_gain(instance: Instance, scenario: Scenario) -> Floats:
-    """Without fading, (N, M). Without positions, the gain stands in for it."""
-    users, servers = instance.user_position_m, instance.server_position_m
-    if users is None or servers is None:
-        return instance.gain
-    return path_gain(scenario, users[None], servers[None])[0] * (instance.gain > 0)
 
 
 def mean_data_bits(scenario: Scenario) -> float:
@@ -37,16 +32,24 @@ def gains_ahead(instance: Instance, scenario: Scenario, n_slots: int) -> Floats:
         instance.user_velocity_mps,
     )
     if users is None or servers is None or velocity is None:
-        return np.tile(mean_gain(instance, scenario), (n_slots, 1, 1))
+        return np.tile(mean_gain_of(instance, scenario), (n_slots, 1, 1))
     # Points and directions are complex numbers here, from the disc's centre.
-    centre, habits = disc_centre(scenario), habits_of(scenario, n_slots)
+    centre, habits = scenario.centre_m, habits_of(scenario, n_slots)
     here, motion = _as_points(users - centre), _as_points(velocity)
     points = (
         _by_waypoints(here, motion, scenario, n_slots) if habits is None else _by_habits(here, motion, habits)
     )
     positions = centre + np.stack([points.real, points.imag], axis=-1).reshape(1, -1, 2)
     gains = path_gain(scenario, positions, servers[None]).reshape(_WAYS, n_slots, *instance.gain.shape)
-    return np.exp(np.log(np.maximum(gains, 1e-300)).mean(axis=0)) * (instance.gain > 0)
+    path_loss_ahead = np.log(gains).mean(axis=0)
+    mean_gain, path_loss = (
+        mean_gain_of(instance, scenario),
+        np.log(path_gain(scenario, users[None], servers[None])),
+    )
+    departure = np.log(np.maximum(mean_gain, 1e-300)) - path_loss
+    kept, extra_slope, offset = channel_fit(scenario, n_slots)[..., None, None]
+    forecast = path_loss_ahead + kept * departure + extra_slope * (path_loss_ahead - path_loss) + offset
+    return np.exp(np.minimum(forecast, _MAX_LOG_GAIN)) * (mean_gain > 0)
 
 
 def _as_points(pairs: Floats) -> Points:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dpe_gym import Instance, Scenario
 from dpe_gym.model.migration import transfer_s_of
+from dpe_gym.scenarios.mean_gains import mean_gain_of
 from dpe_gym.support import checks
 from dpe_gym.support.checks import NON_NEGATIVE, Ints
 from solvers.optimal.budget import new_budget
@@ -49,7 +50,7 @@ def stay(instance: Instance, scenario: Scenario) -> Outcome:
 
 def a3(instance: Instance, scenario: Scenario, *, margin_db: float | None = None) -> Outcome:
     """Cellular handover: move to the best mean gain when it beats the host's by `margin_db`."""
-    host, gain = _hosts(instance), forecast.mean_gain(instance, scenario)
+    host, gain = _hosts(instance), mean_gain_of(instance, scenario)
     margin_db = _margin("margin_db", margin_db, _tuned(scenario).a3_margin_db, instance, scenario)
     better = gain.max(axis=1) * 10 ** (-margin_db / 10) > gain[np.arange(instance.n_users), host]
     return Outcome(share_exactly(instance, np.where(better, gain.argmax(axis=1), host)))
@@ -61,7 +62,7 @@ def hysteresis(instance: Instance, scenario: Scenario, *, margin: float | None =
     margin = _margin("margin", margin, _tuned(scenario).hysteresis_margin, instance, scenario)
     steady = dataclasses.replace(
         instance,
-        gain=forecast.mean_gain(instance, scenario) * _fading_loss(scenario),
+        gain=mean_gain_of(instance, scenario) * _fading_loss(scenario),
         data_bits=np.where(instance.data_bits > 0, forecast.mean_data_bits(scenario) or 1.0, 0.0),
         migration_delay_s=np.zeros(hosted.shape),
         server_preference=instance.server_preference * np.where(hosted, 1.0, 1 / (1 + margin)),

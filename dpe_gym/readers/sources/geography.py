@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpe_gym.scenarios.placement import strays
+from dpe_gym.scenarios.strays import strays
 from dpe_gym.support.checks import Floats, Ints
 
 EARTH_RADIUS_M = 6_371_008.8

@@ -7,6 +7,7 @@ import pytest
 import solvers
 from dpe_gym import Episode, evaluate, load_scenario
 from dpe_gym.model.episode import PER_SLOT, Playback
+from dpe_gym.scenarios.mean_gains import mean_gain_of
 from solvers.planning import forecast
 from solvers.planning.habits import habits_of
 from solvers.table import TABLE
@@ -84,7 +85,7 @@ def test_the_forecast_beats_a_straight_line_and_knows_the_sessions():
     now = {name: getattr(episode, name)[30] for name in PER_SLOT}
     instance = dataclasses.replace(Playback(episode).instance, **now)
     straight = instance.user_position_m + 12 * 30 * instance.user_velocity_mps
-    rival = forecast.mean_gain(dataclasses.replace(instance, user_position_m=straight), scenario)
+    rival = mean_gain_of(dataclasses.replace(instance, user_position_m=straight), scenario)
     errors = [
         np.mean(np.log(guess / episode.gain[42]) ** 2)
         for guess in (forecast.gains_ahead(instance, scenario, 12)[-1], rival)

@@ -1,15 +1,16 @@
 """Where users go, and when they have a task: random waypoints, a venue that draws a crowd, and sessions."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dpe_gym.scenarios.draws import stream_of, uniform
-from dpe_gym.scenarios.parameters import Parameters
-from dpe_gym.scenarios.placement import disc_centre
 from dpe_gym.support.checks import Floats
 from dpe_gym.support.jit import compiled, inlined
+from dpe_gym.support.streams import stream_of, uniform
+
+if TYPE_CHECKING:
+    from dpe_gym.scenarios.parameters import Parameters as Scenario
 
 # A user's numbers in a slot's stream. The venue's two come after those of all users.
 _SESSION, _CROWD, _WAYPOINT, _SPEED, _PER_USER = 0, 1, 2, 4, 5
@@ -31,9 +32,22 @@ class Motion(NamedTuple):
     session_slots: float
 
 
-def motion_of(scenario: Parameters) -> Motion:
+def motion_of(scenario: "Scenario") -> Motion:
     fields = (getattr(scenario, name) for name in Motion._fields[2:])
-    return Motion(*map(float, (*disc_centre(scenario), *fields)))
+    return Motion(*map(float, (*scenario.centre_m, *fields)))
+
+
+def waypoints(rng: np.random.Generator, scenario: "Scenario", n_slots: int) -> Floats:
+    """Random waypoints, from starts that are uniform in the disc: positions (n_slots, N, 2) in metres.
+
+    This is the default movement as a plain function, to build on. The envs call `walk` for whole batches.
+    """
+    area, turn = rng.random((2, scenario.n_users))
+    start = scenario.radius_m * np.sqrt(area) * np.exp(2j * np.pi * turn)
+    position = np.empty((n_slots, scenario.n_users, 2))
+    position[0] = scenario.centre_m + np.column_stack([start.real, start.imag])
+    walk(motion_of(scenario), np.uint64(rng.integers(2**63)), position, np.empty_like(position))
+    return position
 
 
 @compiled

@@ -1,0 +1,189 @@
+"""The movement and channel models that a scenario can name, and how a user's function is held and called."""
+
+import contextlib
+import dataclasses
+import inspect
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from dpe_gym import worlds
+from dpe_gym.support import checks, files
+from dpe_gym.support.checks import Floats
+
+Function = Callable[..., Any]
+
+
+class OwnModel:
+    """A user's function in a scenario. It travels with it, also to workers that never registered it.
+
+    `function` is None in the scenario of a stored agent, which has only the name.
+    """
+
+    def __init__(self, name: str, function: Function | None, token: str | None = None) -> None:
+        self.name, self.function, self._token = name, function, token or uuid.uuid4().hex
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.function is None:
+            raise LookupError("only its name was stored; give the scenario with the function, or register it")
+        return self.function(*arguments)
+
+    def __eq__(self, other: object) -> bool:
+        """The token shows that a copy from a pickle is the same function."""
+        if isinstance(other, OwnModel):
+            return self._token == other._token or self.function == other.function
+        return other in (self.name, self.function) and other is not None
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __deepcopy__(self, memo: Any) -> "OwnModel":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plain pickle refuses lambdas, and finds no function of a notebook in another process.
+        return _unpickled, (self.name, cloudpickle.dumps(self.function), self._token)
+
+
+def _unpickled(name: str, function: bytes, token: str) -> OwnModel:
+    return OwnModel(name, cloudpickle.loads(function), token)
+
+
+# None for the default, the name of another built-in model, or the user's own.
+Model = str | OwnModel | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Role:
+    """The movement or the channel.
+
+    Attributes:
+        parameters: those of its functions.
+        defaults: the names of the models that the envs draw for whole batches, in compiled code.
+        stream: with an episode's key, the seed of its functions' generator.
+    """
+
+    name: str
+    parameters: tuple[str, ...]
+    built_in: dict[str, Function]
+    defaults: tuple[str, ...]
+    stream: int
+    registered: dict[str, Function] = dataclasses.field(default_factory=dict)
+
+    def register(self, name: str, function: Function) -> None:
+        if not isinstance(name, str) or not name or name in (*self.built_in, *self.defaults):
+            raise ValueError(f"name is {name!r}; it must be a string that no built-in {self.name} has")
+        self._check_signature(name, function)
+        self.registered[name] = function
+
+    def model_of(self, given: Any) -> Model:
+        """From what the user gave: a name or a function. A name is only looked up, and never imported."""
+        if given is None or isinstance(given, OwnModel):
+            return given
+        if not isinstance(given, str):
+            name = self._name_of(given)
+            self._check_signature(name, given)
+            return self.model_of(name) if name in self.built_in else OwnModel(name, given)
+        if given in self.defaults:
+            return None
+        if given in self.built_in:
+            return given
+        function = self.find(given)
+        if function is None:
+            try:
+                checks.one_of(
+                    self.name, given, list(dict.fromkeys([*self.defaults, *self.built_in, *self.registered]))
+                )
+            except ValueError as error:
+                raise ValueError(
+                    f"{error}, or a function. To name your own, call dpe_gym.register_{self.name} first; "
+                    "for the dpe command, do so in a module that you give as --import"
+                ) from None
+        return OwnModel(given, function)
+
+    def find(self, name: str) -> Function | None:
+        """A registered function by its name, or by the one that it had before it was registered."""
+        by_own_name = {_qualified_name(function): function for function in self.registered.values()}
+        return (by_own_name | self.registered).get(name)
+
+    @contextlib.contextmanager
+    def calling(self, model: Model, key: int, shape: tuple[int, ...], *arguments: Any) -> Iterator[Floats]:
+        """Call the model for the episode of `key`. A ValueError, also the caller's own, names it."""
+        function = model if isinstance(model, OwnModel) else self.built_in[str(model)]
+        where = f"the {self.name} {str(model)!r}"
+        try:
+            result = function(np.random.default_rng([key, self.stream]), *arguments)
+        except Exception as error:
+            raise ValueError(f"{where} raised {checks.cause_of(error)}") from error
+        with files.located(where):
+            yield checks.shaped("its result", _numbers(result), shape).astype(np.float64)
+
+    def _name_of(self, function: Any) -> str:
+        names = [name for name, known in (self.built_in | self.registered).items() if known is function]
+        return names[0] if names else _qualified_name(function)
+
+    def _check_signature(self, name: str, function: Any) -> None:
+        wanted = f"a function of ({', '.join(self.parameters)})"
+        if not callable(function):
+            raise ValueError(f"{self.name} is a {type(function).__name__}; it must be a name or {wanted}")
+        try:
+            inspect.signature(function).bind(*self.parameters)
+        except TypeError as error:
+            raise ValueError(f"the {self.name} {name!r} must be {wanted} ({error})") from None
+        except ValueError:
+            return  # compiled elsewhere, so that it shows no signature
+
+
+def _qualified_name(function: Any) -> str:
+    """With its module, so that a user's copy of a built-in model does not pass for that."""
+    function = getattr(function, "func", function)  # of a partial
+    named = function if hasattr(function, "__qualname__") else type(function)
+    return f"{named.__module__}.{named.__qualname__}"
+
+
+def _numbers(result: Any) -> np.ndarray:
+    array = np.ma.filled(result.astype(float), np.nan) if np.ma.isMaskedArray(result) else np.asarray(result)
+    if array.dtype.kind not in "iuf":
+        kind = array.dtype if isinstance(result, np.ndarray) else type(result).__name__
+        raise ValueError(f"its result is of type {kind}; it must be an array of real numbers")
+    return array
+
+
+MOVEMENT = Role(
+    "movement",
+    ("rng", "scenario", "n_slots"),
+    {model.__name__: model for model in (worlds.waypoints, worlds.street_grid, worlds.gauss_markov)},
+    defaults=("waypoints", "traces"),
+    stream=1,
+)
+CHANNEL = Role(
+    "channel",
+    ("rng", "scenario", "user_position_m", "server_position_m"),
+    {"path_loss": worlds.path_loss, "shadowing": worlds.shadowing},
+    defaults=("path_loss",),
+    stream=2,
+)
+ROLES = (MOVEMENT, CHANNEL)
+
+
+def register_movement(name: str, movement: Function) -> None:
+    """Let scenarios, their files and the command line name `movement(rng, scenario, n_slots)`.
+
+    It returns positions (n_slots, N, 2) in metres, with NaN while a user is absent, and draws only from
+    `rng`. Registering a name again replaces its function, in scenarios that are loaded from then on.
+    """
+    MOVEMENT.register(name, movement)
+
+
+def register_channel(name: str, channel: Function) -> None:
+    """`register_movement` for `channel(rng, scenario, user_position_m, server_position_m)`.
+
+    From users (T, N, 2) and servers (M, 2), it returns linear mean gains (T, N, M). Fading goes on top.
+    """
+    CHANNEL.register(name, channel)
