@@ -7,10 +7,13 @@ from dpe_gym.envs.batched import DPEMobilityVectorEnv, DPEVectorEnv
 from dpe_gym.envs.parallel import parallel_env
 from dpe_gym.envs.single import DPEEnv, DPEMobilityEnv
 from dpe_gym.model.allocation import Allocation, check_feasible
+from dpe_gym.model.decision import Decision
+from dpe_gym.model.dispatching import evaluate_workload
 from dpe_gym.model.episode import Episode
 from dpe_gym.model.formulas import Evaluation, evaluate
 from dpe_gym.model.instance import Instance
 from dpe_gym.model.rollout import evaluate_episode, rollout
+from dpe_gym.model.workload import Workload
 from dpe_gym.readers.loading import load_scenario
 from dpe_gym.scenarios.models import register_channel, register_movement
 from dpe_gym.scenarios.scenario import Scenario
@@ -25,13 +28,16 @@ __all__ = [
     "DPEMobilityEnv",
     "DPEMobilityVectorEnv",
     "DPEVectorEnv",
+    "Decision",
     "Episode",
     "Evaluation",
     "Instance",
     "Scenario",
+    "Workload",
     "check_feasible",
     "evaluate",
     "evaluate_episode",
+    "evaluate_workload",
     "load_scenario",
     "parallel_env",
     "register_channel",

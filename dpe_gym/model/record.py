@@ -106,7 +106,7 @@ def portable_text(name: str, value: Any, coarseness: float = 1.0) -> str:
         levels, resolution = np.log(np.abs(entries) + 1e-300) + 2_000 * (entries < 0), 1e-8
     weights = np.random.PCG64(0).random_raw(entries.size).view(np.int64) / 2.0**63
     weights += np.sign(weights)
-    step = resolution * coarseness * math.sqrt(entries.size)
+    step = resolution * coarseness * math.sqrt(max(entries.size, 1))
     return f"{np.shape(value)} {round(float((weights * levels).sum()) / step)}"
 
 

@@ -2,12 +2,14 @@
 
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, overload, runtime_checkable
 
 from dpe_gym.model.allocation import Allocation
+from dpe_gym.model.dispatching import Dispatcher, WorkloadEvaluation, dispatch_all
 from dpe_gym.model.episode import Episode, Playback
 from dpe_gym.model.formulas import Evaluation, evaluate
 from dpe_gym.model.instance import Instance
+from dpe_gym.model.workload import Workload
 from dpe_gym.support import files
 
 
@@ -38,22 +40,25 @@ class Replay:
         raise ValueError("the plan has fewer slots than the episode")
 
 
-def rollout(policy: Policy, episode: Episode | Instance) -> list[Evaluation]:
+@overload
+def rollout(policy: Policy, episode: Episode | Instance) -> list[Evaluation]: ...
+@overload
+def rollout(policy: Dispatcher, episode: Workload) -> WorkloadEvaluation: ...
+def rollout(policy: Any, episode: Episode | Instance | Workload) -> list[Evaluation] | WorkloadEvaluation:
     """Reset the policy, play it on the episode, and return an Evaluation for each slot.
 
     An instance counts as an episode of one slot. An infeasible allocation raises a ValueError.
+    On a workload, the policy needs `dispatch(decision)`, and the result is that of `evaluate_workload`.
     """
+    if isinstance(episode, Workload):
+        _prepare(policy, "dispatch", "decision")
+        return dispatch_all(policy, episode)
     return [slot.evaluation for slot in slots_of(policy, episode)]
 
 
 def slots_of(policy: Policy, episode: Episode | Instance) -> Iterator[Slot]:
     """`rollout`, slot by slot, for callers that also need the instances or the allocations."""
-    if not callable(getattr(policy, "allocate", None)):
-        raise ValueError(
-            f"policy is a {type(policy).__name__}; it must have allocate(instance), "
-            "as what solvers.policy and agents.load return does"
-        )
-    reset_if_able(policy)
+    _prepare(policy, "allocate", "instance")
     if isinstance(episode, Instance):
         yield _decide(policy, episode)
         return
@@ -94,6 +99,15 @@ def reset_if_able(policy: Any) -> None:
     except TypeError:
         return
     reset()
+
+
+def _prepare(policy: Any, method: str, argument: str) -> None:
+    if not callable(getattr(policy, method, None)):
+        raise ValueError(
+            f"policy is a {type(policy).__name__}; it must have {method}({argument}), "
+            "as what solvers.policy and agents.load return does"
+        )
+    reset_if_able(policy)
 
 
 def _decide(policy: Policy, instance: Instance) -> Slot:

@@ -16,9 +16,10 @@ from dpe_gym.readers.sources.options import READING_KEYS, options_from
 from dpe_gym.readers.sources.places import Reading, read_places
 from dpe_gym.readers.text.delimited import read_toml
 from dpe_gym.scenarios.models import CHANNEL, MOVEMENT, Role
-from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
+from dpe_gym.scenarios.parameters import MOBILITY_FIELDS, TASK_FIELDS, state_bits_error
 from dpe_gym.scenarios.presets import PRESETS
 from dpe_gym.scenarios.scenario import Scenario, refuse_own_draws
+from dpe_gym.scenarios.task_classes import class_tables
 from dpe_gym.scenarios.traces import Traces
 from dpe_gym.scenarios.windows import most_users
 from dpe_gym.support import checks, files
@@ -86,6 +87,8 @@ def _from_document(stated: dict[str, Any], overrides: dict[str, Any], path: Path
     preset = stated.pop("preset", "paper")
     checks.one_of("preset", preset, PRESETS)
     stated = _in_si(stated)
+    if _has_tasks(overrides) and not _has_tasks(PRESETS[preset] | stated):
+        stated.pop("state_bits", None)  # the keywords turn a mobility scenario into a task scenario
     if path is not None:
         stated |= {key: path.parent / stated[key] for key in stated.keys() & _FILE_KEYS}
     name = preset if path is None else path.stem
@@ -97,16 +100,36 @@ def _in_si(fields: dict[str, Any]) -> dict[str, Any]:
     for key in fields.keys() & _FILE_KEYS:
         if not isinstance(fields[key], str | os.PathLike):
             raise ValueError(f"{key} is {fields[key]!r}; it must be the path of a file")
-    return {
+    converted = {
         name: units.in_si(name, value, _SPECS[name].unit) if name in _SPECS else value
         for name, value in fields.items()
     }
+    if fields.get("task_classes") is not None:
+        converted["task_classes"] = [
+            table | {"deadline_s": units.in_si("deadline_s", table["deadline_s"], "s")}
+            for table in class_tables(fields["task_classes"])
+        ]
+    return converted
+
+
+def _has_tasks(fields: dict[str, Any]) -> bool:
+    return any(fields.get(name) is not None for name in TASK_FIELDS)
+
+
+def _check_task_fields(stated: dict[str, Any]) -> None:
+    if "state_bits" in stated:
+        raise state_bits_error(stated["state_bits"])
+    for name in stated.keys() & TASK_FIELDS.keys():
+        if stated[name] is None:
+            raise ValueError(f"{name} is None, but a task scenario needs it; give a value or leave it out")
 
 
 def _build(
     base: dict[str, Any], stated: dict[str, Any], overrides: dict[str, Any], cls: type[Scenario] = Scenario
 ) -> Loaded:
     """A keyword overrides a site file's column, which overrides what was stated, which overrides the base."""
+    if _has_tasks(base) or _has_tasks(stated):
+        _check_task_fields(stated)
     if stated.get("state_bits", 0) is None:
         _refuse_mobility_fields(overrides if "state_bits" in overrides else stated)
     if "traces_file" in stated:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,9 +12,11 @@ from dpe_gym.model.episode import check_episode_size
 from dpe_gym.model.migration import check_move_slots
 from dpe_gym.model.network import Network, quantity
 from dpe_gym.model.record import ADDED
+from dpe_gym.model.workload import TaskNetwork, checked_units, count_actions, most_tasks
 from dpe_gym.scenarios.models import ROLES, OwnModel
-from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
 from dpe_gym.scenarios.strays import strays
+from dpe_gym.scenarios.task_classes import TASK_CLASSES, checked_classes
 from dpe_gym.scenarios.traces import Traces
 from dpe_gym.scenarios.windows import Windows
 from dpe_gym.support import checks
@@ -37,6 +40,13 @@ MOBILITY_FIELDS = (
     "max_gap_s",
     "traces",
 )
+# With the values that a task scenario has unless it states others.
+TASK_FIELDS = {
+    "task_rate_hz": 0.075,
+    "task_classes": TASK_CLASSES,
+    "server_units": TaskNetwork.server_units,
+    "unit_sizes": TaskNetwork.unit_sizes,
+}
 
 _SPREAD_DB = checks.Range(0, 30, "from 0 to 30")
 _BLOCK = checks.Range(1, 1e30, "at least 1")
@@ -109,9 +119,17 @@ class Parameters(Network):
         300.0, "one", NON_NEGATIVE, "s", "in a longer gap of its trace, a user is idle", added=True
     )
 
+    # Any of these turns a scenario into a task scenario, which has all four. The others have none.
+    task_rate_hz: Floats | None = quantity(
+        None, "user", NON_NEGATIVE, "Hz", "tasks a second from an active user", added=True
+    )
+    task_classes: Any = dataclasses.field(default=None, metadata=ADDED)  # a tuple of TaskClass
+    server_units: Any = dataclasses.field(default=None, metadata=ADDED)  # an int
+    unit_sizes: Any = dataclasses.field(default=None, metadata=ADDED)  # a tuple of ints
+
     @property
     def mobile(self) -> bool:
-        """True for a scenario of DPEMobility-v0, false for one of DPE-v0."""
+        """True for a scenario of DPEMobility-v0, false for one of DPE-v0 or DPETasks-v0."""
         return self.problem is MOBILITY
 
     @functools.cached_property
@@ -133,10 +151,12 @@ class Parameters(Network):
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and lists, ready for `json.dump`. Traces are in it whole, and functions by name."""
         document = super().to_dict() | {role: model.name for role, model in own_models(self).items()}
+        if self.problem is TASKS:
+            document["task_classes"] = [task_class._asdict() for task_class in self.task_classes]
         return document if self.traces is None else document | {"traces": self.traces.to_dict()}
 
     def _values(self) -> dict[str, Any]:
-        """Format 1 stores no `problem`. There, a `state_bits` marks a mobility scenario."""
+        """Format 1 stores no `problem`. There, `state_bits` marks mobility, and a task field tasks."""
         return {name: value for name, value in super()._values().items() if name != "problem"}
 
     def __eq__(self, other: object) -> bool:
@@ -167,6 +187,7 @@ class Parameters(Network):
         self._check_optional("user_position_m", (pool[0], 2))
         self._check_mobility()
         self._check_traces()
+        self._check_tasks()
         if np.any(self.min_data_bits > self.max_data_bits):
             raise ValueError(
                 f"min_data_bits reaches {np.max(self.min_data_bits):g}; it must be at most max_data_bits "
@@ -176,7 +197,14 @@ class Parameters(Network):
     def _convert_problem(self) -> None:
         checks.one_of("problem", self.problem, [kind.value for kind in ProblemKind])
         self._set("problem", ProblemKind(self.problem))
-        if self.problem is STATIC and self._values().keys() & MOBILITY_FIELDS:
+        if self.problem is TASKS or self._values().keys() & TASK_FIELDS.keys():
+            if self.problem is not MOBILITY and self.state_bits is not None:
+                raise state_bits_error(self.state_bits)
+            self._set("problem", TASKS)
+            self._set("state_bits", None)
+            for name in TASK_FIELDS.keys() - self._values().keys():
+                self._set(name, TASK_FIELDS[name])
+        elif self.problem is STATIC and self._values().keys() & MOBILITY_FIELDS:
             self._set("problem", MOBILITY)
             self._set("state_bits", STATE_BITS if self.state_bits is None else self.state_bits)
         elif self.problem is MOBILITY and self.state_bits is None:
@@ -201,7 +229,7 @@ class Parameters(Network):
         if self.venue_slots % 1:
             raise ValueError(f"venue_slots is {self.venue_slots:g}; it must be a whole number")
         self._set("venue_slots", int(self.venue_slots))
-        if self.state_bits is None:
+        if self.problem is STATIC:
             return
         if self.gain is not None:
             raise ValueError("gain is given, but moving users get theirs from the channel; leave it out")
@@ -217,7 +245,22 @@ class Parameters(Network):
                 f"it must be 1 or at most {self.session_slots / (self.session_slots + 1):.4g}"
             )
         check_episode_size(self.episode_length, self.n_users, self.n_servers)
-        check_move_slots(self.state_bits, self.link_bps, self.slot_s)
+        if self.state_bits is not None:
+            check_move_slots(self.state_bits, self.link_bps, self.slot_s)
+
+    def _check_tasks(self) -> None:
+        if self.problem is not TASKS:
+            return
+        self._set("task_classes", checked_classes(self.task_classes))
+        server_units, unit_sizes = checked_units(self.server_units, self.unit_sizes)
+        self._set("server_units", server_units)
+        self._set("unit_sizes", unit_sizes)
+        n_actions = count_actions(self.n_servers, unit_sizes)
+        if room_for_tasks(self) > most_tasks(n_actions):
+            raise ValueError(
+                f"task_rate_hz x n_users x episode_length x slot_s can give {room_for_tasks(self):,} tasks; "
+                f"with {n_actions:,} actions the limit is {most_tasks(n_actions):,}"
+            )
 
     def _check_traces(self) -> None:
         if self.traces is None:
@@ -232,6 +275,17 @@ class Parameters(Network):
             if getattr(self, name) is not None:
                 raise ValueError(f"{name} is given, but the users come from the traces; leave it out")
         windows_of(self)  # refuses more users than the traces have
+
+
+def state_bits_error(state_bits: Any) -> ValueError:
+    return ValueError(f"state_bits is {state_bits}, but tasks have no state to migrate; leave it out")
+
+
+def room_for_tasks(scenario: Parameters) -> int:
+    """More than a workload will have: a Poisson count passes this with a chance below 1e-15."""
+    top_hz = float(np.max(np.asarray(scenario.task_rate_hz)))
+    mean = top_hz * scenario.n_users * scenario.episode_length * scenario.slot_s
+    return math.ceil(mean + 8 * math.sqrt(mean) + 16)
 
 
 def own_models(scenario: Parameters) -> dict[str, OwnModel]:

@@ -20,7 +20,8 @@ class Placement(NamedTuple):
     fields: dict[str, Any]
     given_gain: Floats | None  # (B, N, M), if the scenario has measured gains
     data_range: Floats  # (B, N, 2)
-    state_bits: Floats  # (B, N), or one number; 0 in a static scenario
+    state_bits: Floats  # (B, N), or one number; 0 without migration
+    task_rate_hz: Floats  # (B, N), or one number; 0 without tasks
     cast: Cast | None  # with traces
 
     def first_state(self, keys: draws.Keys, mean_gain: Floats, fading: bool) -> tuple[Floats, Floats]:
@@ -73,7 +74,8 @@ def place(scenario: Parameters, keys: draws.Keys) -> Placement:
     data_range = np.empty((len(keys), scenario.n_users, 2))
     data_range[..., 0], data_range[..., 1] = (chosen(limit, "user") for limit in data_limits(scenario))
     state_bits = chosen(0.0 if scenario.state_bits is None else scenario.state_bits, "user")
-    return Placement(fields, given_gain, data_range, state_bits, cast)
+    task_rate_hz = chosen(0.0 if scenario.task_rate_hz is None else scenario.task_rate_hz, "user")
+    return Placement(fields, given_gain, data_range, state_bits, task_rate_hz, cast)
 
 
 def data_limits(scenario: Parameters) -> tuple[Floats, Floats]:

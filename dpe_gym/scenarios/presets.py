@@ -3,7 +3,7 @@
 from typing import Any
 
 from dpe_gym.scenarios.parameters import STATE_BITS
-from dpe_gym.scenarios.problems import MOBILITY
+from dpe_gym.scenarios.problems import MOBILITY, TASKS
 from dpe_gym.scenarios.scenario import Scenario
 
 _MOBILE = {
@@ -46,6 +46,16 @@ PRESETS: dict[str, dict[str, Any]] = {
     "metro": _MOBILE
     | {"n_users": 200, "n_servers": 16, "radius_m": 3000, "crowd_share": 0.3, "active_share": 0.7},
     "streets": _COMMUTE | {"movement": "street_grid", "channel": "shadowing"},
+}
+
+# With the paper's 1 GHz, a device would finish a task sooner and more cheaply than any server.
+_TASKS = {"problem": TASKS, "state_bits": None, "episode_length": 16, "user_cpu_hz": 1e8}
+PRESETS |= {
+    "sensors": PRESETS["commute"] | _TASKS | {"task_rate_hz": 0.075},
+    "stadium": PRESETS["festival"]
+    | _TASKS
+    | {"task_rate_hz": 0.1, "server_cpu_hz": 1e10, "bandwidth_hz": 5e6},
+    "district": PRESETS["metro"] | _TASKS | {"task_rate_hz": 0.065},
 }
 
 

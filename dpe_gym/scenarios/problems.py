@@ -12,6 +12,7 @@ class ProblemKind(enum.StrEnum):
 
     STATIC = "static", "DPE-v0", "paper", "is static"
     MOBILITY = "mobility", "DPEMobility-v0", "commute", "has mobility"
+    TASKS = "tasks", "DPETasks-v0", "sensors", "has tasks"
 
     def __new__(cls, name: str, env_id: str = "", preset: str = "", trait: str = "") -> "ProblemKind":
         kind = str.__new__(cls, name)
@@ -19,4 +20,4 @@ class ProblemKind(enum.StrEnum):
         return kind
 
 
-STATIC, MOBILITY = ProblemKind.STATIC, ProblemKind.MOBILITY
+STATIC, MOBILITY, TASKS = ProblemKind.STATIC, ProblemKind.MOBILITY, ProblemKind.TASKS

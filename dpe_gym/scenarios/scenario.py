@@ -1,28 +1,30 @@
-"""A distribution over instances, or over episodes."""
+"""A distribution over instances, episodes or workloads."""
 
 import dataclasses
 import functools
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from dpe_gym.model.episode import Episode, Playback
 from dpe_gym.model.instance import Instance
-from dpe_gym.model.network import with_implied_mean_gain
+from dpe_gym.model.network import Network, with_implied_mean_gain
 from dpe_gym.model.record import portable_text
+from dpe_gym.model.workload import Workload
 from dpe_gym.scenarios import draws
+from dpe_gym.scenarios.arrivals import draw_workload
 from dpe_gym.scenarios.mean_gains import mean_gains_at_rest
 from dpe_gym.scenarios.parameters import Parameters, own_models
 from dpe_gym.scenarios.placement import place
-from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
 from dpe_gym.scenarios.timeline import draw_timeline, empty_timeline, slots_drawn
 from dpe_gym.support import files
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Scenario(Parameters):
-    """How instances or episodes are drawn. Get one from `load_scenario`; the defaults are the paper's.
+    """How instances, episodes or workloads are drawn. Get one from `load_scenario`.
 
     Positions and `gain` are optional and fix the sites. Where they have more rows than `n_users` or
     `n_servers`, each episode takes a random subset, and per-site fields have one value for each row.
@@ -50,6 +52,14 @@ class Scenario(Parameters):
         require_problem(self, [MOBILITY], "sample_episode")
         return self._episode(seed, self.episode_length)
 
+    def sample_workload(self, seed: int = 0) -> Workload:
+        """Draw a workload: the one that DPETasks-v0 plays after `reset(seed=seed)`.
+
+        Seeds from 2**40 upwards are held out, as for `sample`.
+        """
+        require_problem(self, [TASKS], "sample_workload")
+        return draw_workload(self, draws.seed_key(seed))
+
     def _content(self) -> dict[str, Any]:
         """A user's function counts by what it draws, which covers the helpers and files that it reads."""
         own = dict.fromkeys(own_models(self), "own")
@@ -57,10 +67,12 @@ class Scenario(Parameters):
 
     @functools.cached_property
     def _probe(self) -> str:
-        def drawn(seed: int) -> str:
-            return drawn_digest(self.sample(seed) if self.problem is STATIC else self.sample_episode(seed))
-
-        first, second, first_again = map(drawn, (0, 1, 0))
+        draw: dict[ProblemKind, Callable[[int], Network]] = {
+            STATIC: self.sample,
+            MOBILITY: self.sample_episode,
+            TASKS: self.sample_workload,
+        }
+        first, second, first_again = (drawn_digest(draw[self.problem](seed)) for seed in (0, 1, 0))
         if first != first_again:
             names = " or ".join(f"the {role} {model.name!r}" for role, model in own_models(self).items())
             raise ValueError(f"one seed gave two different worlds; {names} must draw only from its rng")
@@ -81,7 +93,7 @@ class Scenario(Parameters):
         return with_implied_mean_gain(drawn, self.channel is None)
 
 
-def drawn_digest(drawn: Instance | Episode) -> str:
+def drawn_digest(drawn: Network) -> str:
     """As `portable_digest`, but coarse enough for a function that computes in float32."""
     return files.digest(
         *(portable_text(name, value, coarseness=1e3) for name, value in drawn._values().items())
@@ -99,7 +111,7 @@ def require_problem(scenario: Scenario, kinds: Collection[ProblemKind], what: st
 
 def refuse_own_draws(scenario: Scenario) -> None:
     """The envs draw in compiled batches, so they would silently ignore a subclass's draws."""
-    for name in ("sample", "sample_episode"):
+    for name in ("sample", "sample_episode", "sample_workload"):
         if getattr(type(scenario), name) is not getattr(Scenario, name):
             raise ValueError(
                 f"{type(scenario).__name__} overrides {name}, which the envs cannot follow; "

@@ -1,0 +1,110 @@
+"""Playing a workload: a policy gets one task at a time, and so cannot see the future."""
+
+import dataclasses
+import operator
+import reprlib
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dpe_gym.model.decision import N_OUTLOOK_ROWS, Decision, add_demand, decision_of, write_outlook
+from dpe_gym.model.queues import empty_queues, serve
+from dpe_gym.model.task_tables import TaskTables, task_tables
+from dpe_gym.model.workload import Workload, task_indices
+from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.support.jit import bind, lean
+
+
+@runtime_checkable
+class Dispatcher(Protocol):
+    """Anything with `dispatch`. It may also have `reset()`, which is then called before each workload."""
+
+    def dispatch(self, decision: Decision) -> int: ...
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WorkloadEvaluation:
+    """What actions earn on a workload: `dpe`, the sum of the rewards, and for each task arrays (K,).
+
+    The delay includes the wait. A task holds its units from `start_s` for `hold_s`. For a task that is
+    dropped, whether rejected, late or without a link, every number is 0.
+    """
+
+    dpe: float
+    actions: Ints
+    reward: Floats
+    delay_s: Floats
+    energy_j: Floats
+    dropped: NDArray[np.bool_]
+    start_s: Floats
+    hold_s: Floats
+
+
+def evaluate_workload(workload: Workload, actions: ArrayLike) -> WorkloadEvaluation:
+    """Score a plan, which is an action of DPETasks-v0 for each task."""
+    tables = task_tables(workload)
+    return _evaluate(workload, tables, task_indices("actions", actions, workload.n_actions, workload.n_tasks))
+
+
+def dispatch_all(policy: Dispatcher, workload: Workload) -> WorkloadEvaluation:
+    """Ask the policy about each task in turn, and score its actions."""
+    tables, free_s = task_tables(workload), empty_queues(workload)
+    demand = np.zeros(workload.n_servers + workload.n_users)
+    outlook = np.empty((N_OUTLOOK_ROWS, workload.n_actions))
+    advance = bind(_advance, (0, 0), (tables, free_s, demand, outlook))
+    actions, action, n_actions = [], 0, workload.n_actions
+    for task in range(workload.n_tasks):
+        advance(task, action)
+        action = checked_action(
+            policy.dispatch(decision_of(workload, task, free_s.copy(), outlook.copy())), n_actions
+        )
+        actions.append(action)
+    return _evaluate(workload, tables, np.array(actions, np.int64))
+
+
+def checked_action(action: Any, n_actions: int) -> int:
+    try:
+        index = operator.index(action)
+    except TypeError:
+        index = -1
+    if not 0 <= index < n_actions or isinstance(action, bool):
+        raise ValueError(
+            f"the action is {reprlib.repr(action)}; it must be one whole number from 0 to {n_actions - 1}"
+        )
+    return index
+
+
+def _evaluate(workload: Workload, tables: TaskTables, actions: Ints) -> WorkloadEvaluation:
+    actions, start_s, reward = actions.copy(), np.empty(len(actions)), np.empty(len(actions))
+    _serve_all(tables, actions, empty_queues(workload), start_s, reward)
+    dropped, chosen = np.isnan(start_s), (np.arange(len(actions)), actions)
+    return WorkloadEvaluation(
+        dpe=float(reward.sum()),
+        actions=actions,
+        reward=reward,
+        delay_s=np.where(dropped, 0.0, start_s - workload.arrival_s + tables.delay_s[chosen]),
+        energy_j=np.where(dropped, 0.0, tables.energy_j[chosen]),
+        dropped=dropped,
+        start_s=np.where(dropped, 0.0, start_s),
+        hold_s=np.where(dropped, 0.0, tables.hold_s[chosen]),
+    )
+
+
+@lean
+def _serve_all(tables: TaskTables, actions: Ints, free_s: Floats, start_s: Floats, reward: Floats) -> None:
+    for task in range(len(actions)):
+        start_s[task], reward[task] = serve(tables, task, actions[task], free_s)
+
+
+@lean
+def _advance(
+    task: int, last_action: int, tables: TaskTables, free_s: Floats, demand: Floats, outlook: Floats
+) -> None:
+    """Serve the task before `task`, if there is one, and then look at `task`."""
+    elapsed_s = tables.arrival_s[task]
+    if task:
+        serve(tables, task - 1, last_action, free_s)
+        elapsed_s -= tables.arrival_s[task - 1]
+    add_demand(tables, task, elapsed_s, demand)
+    write_outlook(tables, task, free_s, demand, outlook)
