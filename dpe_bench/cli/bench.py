@@ -32,6 +32,7 @@ def bench(
             "LABEL=A+B reports training seeds together. By default, all that ship."
         ),
     ] = None,
+    tests: Annotated[Path | None, Option(help="A folder of your own instances or episodes, as JSON.")] = None,
     instances: Annotated[
         int | None,
         count(
@@ -49,12 +50,18 @@ def bench(
     overwrite: Overwrite = False,
 ) -> None:
     """Compare methods on the same test instances or episodes."""
-    scenario = scenario or default_preset(fields)
-    source = scenario_from(scenario, fields)
-    out = out or unused_folder(Path("results", Path(scenario).stem))
+    if scenario is None and tests is None:
+        scenario = default_preset(fields)
+    elif scenario is None and fields:
+        raise ValueError(
+            f"--tests is given, so name the --scenario whose {next(iter(fields))} you are setting"
+        )
+    source = None if scenario is None else scenario_from(scenario, fields)
+    out = out or unused_folder(Path("results", Path(tests or str(scenario)).stem))
     results = benchmark(
         methods,
         source,
+        tests=tests,
         instances=instances,
         out=out,
         jobs=jobs,

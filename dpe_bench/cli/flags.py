@@ -6,19 +6,22 @@ import re
 import tomllib
 from collections.abc import Callable
 from decimal import Decimal
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer import Option
 
+from dpe_bench.methods.importing import import_module
 from dpe_bench.reports.tables import printable
 from dpe_gym import Scenario
 from dpe_gym.readers.loading import read_scenario
 from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
 from dpe_gym.scenarios.presets import PRESETS
+from dpe_gym.support import files
 
 SCENARIO_HELP = f"A preset ({', '.join(PRESETS)}) or a TOML file."
-DEFAULT_HELP = "By default paper, or commute with --traces or --state-bits."
+DEFAULT_HELP = "By default paper, or commute with --traces, --movement or --state-bits."
 Jobs = Annotated[int, Option(help="Worker processes; -1 for one on each core.")]
 Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run left in --out.")]
@@ -55,6 +58,14 @@ _SCENARIO_FLAGS = {
     "radius_m": _text("--radius", "LENGTH", "The radius of the area, such as 2km."),
     "merge_within_m": _text("--merge-within", "LENGTH", "Merge servers this close; 0 for cells on one mast."),
     "state_bits": _text("--state-bits", "SIZE", "What follows a user to a new server, such as 200MB."),
+    "movement": _text("--movement", "NAME", "waypoints, street_grid, gauss_markov or a registered model."),
+    "channel": _text("--channel", "NAME", "path_loss, shadowing or a registered model."),
+    "imports": Annotated[
+        list[str] | None,
+        Option(
+            "--import", metavar="MODULE", help="Run this module or .py file first, to register its models."
+        ),
+    ],
     "others": Annotated[
         list[str] | None, Option("--field", metavar="NAME=VALUE", help="Any field of the scenario.")
     ],
@@ -67,6 +78,9 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
         fields = given(**{name: arguments.pop(name) for name in _SCENARIO_FLAGS})
+        for source in fields.pop("imports", ()):
+            with files.located(f"--import {source}"):
+                import_module(source, str(Path.cwd()))
         if "columns" in fields:
             fields["columns"] = ",".join(fields["columns"])
         others = pairs("--field", fields.pop("others", None))

@@ -44,6 +44,8 @@ preset = "{name}"
 # episode_length = {scenario.episode_length}  # steps on one placement
 # fading = true  # new Rayleigh fading at each step; off by default with measured gains
 
+# channel = "{channel}"  # path_loss, shadowing, or the name of a model that you register
+
 # Your own sites and gains, in files relative to this one. A smaller n_users or n_servers samples from them.
 # servers_file = "servers.csv"  # latitude and longitude, or x and y in metres; name; any server field
 # users_file = "users.csv"  # likewise, with any user field
@@ -53,10 +55,11 @@ _GAINS = """\
 # gain_unit = "dB"  # or "linear"
 """
 _TRACES = """\
+# movement = "{movement}"  # waypoints, street_grid, gauss_markov, or a model that you register
 # traces_file = "cars.xml"  # recorded movement, in place of the waypoints, speeds and sessions below
 """
 _FILES = {STATIC: _GAINS, MOBILITY: _TRACES}
-_MOVING = [field for field in MOBILITY_FIELDS if field not in ("traces", "max_gap_s")]
+_MOVING = [field for field in MOBILITY_FIELDS if field not in ("movement", "traces", "max_gap_s")]
 _OWN_SECTIONS = {STATIC: {}, MOBILITY: {"Movement, sessions and migration.": _MOVING}}
 
 
@@ -68,7 +71,9 @@ def print_scenario(name: Annotated[str, Argument(help=f"{', '.join(PRESETS)}.")]
 def scenario_text(name: str) -> str:
     checks.one_of("preset", name, PRESETS)
     scenario = load_scenario(name)
-    head = _HEAD.format(name=name, scenario=scenario) + _FILES[scenario.problem]
+    head = _HEAD.format(name=name, scenario=scenario, channel=scenario.channel or "path_loss") + _FILES[
+        scenario.problem
+    ].format(movement=scenario.movement or "waypoints")
     lines = [head.rstrip()]
     for heading, fields in _OWN_SECTIONS[scenario.problem].items():
         lines += _section(heading, fields, scenario)

@@ -27,7 +27,7 @@ from dpe_bench.methods.policies import ObservingPolicy
 from dpe_bench.problems import PROBLEMS, problem_of
 from dpe_bench.problems.playing import TERMS, Played, Test
 from dpe_bench.reports.tables import duration
-from dpe_bench.running.suites import read_test
+from dpe_bench.running.given_tests import read_test
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.scenarios.placement import data_limits
 from dpe_gym.scenarios.problems import STATIC

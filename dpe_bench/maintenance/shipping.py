@@ -23,7 +23,7 @@ _STATIC = ("daur", "daur_tuned", "aauco", "gucro", "market")
 _MOBILE = ("hindsight", "lookahead", "hysteresis", "optimal")
 METHODS = {
     **dict.fromkeys(("paper", "hotspot", "mixed", "city"), _STATIC),
-    **dict.fromkeys(("commute", "festival"), (*_MOBILE, "daur")),
+    **dict.fromkeys(("commute", "festival", "streets"), (*_MOBILE, "daur")),
     "metro": _MOBILE,
 }
 

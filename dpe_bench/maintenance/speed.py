@@ -65,8 +65,8 @@ def _stepper(env: Any, steps: int) -> Callable[[int], None]:
     return run
 
 
-def _step_race(what: str, ours: Any, theirs: Any, steps: int, target: float) -> Line:
-    first, second = _medians(_stepper(ours, steps), _stepper(theirs, steps), repeats=21)
+def _step_race(what: str, ours: Any, theirs: Any, steps: int, target: float, repeats: int = 21) -> Line:
+    first, second = _medians(_stepper(ours, steps), _stepper(theirs, steps), repeats=repeats)
     count = steps * getattr(ours, "num_envs", 1)
     return Line(f"steps/s, {what}", f"{count / first:,.0f} and {count / second:,.0f}", second / first, target)
 
@@ -86,6 +86,14 @@ def mobility() -> Iterator[Line]:
         yield _step_race(f"commute over hotspot, {what}", *pair, steps, target)
     for name, scenario in (("DPE-v0", "hotspot"), ("DPEMobility-v0", "commute")):
         yield _exact_resources(partial(gym.make, name, scenario=scenario), scenario)
+
+
+def worlds() -> Iterator[Line]:
+    single = partial(gym.make, "DPEMobilityAssociation-v0")
+    batch = partial(gym.make_vec, "DPEMobilityAssociation-v0", 64)
+    for what, make, steps in (("gym.make", single, 640), ("64 envs", batch, 65)):
+        pair = make(scenario="streets"), make(scenario="commute")
+        yield _step_race(f"streets over commute, ExactResources, {what}", *pair, steps, 0.6, repeats=7)
 
 
 def _exact_resources(make: Callable[[], Any], scenario: str) -> Line:
@@ -287,7 +295,7 @@ def traces() -> Iterator[Line]:
 
 PARTS = {
     part.__name__: part
-    for part in (envs, mobility, daur, optimal, hindsight, gnn, gnn_mobile, scaling, traces)
+    for part in (envs, mobility, worlds, daur, optimal, hindsight, gnn, gnn_mobile, scaling, traces)
 }
 
 

@@ -1,11 +1,15 @@
 """The user's code, named as "module:name" or "file.py:name"."""
 
+import contextlib
 import functools
 import importlib
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+import cloudpickle
 
 from dpe_gym.support import files
 from dpe_gym.support.shared_names import NameTaken, importing_from
@@ -22,18 +26,27 @@ def is_reference(text: str) -> bool:
 def import_object(reference: str, directory: str) -> tuple[Any, Path | None]:
     """The object, and the file of its module. Relative names start from `directory`."""
     source, _, name = reference.rpartition(":")
-    try:
-        if source.endswith(".py"):
-            module = _from_file(Path(directory, source))
-        else:
-            module = _by_name(source, directory)
+    module = import_module(source, directory)
+    with _as_bad_input():
         found = functools.reduce(getattr, name.split("."), module)
+    file = getattr(module, "__file__", None)
+    return found, Path(file) if file else None
+
+
+def import_module(source: str, directory: str) -> ModuleType:
+    """By its name, or by the path of its file."""
+    with _as_bad_input():
+        return _from_file(Path(directory, source)) if source.endswith(".py") else _by_name(source, directory)
+
+
+@contextlib.contextmanager
+def _as_bad_input() -> Iterator[None]:
+    try:
+        yield
     except NameTaken:
         raise
     except Exception as error:
         raise ValueError(f"cannot be imported ({type(error).__name__}: {error})") from None
-    file = getattr(module, "__file__", None)
-    return found, Path(file) if file else None
 
 
 def _from_file(path: Path) -> ModuleType:
@@ -49,6 +62,8 @@ def _from_file(path: Path) -> ModuleType:
         except BaseException:
             del sys.modules[name]
             raise
+        # No worker could import it by that name.
+        cloudpickle.register_pickle_by_value(module)
     return sys.modules[name]
 
 

@@ -107,6 +107,7 @@ PROBLEM = Problem(
     draw=Scenario.sample_episode,
     suite_sizes=(20, 5),
     scenario_for=_scenario_for,
+    common_fields=("n_users", "n_servers", "slot_s"),
     play=_play,
     decisions=lambda scenario: scenario.episode_length,
     reference="hindsight",

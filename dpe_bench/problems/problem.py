@@ -51,6 +51,7 @@ class Problem:
         draw: the test of a scenario and a seed.
         suite_sizes: the default number of tests, on a small and on a large scenario.
         scenario_for: the scenario that goes with a stored test, if the user names none.
+        common_fields: those that methods read from the scenario, and in which given tests must agree.
         play: a policy's decisions on a test.
         solve_cached: a solver's play from the solvers' own cache, where a test is a single decision.
         decisions: how many a test of this scenario takes.
@@ -66,6 +67,7 @@ class Problem:
     draw: Callable[[Scenario, int], Any]
     suite_sizes: tuple[int, int]
     scenario_for: Callable[[Any, str], Scenario]
+    common_fields: tuple[str, ...] = ("n_users", "n_servers")
     play: Callable[[Policy, Any], Played]
     solve_cached: Callable[[str, Any], Played] | None = None
     decisions: Callable[[Scenario], int]

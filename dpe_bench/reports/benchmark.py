@@ -7,6 +7,7 @@ from dpe_bench.methods.lineup import Methods
 from dpe_bench.reports.results import OUTPUTS, TABLE, Results, write_results
 from dpe_bench.reports.statistics import summarise
 from dpe_bench.running import runner
+from dpe_bench.running.given_tests import Tests, read_tests, scenario_of
 from dpe_bench.running.journal import open_journal, stored_run
 from dpe_bench.running.runner import Contest, Rows
 from dpe_bench.running.suites import suite
@@ -18,8 +19,9 @@ from dpe_gym.support.files import PathLike
 
 def benchmark(
     methods: Methods | None = None,
-    scenario: ScenarioLike = "paper",
+    scenario: ScenarioLike | None = None,
     *,
+    tests: Tests | None = None,
     instances: int | None = None,
     out: PathLike | None = None,
     jobs: int = 1,
@@ -40,6 +42,9 @@ def benchmark(
             solver's or shipped agent's name, a run folder, "module:function", an SB3 zip, a function from
             observation to action, an object with `predict` or `allocate`, or what `per_user` returns.
             By default, all that ship.
+        scenario: "paper" by default. With `tests`, it tells the methods the scales and rules to assume.
+        tests: instances or episodes that were made elsewhere, in place of the scenario's own: a list, or a
+            folder of JSON files.
         instances: how many of the test instances or episodes; see `suite`.
         out: a folder for the results. A run with the same settings that is already there carries on.
         jobs: worker processes; -1 for one on each core. Python objects always run in this process.
@@ -51,12 +56,19 @@ def benchmark(
         progress: show a progress bar on standard error.
     """
     check_workers(jobs, dask)
-    scenario, folder = load_scenario(scenario), None if out is None else Path(out)
+    folder, given = (
+        None if out is None else Path(out),
+        None if tests is None else read_tests(tests, instances),
+    )
+    if given is None:
+        scenario = load_scenario("paper" if scenario is None else scenario)
+    else:
+        scenario = scenario_of(list(given.values()), scenario, "tests")
     earlier = stored_run(None if overwrite else folder)
     contest = runner.line_up(
         methods,
         scenario,
-        suite(scenario, instances),
+        given or suite(scenario, instances),
         earlier,
         daur=daur,
         fresh=fresh,

@@ -44,8 +44,12 @@ def notes(summary: Summary) -> list[str]:
 def _on_the_score(summary: Summary) -> Iterator[str]:
     settings, reference, wording = summary["settings"], summary["reference"], problem_in(summary).wording
     best, test = reference["method"], wording.test
+    count, name = settings["instances"], _scenario_name(summary["scenario"])
+    played = f"{name}, {count} test {test}s"
+    if "tests" in settings:
+        played = f"{count} {test}s that were given, and are no preset's test set; the methods assume {name}"
     yield (
-        f"{_scenario_name(summary['scenario'])}, {settings['instances']} test {test}s. "
+        f"{played}. "
         f"Score = 1 - ({best} DPE - DPE) / {best} server DPE. "
         "Brackets: paired 95% bootstrap intervals. Time: the median per decision."
     )

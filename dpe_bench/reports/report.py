@@ -123,10 +123,16 @@ def _over_time(summary: Summary, rows: Rows) -> Figure:
     rewards.set_ylabel("reward (DPE)")
     scores.set(xlabel="slot", ylabel="score")
     scores.xaxis.set_major_locator(MaxNLocator(integer=True))
-    best_dpe = column(rows, [best], "slot_dpe").mean(axis=(0, 1))
+    # Given episodes may differ in length.
+    n_slots = min(len(row["slot_dpe"]) for row in rows[best])
+
+    def mean_curve(names: list[str]) -> Any:
+        return np.mean([row["slot_dpe"][:n_slots] for name in names for row in rows[name]], axis=0)
+
+    best_dpe = mean_curve([best])
     best_server_dpe = column(rows, [best], "server_dpe").mean() or 1.0
     for index, method in enumerate(methods.values()):
-        dpe = column(rows, list(method["runs"]), "slot_dpe").mean(axis=(0, 1))
+        dpe = mean_curve(list(method["runs"]))
         rewards.plot(dpe, color=_colour(index))
         scores.plot(1 - (best_dpe - dpe) / best_server_dpe, color=_colour(index))
     # One very poor method would press all others into a line.

@@ -21,7 +21,9 @@ from dpe_bench.running.trials import Result, Trial, run_trial
 from dpe_bench.running.workers import run_tasks
 from dpe_gym import Scenario
 from dpe_gym.scenarios.draws import TEST_SEED
+from dpe_gym.scenarios.parameters import own_models
 from dpe_gym.scenarios.presets import preset_of
+from dpe_gym.scenarios.scenario import drawn_digest
 from dpe_gym.support import files
 from dpe_gym.support.progress import progress_bar
 from dpe_gym.support.versions import versions
@@ -39,6 +41,7 @@ class Contest(NamedTuple):
     problem: Problem
     preset: str | None  # the one whose shipped plans hold for these tests
     tests: Sequence[Test]
+    test_names: list[str] | None  # of tests that the user gave
     groups: Groups
     listed: dict[str, Entrant]  # those of `groups`, by name
     everyone: dict[str, Entrant]  # those and the references
@@ -49,14 +52,16 @@ class Contest(NamedTuple):
 def line_up(
     methods: Methods | None,
     scenario: Scenario,
-    tests: Sequence[Test],
+    tests: Sequence[Test] | dict[str, Test],
     stored: Stored,
     *,
     daur: bool,
     fresh: bool,
     trust_pickle: bool,
 ) -> Contest:
-    """Check that every method loads and fits. `stored` is the run to carry on, if any."""
+    """Check that every method loads and fits. Given tests come by name. `stored` is a run to carry on."""
+    names = list(tests) if isinstance(tests, dict) else None
+    tests = list(tests.values()) if isinstance(tests, dict) else tests
     problem, earlier = PROBLEMS[scenario.problem], stored.settings.get("methods", {})
     if methods is None:
         methods = resuming.earlier_defaults(lineup.default_methods(scenario), earlier)
@@ -76,7 +81,20 @@ def line_up(
     }
     if fresh:
         settings["fresh"] = True
-    return Contest(scenario, problem, preset_of(scenario), tests, groups, listed, everyone, settings, earlier)
+    if names:
+        settings["tests"] = files.digest(*map(drawn_digest, tests))[:16]
+    return Contest(
+        scenario,
+        problem,
+        None if names else preset_of(scenario),
+        tests,
+        names,
+        groups,
+        listed,
+        everyone,
+        settings,
+        earlier,
+    )
 
 
 def run(
@@ -98,12 +116,14 @@ def run(
             bar.advance()
     origins = {
         "settings": contest.settings,
-        "seeds": {"first_instance": TEST_SEED, "solvers": 0},
+        "seeds": {"first_instance": None if contest.test_names else TEST_SEED, "solvers": 0},
         "versions": versions(),
         "reused_results": reused,
         "results_by_version": resuming.count_versions(journal.results),
         "with_earlier_weights": outdated,
     }
+    if contest.test_names:
+        origins["tests"] = contest.test_names
     return origins, {
         name: [_row(contest, journal, key_of(one, name)) for one in numbers] for name in everyone
     }
@@ -123,8 +143,10 @@ def _missing_results(
 
     here = [entrant for entrant in contest.everyone.values() if entrant.in_memory]
     anywhere = [entrant for entrant in contest.everyone.values() if not entrant.in_memory]
+    own_code = contest.settings["scenario_content"] if own_models(contest.scenario) else ""
     return itertools.chain(
-        run_tasks(run_trial, trials(here), 1, None), run_tasks(run_trial, trials(anywhere), jobs, dask)
+        run_tasks(run_trial, trials(here), 1, None),
+        run_tasks(run_trial, trials(anywhere), jobs, dask, own_code),
     )
 
 

@@ -1,13 +1,11 @@
 """The fixed test instances and episodes."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dpe_bench.problems import PROBLEMS
-from dpe_bench.problems.playing import Test
 from dpe_bench.problems.problem import is_large
 from dpe_bench.running.shipped import DATA
 from dpe_gym import Scenario, load_scenario
@@ -15,7 +13,7 @@ from dpe_gym.model.record import with_arrays
 from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.scenarios.draws import TEST_SEED
 from dpe_gym.scenarios.presets import preset_of
-from dpe_gym.support import checks, files
+from dpe_gym.support import checks
 
 
 class _Suite(Sequence[Any]):
@@ -52,12 +50,3 @@ def suite(scenario: ScenarioLike = "paper", instances: int | None = None) -> Seq
     # A trace can be too short to hold any out. That should show now, and not in the middle of a run.
     PROBLEMS[scenario.problem].draw(scenario, TEST_SEED)
     return tests
-
-
-def read_test(path: Path) -> Test:
-    """What `to_dict` gave, as JSON. It is of the problem whose tests have the most of its fields."""
-    document = files.read_json(path)
-    types = [problem.test_type for problem in PROBLEMS.values()]
-    fitting = max(types, key=lambda one: len(document.keys() & one.__dataclass_fields__))
-    with files.located(path):
-        return fitting.from_dict(document)

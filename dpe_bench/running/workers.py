@@ -27,16 +27,25 @@ def check_workers(jobs: int, dask: str | None) -> None:
 
 
 def run_tasks(
-    function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], jobs: int, dask: str | None
+    function: Callable[..., Any],
+    tasks: Iterable[tuple[Any, ...]],
+    jobs: int,
+    dask: str | None,
+    own_code: str = "",
 ) -> Iterator[Any]:
-    """`function(*task)` for each task, in the order they finish. Tasks are drawn only as they are needed."""
+    """`function(*task)` for each task, in the order they finish. Tasks are drawn only as they are needed.
+
+    `own_code` stands for the user's functions in the tasks. joblib keeps its workers until that changes.
+    """
     if dask is not None:
         yield from _run_on_cluster(function, iter(tasks), dask)
     elif jobs == 1:
         yield from itertools.starmap(function, tasks)
     else:
         loaded = [name for name in ("agents.saving", "cvxpy") if name in sys.modules]
-        with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_import, initargs=(loaded,)):
+        with joblib.parallel_config(
+            "loky", inner_max_num_threads=1, initializer=_import, initargs=(loaded, own_code)
+        ):
             parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
         # Compiling can still look like a leak to joblib, which then replaces the worker and loses no task.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")
@@ -67,7 +76,7 @@ def _run_packed(job: bytes) -> Any:
     return function(*task)
 
 
-def _import(modules: list[str]) -> None:
+def _import(modules: list[str], own_code: str) -> None:
     """Before the first task, or joblib takes their memory for a leak."""
     for name in modules:
         importlib.import_module(name)

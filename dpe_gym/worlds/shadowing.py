@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dpe_gym.scenarios.parameters import Parameters as Scenario
 
 _WAVES = 128
+_AT_A_TIME = 120  # places, so that their waves stay in the processor's cache
 
 
 def shadowing(
@@ -30,13 +31,18 @@ def shadowing(
     direction = rng.uniform(0, 2 * np.pi) + 2.39996 * np.arange(_WAVES)
     waves = cycles_per_m * np.array([np.cos(direction), np.sin(direction)])
     phase = rng.uniform(0, 2 * np.pi, (_WAVES, len(server_position_m)))
-    cosines, sines = np.cos(phase), np.sin(phase)
+    cosines, sines = np.cos(phase).astype(np.float32), np.sin(phase).astype(np.float32)
 
     def maps_at(places: Floats) -> Floats:
         cycles = places @ waves
+        cycles -= np.rint(cycles)
         # Within one cycle, float32 is exact enough, and its sine is many times faster.
-        angle = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-        return np.sqrt(2 / _WAVES) * (np.cos(angle) @ cosines - np.sin(angle) @ sines)
+        angle = cycles.astype(np.float32) * np.float32(2 * np.pi)
+        return np.cos(angle) @ cosines - np.sin(angle) @ sines
 
-    level_db = scenario.shadowing_db * np.array([maps_at(places) for places in user_position_m])
+    places = user_position_m.reshape(-1, 2)
+    sums = np.concatenate(
+        [maps_at(places[first : first + _AT_A_TIME]) for first in range(0, len(places), _AT_A_TIME)]
+    )
+    level_db = scenario.shadowing_db * np.sqrt(2 / _WAVES) * sums.reshape(*user_position_m.shape[:2], -1)
     return path_loss(rng, scenario, user_position_m, server_position_m) * 10 ** (level_db / 10)

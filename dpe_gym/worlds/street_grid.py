@@ -23,16 +23,17 @@ def street_grid(rng: np.random.Generator, scenario: "Scenario", n_slots: int) ->
     n_blocks = int(np.sqrt(2) * scenario.radius_m / block_m)
     time_s = np.arange(n_slots) * scenario.slot_s
     n_legs = int(scenario.max_speed_mps * time_s[-1] / block_m) + 4
-    places = np.empty((n_slots, scenario.n_users), complex)
-    for user in range(scenario.n_users):
-        drive_s = block_m / max(rng.uniform(scenario.min_speed_mps, scenario.max_speed_mps), 1e-9)
-        headings = 1j ** rng.integers(4) * np.cumprod(_TURNS[rng.integers(4, size=n_legs)])
-        junctions = complex(*rng.integers(2 * n_blocks, size=2)) + np.cumsum(headings)
-        stop_s = np.maximum(rng.uniform(-1, 1, n_legs), 0) * scenario.max_stop_s
-        leaves_s = np.cumsum(drive_s + stop_s)
-        arrives_and_leaves_s = np.column_stack([leaves_s - stop_s, leaves_s]).ravel()
-        start_s = rng.uniform(leaves_s[0], leaves_s[1])
-        places[:, user] = np.interp(start_s + time_s, arrives_and_leaves_s, np.repeat(junctions, 2))
+    one, legs = (scenario.n_users, 1), (scenario.n_users, n_legs)
+    headings = 1j ** rng.integers(4, size=one) * np.cumprod(_TURNS[rng.integers(4, size=legs)], axis=1)
+    east, north = rng.integers(2 * n_blocks, size=(2, *one))
+    junctions = east + 1j * north + np.cumsum(headings, axis=1)
+    drive_s = block_m / np.maximum(rng.uniform(scenario.min_speed_mps, scenario.max_speed_mps, one), 1e-9)
+    stop_s = np.maximum(rng.uniform(-1, 1, legs), 0) * scenario.max_stop_s
+    leaves_s = np.cumsum(drive_s + stop_s, axis=1)
+    leaves_s -= rng.uniform(leaves_s[:, :1], leaves_s[:, 1:2])  # the episode begins within the second leg
+    arrives_and_leaves_s = np.stack([leaves_s - stop_s, leaves_s], axis=2).reshape(scenario.n_users, -1)
+    routes = zip(arrives_and_leaves_s, np.repeat(junctions, 2, axis=1), strict=True)
+    places = np.column_stack([np.interp(time_s, *route) for route in routes])
     # The routes run on an endless grid, in blocks. Folding it to and fro brings them onto this one.
     endless = np.stack([places.real, places.imag], axis=-1)
     folded = np.abs(endless % (2 * n_blocks) - n_blocks)

@@ -1,0 +1,103 @@
+"""Instances or episodes that were made elsewhere, and the scenario through which the methods see them."""
+
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dpe_bench.problems import PROBLEMS, problem_of
+from dpe_bench.problems.playing import Test
+from dpe_gym import Scenario, load_scenario
+from dpe_gym.readers.loading import ScenarioLike
+from dpe_gym.support import checks, files
+from dpe_gym.support.files import PathLike
+
+Tests = PathLike | Iterable[Test]
+# What `dpe solve` writes beside a test.
+_SOLUTION_FILES = {
+    name for one in PROBLEMS.values() for kind, name in one.outputs.file_names.items() if kind != "test"
+}
+
+
+def read_test(path: Path) -> Test:
+    """What `to_dict` gave, as JSON. It is of the problem whose tests have the most of its fields."""
+    document = files.read_json(path)
+    types = [problem.test_type for problem in PROBLEMS.values()]
+    fitting = max(types, key=lambda one: len(document.keys() & one.__dataclass_fields__))
+    with files.located(path):
+        return fitting.from_dict(document)
+
+
+def read_tests(source: Any, count: int | None) -> dict[str, Test]:
+    """The first `count` tests of a folder, a file or a list, by file name or place in the list."""
+    if isinstance(source, str | Path):
+        tests = _read_folder(Path(source))
+    elif isinstance(source, Iterable) and not isinstance(source, Mapping):
+        tests = {f"tests[{number}]": test for number, test in enumerate(source)}
+    else:
+        tests = {"tests": source}
+    if not tests:
+        raise ValueError("tests is empty; it must hold at least one")
+    first_name, first = next(iter(tests.items()))
+    for name, test in tests.items():
+        with files.located(name):
+            problem = problem_of(test)
+            if type(test) is not type(first):
+                raise ValueError(f"it is of the {problem.kind} problem, and {first_name} is not")
+            for field in problem.common_fields:
+                own, usual = getattr(test, field), getattr(first, field)
+                if own != usual:
+                    raise ValueError(
+                        f"its {field} is {own:g}, and that of {first_name} is {usual:g}; run them apart"
+                    )
+    count = len(tests) if count is None else checks.integer("instances", count, high=len(tests))
+    return dict(list(tests.items())[:count])
+
+
+def scenario_of(tests: list[Test], named: ScenarioLike | None, name: str) -> Scenario:
+    """The one that is named, or else the problem's own, with the size and the area of the tests."""
+    first, problem = tests[0], problem_of(tests[0])
+    scenario = problem.scenario_for(first, name) if named is None else load_scenario(named)
+    if scenario.problem is not problem.kind:
+        raise ValueError(
+            f"the tests are {problem.wording.test}s, so scenario must be a {problem.kind} scenario, "
+            f"such as {problem.kind.preset}; {scenario.name!r} {scenario.problem.trait}"
+        )
+    fields = {field: getattr(first, field) for field in problem.common_fields}
+    changed = {field: value for field, value in fields.items() if value != getattr(scenario, field)}
+    with files.located(f"scenario {scenario.name!r} does not fit the tests"):
+        return load_scenario(scenario, **changed, **_area(first, scenario))
+
+
+def _area(test: Test, scenario: Scenario) -> dict[str, Any]:
+    """Observations and forecasts count from the scenario's disc, so it must be where the users start."""
+    users, servers = test.user_position_m, test.server_position_m
+    if users is None or servers is None:
+        return {}
+    starts = users.reshape(-1, test.n_users, 2)[0]
+    if np.median(np.linalg.norm(starts - scenario.centre_m, axis=1)) <= 1.5 * scenario.radius_m:
+        return {}
+    radius_m = np.linalg.norm(starts - servers.mean(axis=0), axis=1).max()
+    return {"server_position_m": servers, "radius_m": max(radius_m, 1.0)}
+
+
+def _read_folder(folder: Path) -> dict[str, Test]:
+    if not folder.is_dir():
+        return {folder.name: read_test(folder)}
+    paths = sorted((path for path in folder.rglob("[!.]*") if path.is_file()), key=_as_numbered)
+    paths = [path for path in paths if path.name not in _SOLUTION_FILES]
+    stored = [path for path in paths if path.suffix.lower() == ".json"]
+    if not stored:
+        raise ValueError(f"{folder} holds no .json file; store each test as json.dumps(test.to_dict())")
+    if others := [path for path in paths if path.suffix.lower() != ".json"]:
+        more = f" and {len(others) - 1} more" if others[1:] else ""
+        warnings.warn(f"only .json files are tests, so {others[0]}{more} went unread", stacklevel=1)
+    return {str(path.relative_to(folder)): read_test(path) for path in stored}
+
+
+def _as_numbered(path: Path) -> list[Any]:
+    """So that 2.json comes before 10.json."""
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
