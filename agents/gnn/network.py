@@ -4,7 +4,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from agents.gnn.problems import N_FEATURES, Problems, Ratios, chosen
+from agents.gnn.problems import (
+    N_FEATURES,
+    N_FEATURES_OF_REVISION_1,
+    Problems,
+    Ratios,
+    chosen,
+    chosen_links,
+    user_columns,
+)
 
 
 class _Layer(nn.Module):
@@ -33,19 +41,18 @@ class _Layer(nn.Module):
             torch.cat([members, normed.mean(1, keepdim=True), 2 * load.log(), 1 / (count + 1)], 3)
         )
         everyone = ((server * count).sum(2, keepdim=True) / n_users).expand_as(server)
-        message = self.to_link(torch.cat([server, everyone], 3))
-        mixed = self.link(normed) + self.user(weighted.sum(2, keepdim=True)) + message[..., 1:]
-        active = functional.silu(mixed)
-        return hidden + self.out(active), scores + self.score(active) + message[..., :1]
+        to_score, to_hidden = self.to_link(torch.cat([server, everyone], 3)).tensor_split([1], 3)
+        active = functional.silu(self.link(normed) + self.user(weighted.sum(2, keepdim=True)) + to_hidden)
+        return hidden + self.out(active), scores + self.score(active) + to_score
 
 
 class GridNetwork(nn.Module):
-    """Revision 1 reads the first 16 features only, and also learns the offload and the user's CPU share."""
+    """Revision 1 reads fewer features, and also learns the offload and the user's CPU share."""
 
     def __init__(self, width: int, layers: int, revision: int = 1) -> None:
         super().__init__()
         self.width, self.revision = width, revision
-        self._n_features, n_ratios = {1: (16, 6), 2: (N_FEATURES, 4)}[revision]
+        self._n_features, n_ratios = {1: (N_FEATURES_OF_REVISION_1, 6), 2: (N_FEATURES, 4)}[revision]
         self.embed = nn.Sequential(nn.Linear(self._n_features, width), nn.SiLU(), nn.Linear(width, width + 1))
         self.layers = nn.ModuleList(_Layer(width) for _ in range(layers))
         self.link = nn.Linear(width + self._n_features, width)
@@ -55,22 +62,22 @@ class GridNetwork(nn.Module):
     def forward(self, batch: Problems) -> tuple[Tensor, Tensor]:
         """Association scores (B, N, M), and what `ratios` needs to know of each link."""
         features = batch.features[..., : self._n_features]
-        embedded = self.embed(features)
-        hidden, scores = embedded[..., 1:], embedded[..., :1] - 1e4 * ~batch.live[..., None]
+        scores, hidden = self.embed(features).tensor_split([1], 3)
+        scores = scores - 1e4 * ~batch.live[..., None]
         for layer in self.layers:
             hidden, scores = layer(hidden, scores)
         normed = functional.layer_norm(hidden, (self.width,))
-        return scores[..., 0], self.link(torch.cat([normed, features], 3))
+        return scores.squeeze(3), self.link(torch.cat([normed, features], 3))
 
     def ratios(self, batch: Problems, links: Tensor, server: Tensor) -> Ratios:
         """Feasible ratios for the associations `server` (B, K, N)."""
         _, n_users, n_servers = batch.live.shape
         own, members = chosen(links, server), functional.one_hot(server, n_servers).float()
-        counts = members.sum(2)[..., None]
-        crowd = counts.clamp(min=1)
+        counts = members.sum(2)
+        crowd = counts[..., None].clamp(min=1)
         company = torch.cat([members.mT @ own / crowd, 2 * (crowd * n_servers / n_users).log(), 2 / crowd], 3)
         outputs = self.head(own + members @ self.company(company)).clamp(-12, 12).unbind(-1)
-        max_offload, user_heat = batch.max_offload[:, None, None], batch.users[:, None, :, 1]
+        max_offload, user_heat = batch.max_offload[:, None, None], user_columns(batch).heat
         if self.revision == 1:
             offload, split, bandwidth, power, server_cpu, user_cpu = outputs
             offload = (offload + 6).sigmoid() * max_offload
@@ -83,13 +90,11 @@ class GridNetwork(nn.Module):
             user_cpu = ((2 * user_heat) ** (-1 / 3)).expand_as(split)
 
         def on_server(values: Tensor) -> Tensor:
-            return torch.zeros_like(counts[..., 0]).scatter_add(2, server, values).gather(2, server)
+            return torch.zeros_like(counts).scatter_add(2, server, values).gather(2, server)
 
         # CPU shares come as multiples of the speed at which a cycle's delay and energy cost the same.
-        heat = chosen(batch.links[..., 7:], server)[..., 0]
-        wanted = (
-            (server_cpu / 2).exp() * (heat + (counts[..., 0].gather(2, server) / 1.5) ** 3) ** (-1 / 3) * 2
-        )
+        heat = chosen_links(batch, server).heat
+        wanted = (server_cpu / 2).exp() * (heat + (counts.gather(2, server) / 1.5) ** 3) ** (-1 / 3) * 2
         weight = bandwidth.exp()
         return Ratios(
             offload,

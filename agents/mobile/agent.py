@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from agents.gnn.agent import check_links
-from agents.mobile.features import Slots, link_features
+from agents.mobile.features import Slots, host_mask, link_features
 from agents.mobile.network import MobileNetwork
 from dpe_gym import Allocation, Instance, Scenario
 from solvers.optimal.sharing import share_exactly
@@ -42,5 +42,5 @@ class MobileGridAgent:
         features, _ = link_features(Slots.of(instance), self.scenario)
         with torch.inference_mode():
             scores, _ = self.network(features)
-        is_host = features[0, ..., 0]
-        return share_exactly(instance, (scores[0] - _EAGERNESS * is_host).argmax(0).numpy())
+        (logits,) = scores - _EAGERNESS * host_mask(features)
+        return share_exactly(instance, logits.argmax(0).numpy())

@@ -16,6 +16,7 @@ from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.worlds.path_loss import path_gain
 
 N_FEATURES = 33
+_IS_HOST = 0  # its place among the columns of `link_features`
 # Users are projected along their headings to this many slots after a move would be complete.
 _SLOTS_AFTER_A_MOVE = (0, 5, 12)
 _LONGEST_MOVE_SLOTS = 15
@@ -72,7 +73,7 @@ class _Worth:
 def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
     """Inputs (B, M, N, N_FEATURES), and the DPE (B,) that a typical user earns, which is their unit.
 
-    The first input is 1 on a user's host. `scenario` gives the path loss and the length of a slot.
+    `scenario` gives the path loss and the length of a slot.
     """
     count, n_users, n_servers = slots.gain.shape
     is_host = slots.host[..., None] == np.arange(n_servers)
@@ -94,40 +95,52 @@ def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
     delay_slots = slots.migration_delay_s / scenario.slot_s
     move_slots = _largest(delay_slots)
     arrival = np.minimum(move_slots, _LONGEST_MOVE_SLOTS)
-    gains = [_mean_gain(slots, scenario, 0.0)]
-    gains += [
-        _mean_gain(slots, scenario, (arrival + after) * scenario.slot_s) for after in _SLOTS_AFTER_A_MOVE
-    ]
-    unit = _largest(_Worth(slots.tables, even_load)(gains[0], typical_bits)).mean(axis=(1, 2))
+    mean_gain = _mean_gain(slots, scenario, 0.0)
+    gain_after = {
+        after: _mean_gain(slots, scenario, (arrival + after) * scenario.slot_s)
+        for after in _SLOTS_AFTER_A_MOVE
+    }
+    unit = _largest(_Worth(slots.tables, even_load)(mean_gain, typical_bits)).mean(axis=(1, 2))
     unit[unit == 0] = 1.0
 
-    this_slot = active * now(slots.gain, np.maximum(bits, 1.0), slots.migration_delay_s)
-    columns = [is_host, active - 0.5]
-    for worth in (this_slot, *(later(gain, typical_bits) for gain in gains)):
+    worths = {
+        "this_slot": active * now(slots.gain, np.maximum(bits, 1.0), slots.migration_delay_s),
+        "here": later(mean_gain, typical_bits),
+        **{f"{after}_after_a_move": later(gain, typical_bits) for after, gain in gain_after.items()},
+    }
+    # Trained weights depend on the order of the columns.
+    columns: dict[str, Floats | float] = {"is_host": is_host, "is_active": active - 0.5}
+    for when, worth in worths.items():
         relative = np.minimum(worth / unit[:, None, None], _LIMIT)
-        columns += [2 * relative - 1, 3 * (relative - on_host(relative))]
-        columns.append(3 * (relative - _largest(relative)) + 1)
+        columns[f"worth_{when}"] = 2 * relative - 1
+        columns[f"worth_{when}_less_hosts"] = 3 * (relative - on_host(relative))
+        columns[f"worth_{when}_less_best"] = 3 * (relative - _largest(relative)) + 1
 
-    upload = later.upload(gains[1])
+    upload = later.upload(gain_after[0])
     cost = later.cost(upload, typical_bits)
-    columns += [
-        3 * upload / cost - 1,
-        3 * later.compute / cost - 1,
-        3 * cost / later.cost(upload, typical_bits, slots.migration_delay_s) - 1,
-        np.log1p(delay_slots) - 1,
-        np.log1p(on_host(delay_slots)),
-        np.log1p(move_slots) - 2,
-        2 * np.log(load_now / even_load),
-        2 * np.log(load_later / even_load),
-        np.log(even_load / 6),
-        2 * active_share - 1.5,
-        math.log(n_servers / 4),
-        *_geometry(slots, scenario.slot_s),
-    ]
+    columns |= {
+        "upload_share": 3 * upload / cost - 1,
+        "compute_share": 3 * later.compute / cost - 1,
+        "worth_kept_while_moving": 3 * cost / later.cost(upload, typical_bits, slots.migration_delay_s) - 1,
+        "delay": np.log1p(delay_slots) - 1,
+        "delay_on_host": np.log1p(on_host(delay_slots)),
+        "longest_move": np.log1p(move_slots) - 2,
+        "load_now": 2 * np.log(load_now / even_load),
+        "load_later": 2 * np.log(load_later / even_load),
+        "even_load": np.log(even_load / 6),
+        "active_share": 2 * active_share - 1.5,
+        "n_servers": math.log(n_servers / 4),
+        **_geometry(slots, scenario.slot_s)._asdict(),
+    }
     table = np.empty((N_FEATURES, count, n_users, n_servers), np.float32)
-    for row, column in zip(table, columns, strict=True):
+    for row, column in zip(table, columns.values(), strict=True):
         row[:] = column
     return torch.from_numpy(table).clamp_(-_LIMIT, _LIMIT).permute(1, 3, 2, 0).contiguous(), unit
+
+
+def host_mask(features: Tensor) -> Tensor:
+    """(B, M, N), 1 on each user's host and 0 elsewhere."""
+    return features[..., _IS_HOST]
 
 
 def _largest(per_link: Floats) -> Floats:
@@ -145,13 +158,21 @@ def _mean_gain(slots: Slots, scenario: Scenario, ahead_s: Floats | float) -> Flo
     return path_gain(scenario, users, servers) * (slots.gain > 0)
 
 
-def _geometry(slots: Slots, slot_s: float) -> list[Floats | float]:
-    """Five inputs that tell how long a heading may last: users turn before they leave the area.
+class _Geometry(NamedTuple):
+    user_from_centre: Floats | float = 0.0
+    heading_outwards: Floats | float = 0.0
+    speed: Floats | float = 0.0
+    slots_to_the_edge: Floats | float = 0.0
+    server_from_centre: Floats | float = 0.0
+
+
+def _geometry(slots: Slots, slot_s: float) -> _Geometry:
+    """The inputs that tell how long a heading may last: users turn before they leave the area.
 
     The area is the disc that has the centre and spread of all sites, so no coordinate frame is assumed.
     """
     if slots.user_position_m is None or slots.server_position_m is None:
-        return [0.0] * 5
+        return _Geometry()
     n_users = slots.gain.shape[1]
     sites = _as_complex(np.concatenate([slots.user_position_m, slots.server_position_m], axis=1))
     sites -= sites.mean(axis=1, keepdims=True)
@@ -163,13 +184,13 @@ def _geometry(slots: Slots, slot_s: float) -> list[Floats | float]:
     step = np.abs(velocity) * slot_s / radius_m + 1e-3
     outwards = (users * velocity.conj()).real / (np.abs(velocity) + 1e-9)
     to_the_edge = np.sqrt(np.maximum(1.4 - np.abs(users) ** 2, 0.0) + outwards**2) - outwards
-    return [
-        3 * np.abs(users) - 2,
-        2 * outwards,
-        np.log(step / 0.08),
-        np.log1p(np.maximum(to_the_edge, 0.0) / step) - 2.5,
-        3 * np.abs(servers) - 2,
-    ]
+    return _Geometry(
+        user_from_centre=3 * np.abs(users) - 2,
+        heading_outwards=2 * outwards,
+        speed=np.log(step / 0.08),
+        slots_to_the_edge=np.log1p(np.maximum(to_the_edge, 0.0) / step) - 2.5,
+        server_from_centre=3 * np.abs(servers) - 2,
+    )
 
 
 def _as_complex(points: Floats) -> np.ndarray:

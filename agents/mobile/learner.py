@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from agents.mobile.agent import MobileGridAgent
-from agents.mobile.features import Slots, link_features
+from agents.mobile.features import Slots, host_mask, link_features
 from agents.mobile.network import MobileNetwork
 from agents.mobile.sampling import random_scenario
 from agents.settings import Settings
@@ -111,7 +111,7 @@ class MobileGridLearner:
         )
 
     def _batches(self, played: _Played) -> list[_Played]:
-        count = math.ceil(played.features[..., 0].numel() / self._settings.batch_links)
+        count = math.ceil(played.features.shape[:-1].numel() / self._settings.batch_links)
         parts = torch.randperm(len(played.server)).chunk(count)
         return [_Played(*(column[rows] for column in played)) for rows in parts]
 
@@ -133,7 +133,7 @@ class MobileGridLearner:
         if not math.isfinite(torch.nn.utils.clip_grad_norm_(self._network.parameters(), 0.5, foreach=True)):
             raise FloatingPointError(f"training diverged at step {done:,}; lower learning_rate")
         self._optimizer.step()
-        stay_chance = (chance.detach() * batch.features[..., 0]).sum(1).mean()
+        stay_chance = (chance.detach() * host_mask(batch.features)).sum(1).mean()
         return [value_loss.item(), entropy.item(), 1 - stay_chance.item()]
 
     def memory(self) -> dict[str, Tensor]:

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from agents.mobile.features import N_FEATURES
+from agents.mobile.features import N_FEATURES, host_mask
 
 # An untrained network moves a user with odds of exp(-this). Moving at random earns next to nothing.
 _STAY_LOGIT = 2.5
@@ -34,7 +34,7 @@ class _Layer(nn.Module):
         server = self.server(torch.cat([weighted.sum(2) / (count + 1), *loads], 2))
         mixed = self.link(hidden) + self.user(weighted.sum(1))[:, None]
         hidden = mixed.add_(server[:, :, None]).add_(hidden).relu_()
-        return hidden, scores + self.score(hidden)[..., 0]
+        return hidden, scores + self.score(hidden).squeeze(3)
 
 
 class MobileNetwork(nn.Module):
@@ -49,7 +49,7 @@ class MobileNetwork(nn.Module):
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Association scores (B, M, N), and what `values` needs to know of each link."""
-        is_host, n_servers = features[..., 0], features.shape[1]
+        is_host, n_servers = host_mask(features), features.shape[1]
         hidden, hosted = self.embed(features).relu(), is_host.sum(2, keepdim=True)
         scores = is_host * (_STAY_LOGIT + math.log(max(n_servers - 1, 1)))
         for layer in self.layers:
@@ -58,5 +58,5 @@ class MobileNetwork(nn.Module):
 
     def values(self, features: Tensor, hidden: Tensor) -> Tensor:
         """Each user's expected reward for a slot, (B, N), averaged over the discounted future."""
-        on_host = (features[..., :1] * hidden).sum(1)
-        return self.critic(torch.cat([on_host, hidden.mean(1)], 2))[..., 0] / 5 + 0.3
+        on_host = (host_mask(features)[..., None] * hidden).sum(1)
+        return self.critic(torch.cat([on_host, hidden.mean(1)], 2)).squeeze(2) / 5 + 0.3

@@ -11,7 +11,14 @@ from dpe_gym.model.allocation import RATIOS
 
 # A user's block of the observation has this many entries for each server, and then as many for itself.
 _ENTRIES, _DELAY = len(PER_SERVER), PER_SERVER.index("migration_delay")
-_N_INPUTS = 2 * _ENTRIES + 5
+# A link's inputs, in the order that trained weights depend on.
+_INPUTS = (
+    "is_host",
+    *PER_SERVER,
+    *(f"{name}_less_hosts" for name in PER_SERVER),
+    *("data", "user_from_centre", "speed", "heading_outwards"),
+)
+_N_INPUTS, _IS_HOST = len(_INPUTS), _INPUTS.index("is_host")
 # An untrained policy moves a user in about one slot of 20. Moving at random earns next to nothing.
 _STAY_LOGIT, _STAY_SCORE = 3.0, 1.1
 
@@ -34,7 +41,7 @@ class MobileLayout(NamedTuple):
 
 
 class LinkInputs(nn.Module):
-    """From the blocks of any number of users to inputs (M, B, users, _N_INPUTS). The first marks the host.
+    """From the blocks of any number of users to inputs (M, B, users, _N_INPUTS).
 
     The host is not observed as such: it is the server with the least migration delay. Servers come first
     in every shape, because torch is slow along a short last axis.
@@ -54,14 +61,15 @@ class LinkInputs(nn.Module):
         # The gains tell where the servers are, so only what no rotation changes is taken from the rest.
         speed = torch.hypot(velocity_x, velocity_y)
         outwards = (x * velocity_x + y * velocity_y) / (speed + 1e-6)
-        own = torch.stack([data, 2 * torch.hypot(x, y) - 1, speed, 2 * outwards])
+        from_centre = 2 * torch.hypot(x, y) - 1
+        own = torch.stack([data, from_centre, speed, 2 * outwards])
         own = own[:, None].expand(-1, self.n_servers, -1, -1)
         return torch.cat([host[None], links, against_host, own]).permute(1, 2, 3, 0).contiguous()
 
 
 def _pooled(inputs: Tensor, hidden: Tensor) -> Tensor:
     """For each user, its host's units beside the mean over its links."""
-    return torch.cat([(inputs[..., :1] * hidden).sum(0), hidden.mean(0)], 2)
+    return torch.cat([(inputs[..., _IS_HOST, None] * hidden).sum(0), hidden.mean(0)], 2)
 
 
 class UserActor(nn.Module):
@@ -81,8 +89,8 @@ class UserActor(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         hidden = self.first(inputs).relu()
         pooled = _pooled(inputs, hidden)
-        scores = self.score((self.second(hidden) + self.pooled(pooled)).relu())[..., 0]
-        scores = (scores + self._stay * (inputs[..., 0] - 0.5)).permute(1, 2, 0)
+        scores = self.score((self.second(hidden) + self.pooled(pooled)).relu()).squeeze(3)
+        scores = (scores + self._stay * (inputs[..., _IS_HOST] - 0.5)).permute(1, 2, 0)
         if self.ratios is None:
             return scores.flatten(1)
         return torch.cat([scores, self.ratios(pooled)], 2).flatten(1)
