@@ -8,14 +8,13 @@ import torch
 from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import VectorizedActionNoise
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from torch import Tensor
 
 import solvers
 from agents.sb3.agent import FixedSizeAgent, Normalisation
 from agents.sb3.networks import Layout
 from agents.sb3.policies import PPOPolicy, SoftPolicy, TwinPolicy
-from agents.sb3.vec_env import DPEVecEnv
+from agents.sb3.training_env import Normalised, TrainingEnv
 from agents.settings import Settings
 from dpe_gym import Instance, Scenario
 from dpe_gym.envs.observations import data_scale_bits, observe_static
@@ -23,19 +22,19 @@ from dpe_gym.envs.observations import data_scale_bits, observe_static
 _BUFFER_ARRAYS = ("observations", "actions", "rewards")
 
 
-def _training_instances(scenario: Scenario) -> list[Instance]:
+def training_instances(scenario: Scenario) -> list[Instance]:
     return [scenario.sample(seed) for seed in range(200)]
 
 
-def reward_scales(scenario: Scenario) -> tuple[float, float]:
+def reward_scales(instances: list[Instance]) -> tuple[float, float]:
     """A mean and a scale: rewards are centred on the heuristic's, in units of its server DPE."""
-    solutions = [solvers.solve(instance, "heuristic") for instance in _training_instances(scenario)]
+    solutions = [solvers.solve(instance, "heuristic") for instance in instances]
     dpe, server_dpe = np.mean([(one.dpe, one.server_dpe) for one in solutions], axis=0).tolist()
-    return dpe, max(server_dpe, 0.01 * dpe) / scenario.n_users**0.5 or 1.0
+    return dpe, max(server_dpe, 0.01 * dpe) / instances[0].n_users ** 0.5 or 1.0
 
 
 def measure_normalisation(scenario: Scenario) -> Normalisation:
-    instances = _training_instances(scenario)
+    instances = training_instances(scenario)
     scale_bits, n_users = data_scale_bits(scenario), scenario.n_users
     observations = np.array([observe_static(instance, scale_bits) for instance in instances], np.float64)
     gains, data = observations[:, :-n_users].reshape(-1, scenario.n_servers), observations[:, -n_users:]
@@ -44,7 +43,7 @@ def measure_normalisation(scenario: Scenario) -> Normalisation:
         gains.mean(axis=0).tolist() * n_users + [float(data.mean())] * n_users,
         [max(float(gains.std()), 0.1)] * (n_users * scenario.n_servers)
         + [max(float(data.std()), 0.1)] * n_users,
-        *reward_scales(scenario),
+        *reward_scales(instances),
     )
 
 
@@ -83,23 +82,6 @@ def learn(
     return {name: float(value) for name, value in model.logger.name_to_value.items()}
 
 
-class _TrainingEnv(DPEVecEnv):
-    """Normalised, and without the infos: with gamma = 0, nothing needs a terminal observation."""
-
-    agent: FixedSizeAgent
-    on_steps: Callable[[int], None]
-
-    def reset(self) -> np.ndarray:
-        return self.agent.normalised(super().reset())
-
-    def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, _, truncated, _ = self.env.step(self._actions)
-        self.on_steps(self.num_envs)
-        scales = self.agent.normalisation
-        rewards = ((rewards - scales.reward_mean) / scales.reward_scale).astype(np.float32)
-        return self.agent.normalised(observations), rewards, truncated, [{}] * self.num_envs
-
-
 class _BatchNoise(VectorizedActionNoise):
     """Gaussian noise for all envs in one draw, where the base class loops over them."""
 
@@ -117,7 +99,8 @@ class SB3Learner:
     def __init__(self, algo: str, scenario: Scenario, settings: Settings, seed: int) -> None:
         self._settings = settings
         layout = Layout(scenario.n_users, scenario.n_servers, settings.policy == "per_user", settings.width)
-        self._env = _TrainingEnv(settings.n_envs, scenario)
+        self._batch = TrainingEnv(settings.n_envs, scenario)
+        self._env = Normalised(self._batch)
         self._model = self._new_model(algo, layout, seed)
         self._model.set_logger(Logger(None, []))
         actor = self._model.policy.deterministic_actor()
@@ -157,7 +140,7 @@ class SB3Learner:
         return TD3(TwinPolicy, action_noise=noise, **shared)
 
     def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
-        self._env.on_steps = on_steps
+        self._batch.on_steps = on_steps
         return learn(self._model, self._settings, range(start, end), seed)
 
     def memory(self) -> dict[str, Tensor]:

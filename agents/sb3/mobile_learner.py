@@ -4,16 +4,18 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor, nn
 
-from agents.sb3.learner import learn, reward_scales
+from agents.sb3.learner import learn, reward_scales, training_instances
 from agents.sb3.mobile_agent import MobileAgent
-from agents.sb3.mobile_env import PerUserVecEnv, TeamVecEnv
 from agents.sb3.mobile_networks import MobileLayout
 from agents.sb3.policies import MobilePolicy
+from agents.sb3.training_env import EachUser, TrainingEnv
 from agents.settings import Settings
 from dpe_gym import Scenario
 
@@ -25,20 +27,19 @@ class MobileLearner:
         self._settings = settings
         per_user, exact = settings.policy == "per_user", settings.resources == "exact"
         layout = MobileLayout(scenario.n_users, scenario.n_servers, per_user, settings.width, exact)
-        self._reward_mean, self._reward_scale = reward_scales(scenario)
-        self._env: TeamVecEnv
+        self._reward_mean, self._reward_scale = reward_scales(training_instances(scenario))
+        self._batch = TrainingEnv(settings.n_envs, scenario, exact_resources=exact)
+        env: VecEnv = self._batch
         if algo == "ippo":
-            self._env = PerUserVecEnv(scenario, settings.n_envs)
+            env = EachUser(self._batch, scenario.n_users, scenario.n_servers)
             self._reward_mean, self._reward_scale = 0.0, self._reward_scale / scenario.n_users**0.5
-        else:
-            self._env = TeamVecEnv(scenario, settings.n_envs, exact)
         shape = {"layout": layout} if per_user else {"net_arch": [settings.width] * 2}
         with warnings.catch_warnings():
             # A rollout's size follows the number of users, and a shorter last batch does no harm.
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             self._model = PPO(
                 MobilePolicy if per_user else "MlpPolicy",
-                self._env,
+                env,
                 policy_kwargs=shape | {"log_std_init": settings.log_std_init},
                 seed=seed,
                 device="cpu",
@@ -53,7 +54,7 @@ class MobileLearner:
         self.modules, self.optimizers = {"policy": policy}, {"policy": policy.optimizer}
 
     def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
-        self._env.on_steps = on_steps
+        self._batch.on_steps = on_steps
         return learn(self._model, self._settings, range(start, end), seed, self._adjust_rewards)
 
     def _adjust_rewards(self, rewards: Any) -> None:
@@ -61,9 +62,11 @@ class MobileLearner:
 
         SB3 would do the second from infos, with a forward pass for each env.
         """
-        gamma, final = self._settings.gamma, self._env.final_observations
+        gamma, info = self._settings.gamma, self._batch.info
         rewards[:] = (rewards - self._reward_mean) * (2 * (1 - gamma) / self._reward_scale)
-        if final is not None:
+        if "final_obs" in info:
+            # The episodes have one length, so they all end together.
+            final = np.stack(info["final_obs"]).reshape(len(rewards), -1)
             with torch.no_grad():
                 rewards += gamma * self._model.policy.predict_values(torch.from_numpy(final))[:, 0].numpy()
 

@@ -12,10 +12,14 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from dpe_gym import DPEMobilityVectorEnv, DPEVectorEnv, load_scenario
 from dpe_gym.envs import coding
+from dpe_gym.envs.batched import Flags
 from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.support import checks
+from dpe_gym.support.checks import Floats
 from solvers import ExactResources
 from solvers.optimal.sharing import share_exactly
+
+Info = dict[str, Any]
 
 _CODERS: dict[str, Any] = {"encode": coding.encode, "decode": coding.decode}
 _SERVER_CODERS: dict[str, Any] = {
@@ -58,7 +62,8 @@ class DPEVecEnv(VecEnv):
         for options in self._options:
             checks.all_of("reset option", options or {}, [name])
         given = [(options or {}).get(name) for options in self._options]
-        observations, _ = self.env.reset(seed=self._seeds[0], options={name: given})
+        observations, info = self.env.reset(seed=self._seeds[0], options={name: given})
+        self.reset_infos = self._for_each_env(info)
         self._reset_seeds()
         self._reset_options()
         self._returns[:], self._lengths[:] = 0, 0
@@ -69,23 +74,18 @@ class DPEVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, info = self.env.step(self._actions)
-        self._returns += rewards
-        self._lengths += 1
-        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": ended} for ended in truncated.tolist()]
-        for name, values in info.items():
-            if not name.startswith(("_", "final_")):
-                for one, value in zip(infos, values.tolist() if values.ndim == 1 else values, strict=True):
-                    one[name] = value
-        for row in np.flatnonzero(truncated).tolist():
-            infos[row]["terminal_observation"] = info["final_obs"][row]
-            infos[row]["episode"] = self._close_episode(row)
-        return observations, rewards.astype(np.float32), truncated, infos
+        rewards, infos = self._report(rewards, truncated, info)
+        return observations, rewards, truncated, infos
 
     def close(self) -> None:
         self.env.close()
 
     def get_images(self) -> Sequence[np.ndarray | None]:
         return self._batch.render() or [None] * self.num_envs
+
+    def has_attr(self, attr_name: str) -> bool:
+        """Without reading the attribute: `instance` has no value before the first reset."""
+        return attr_name == "instance" or attr_name in dir(self._batch)
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         rows = self._get_indices(indices)
@@ -115,6 +115,24 @@ class DPEVecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         """Passing for a `Monitor` makes `evaluate_policy` report true returns, also under `VecNormalize`."""
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+    def _report(self, dpe: Floats, truncated: Flags, info: Info) -> tuple[np.ndarray, list[Info]]:
+        """A step's rewards and infos, as SB3 gets them."""
+        self._returns += dpe
+        self._lengths += 1
+        infos = self._for_each_env({"TimeLimit.truncated": truncated} | info)
+        for row in np.flatnonzero(truncated).tolist():
+            infos[row]["terminal_observation"] = info["final_obs"][row]
+            infos[row]["episode"] = self._close_episode(row)
+        return dpe.astype(np.float32), infos
+
+    def _for_each_env(self, info: Info) -> list[Info]:
+        infos: list[Info] = [{} for _ in range(self.num_envs)]
+        for name, values in info.items():
+            if not name.startswith(("_", "final_")):
+                for one, value in zip(infos, values.tolist() if values.ndim == 1 else values, strict=True):
+                    one[name] = value
+        return infos
 
     def _close_episode(self, row: int) -> dict[str, float]:
         record = {

@@ -11,8 +11,8 @@ from agents import saving
 from agents.mobile.features import Slots, link_features
 from agents.mobile.learner import advantages
 from agents.mobile.sampling import random_scenario
-from agents.sb3.mobile_env import PerUserVecEnv
 from agents.sb3.mobile_learner import MobileLearner
+from agents.sb3.training_env import EachUser, TrainingEnv
 from agents.settings import load_settings
 from dpe_gym import Instance, evaluate, load_scenario
 from dpe_gym.model.episode import Playback
@@ -110,7 +110,7 @@ def test_training_never_draws_the_size_of_metro():
 
 
 def test_the_adapter_of_ippo_is_the_pettingzoo_env():
-    adapter = PerUserVecEnv(SMALL, 1)
+    adapter = EachUser(TrainingEnv(1, SMALL, exact_resources=True), 6, 3)
     env = solvers.ExactResources(dpe_gym.parallel_env(SMALL, reward="difference"))
     assert adapter.observation_space == env.observation_space("user_0")
     assert adapter.action_space == env.action_space("user_0")
@@ -121,7 +121,7 @@ def test_the_adapter_of_ippo_is_the_pettingzoo_env():
         seen, earned, ended, _ = adapter.step(servers)
         assert ended.tolist() == list(truncated.values())
         np.testing.assert_array_equal(
-            adapter.final_observations if ended[0] else seen, list(observations.values())
+            adapter.info["final_obs"][0].reshape(6, -1) if ended[0] else seen, list(observations.values())
         )
         assert earned == pytest.approx([rewards[agent] - infos[agent]["local_term"] for agent in rewards])
     assert ended.all()

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import dpe_gym
 import solvers
@@ -39,6 +39,31 @@ def test_sb3_logs_and_evaluates_true_returns_under_normalisation():
     assert [episode["l"] for episode in model.ep_info_buffer] == [3] * 8
     # The zero action earns 73 a step, and normalised rewards are at most 10.
     assert 150 < evaluate_policy(model, env, 4)[0] < 300
+
+
+@pytest.mark.parametrize(("name", "scenario"), ENVS)
+@pytest.mark.parametrize("exact", [False, True])
+def test_the_first_env_gives_the_infos_of_dummy_vec_env(name, scenario, exact):
+    def make():
+        env = gym.make(name, episode_length=2)
+        return solvers.ExactResources(env) if exact else env
+
+    ours, theirs = DPEVecEnv(2, scenario, exact_resources=exact, episode_length=2), DummyVecEnv([make] * 2)
+    assert ours.seed(5) == theirs.seed(5) == [5, 6]
+    assert (ours.reset() == theirs.reset()).all(axis=1).tolist() == [True, False]
+    np.testing.assert_equal(ours.reset_infos, theirs.reset_infos)
+    actions = np.zeros((2, *ours.action_space.shape), ours.action_space.dtype)
+    for _ in range(2):
+        info, expected = ours.step(actions)[3][0], theirs.step(actions)[3][0]
+    assert info.pop("episode")["l"] == 2
+    np.testing.assert_equal(info, expected)
+    np.testing.assert_equal(ours.reset_infos, theirs.reset_infos)
+
+
+def test_has_attr_needs_no_reset():
+    env = VecNormalize(DPEVecEnv(2))
+    assert all(map(env.has_attr, ["instance", "instances", "scenario", "encode", "action_space"]))
+    assert not env.has_attr("action_masks")
 
 
 def test_each_env_takes_its_own_options():
