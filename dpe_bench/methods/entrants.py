@@ -15,7 +15,7 @@ from typing import Any
 import solvers
 from dpe_bench.methods import fingerprints, zips
 from dpe_bench.methods.importing import import_object, is_reference
-from dpe_bench.methods.policies import ObservingPolicy, as_policy
+from dpe_bench.methods.policies import ObservingPolicy, as_policy, zip_policy
 from dpe_bench.problems import PROBLEMS
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.model.rollout import reset_if_able
@@ -223,7 +223,7 @@ def _zipped_model(text: str, scenario: Scenario, trust_pickle: bool) -> Entrant:
     fingerprint = fingerprints.of_files(model, normalisation)
     statistics = normalisation.resolve() if normalisation else None
     load = partial(_load_zip, model.resolve(), statistics, str(Path.cwd()), fingerprint, scenario)
-    details = {"normalisation": str(normalisation) if normalisation else None} | _traits(load())
+    details = {"normalisation": str(normalisation) if load().is_normalised else None} | _traits(load())
     return Entrant(text, load, fingerprint, details=details)
 
 
@@ -247,8 +247,8 @@ def _load_agent(folder: Path, fingerprint: str, scenario: Scenario) -> Policy:
 @_once
 def _load_zip(
     model: Path, normalisation: Path | None, directory: str, fingerprint: str, scenario: Scenario
-) -> Policy:
-    return as_policy(zips.ZippedModel(model, normalisation, directory), scenario)
+) -> ObservingPolicy:
+    return zip_policy(zips.ZippedModel(model, normalisation, directory), scenario)
 
 
 @_once

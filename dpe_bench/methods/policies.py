@@ -46,7 +46,8 @@ class ObservingPolicy:
             _check_kind(source)
             _check_spaces(source, scenario, per_user)
         self._actors = [Actor(source) for source in sources]
-        self.remarks = _remarks(sources[0], self._actors[0])
+        self.remarks = _remarks(sources[0], self._actors[0], scenario, per_user)
+        self.is_normalised = isinstance(sources[0], ZippedModel) and sources[0].normaliser is not None
 
     def reset(self) -> None:
         for actor in self._actors:
@@ -85,8 +86,6 @@ def as_policy(source: Any, scenario: Scenario) -> Policy:
         source.check_size(scenario.n_users, scenario.n_servers)
     if hasattr(source, "allocate") and not inspect.isclass(source):
         return source
-    if isinstance(source, ZippedModel) and _observes_one_user(source, scenario):
-        return as_policy(PerUser(source), scenario)
     return ObservingPolicy([source], scenario, per_user=False)
 
 
@@ -120,8 +119,35 @@ def _action_space(scenario: Scenario, per_user: bool) -> spaces.Box:
     return coding.action_space(1 if per_user else scenario.n_users, scenario.n_servers)
 
 
-def _observes_one_user(model: ZippedModel, scenario: Scenario) -> bool:
-    return scenario.n_users > 1 and model.observation_space.shape == _observation_shape(scenario, True)
+def zip_policy(model: ZippedModel, scenario: Scenario) -> ObservingPolicy:
+    """Its action tells whether it plays one user: a stack of one user's blocks can be as long as all users'."""
+    one_users_actions = (), _action_space(scenario, per_user=True).shape
+    per_user = scenario.n_users > 1 and model.action_space.shape in one_users_actions
+    if (n_frames := _n_frames(model, scenario, per_user)) > 1:
+        model = model.with_frames(n_frames)
+    return ObservingPolicy([model] * (scenario.n_users if per_user else 1), scenario, per_user=per_user)
+
+
+def _n_frames(model: ZippedModel, scenario: Scenario, per_user: bool) -> int:
+    """How many of the env's observations make up the model's. It is 1 where no number does."""
+    space, (frame,) = model.observation_space, _observation_shape(scenario, per_user)
+    if not isinstance(space, spaces.Box) or len(space.shape) != 1 or space.shape[0] % frame:
+        return 1
+    if not scenario.mobile and _may_observe_mobility(model, scenario, per_user):
+        return 1
+    return space.shape[0] // frame
+
+
+def _may_observe_mobility(model: ZippedModel, scenario: Scenario, per_user: bool) -> bool:
+    """An observation with mobility is as long as five static ones, but all its users see the same loads."""
+    n_users = 1 if per_user else scenario.n_users
+    block = observations.entries_per_user(scenario.n_servers, mobile=True)
+    if model.observation_space.shape[0] % (n_users * block):
+        return False
+    if model.last_observations is None:
+        return True
+    loads = model.last_observations.reshape(-1, n_users, block)[..., observations.PER_SERVER.index("load")]
+    return bool(np.all(loads == loads[:, :1]))
 
 
 def _check_kind(source: Any) -> None:
@@ -156,7 +182,7 @@ def _choices(space: spaces.Discrete | spaces.MultiDiscrete) -> Any:
     return space.n if isinstance(space, spaces.Discrete) else space.nvec
 
 
-def _remarks(source: Any, actor: Actor) -> list[str]:
+def _remarks(source: Any, actor: Actor, scenario: Scenario, per_user: bool) -> list[str]:
     """What a reader of the table should know of how it was played. Each follows the method's label."""
     remarks = []
     if actor.bounds is not None:
@@ -165,14 +191,28 @@ def _remarks(source: Any, actor: Actor) -> list[str]:
             f"acts from {low.min():g} to {high.max():g}, which is mapped to the env's -1 to 1 "
             "as by RescaleAction"
         )
-    if _expects_other_observations(source):
+    if isinstance(source, ZippedModel) and source.n_frames > 1:
+        remarks.append(f"gets its last {source.n_frames} observations, stacked as by VecFrameStack")
+    if _lacks_normaliser(source, scenario, per_user) or _expects_other_observations(source):
         remarks.append("seems trained on observations that a wrapper changed, but gets the env's own")
     return remarks
 
 
+def _lacks_normaliser(source: Any, scenario: Scenario, per_user: bool) -> bool:
+    """A zip does not save `norm_obs`, but its last observations may be ones that no env gives."""
+    if not isinstance(source, ZippedModel) or source.normaliser or source.last_observations is None:
+        return False
+    frames = source.last_observations.reshape(-1, *_observation_shape(scenario, per_user))
+    blocks = observations.user_blocks(frames, 1 if per_user else scenario.n_users, scenario.mobile)
+    if not scenario.mobile:
+        data_sizes = blocks[..., -1]
+        return bool(np.any(np.abs(data_sizes) > 1))
+    links = blocks.reshape(-1, scenario.n_servers + 1, len(observations.PER_SERVER))[:, :-1]
+    never_negative = [observations.PER_SERVER.index(name) for name in ("migration_delay", "load")]
+    return bool(np.any(links[..., never_negative] < 0))
+
+
 def _expects_other_observations(source: Any) -> bool:
-    if isinstance(source, ZippedModel) and source.lacks_normalisation:
-        return True
     normaliser = getattr(source, "get_vec_normalize_env", lambda: None)()
     if normaliser is not None and normaliser.norm_obs:
         return True

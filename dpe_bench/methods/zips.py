@@ -1,5 +1,6 @@
 """Models that Stable-Baselines3 saved, and the VecNormalize files that belong to them."""
 
+import copy
 import importlib
 import json
 import pickle
@@ -7,6 +8,9 @@ import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from gymnasium import spaces
 
 from dpe_gym.support.shared_names import importing_from
 
@@ -45,7 +49,7 @@ def _find_normalisation(model: Path) -> Path | None:
         "vec_normalize.pkl",
     ]
     for name in names:
-        if (folder / name).is_file():
+        if _may_be_normalisation(folder / name):
             return folder / name
     # RL Zoo keeps one file for the best model and all checkpoints, in a folder named after the env.
     in_env_folders = sorted(folder.glob("*-v[0-9]*/vecnormalize.pkl"))
@@ -54,7 +58,8 @@ def _find_normalisation(model: Path) -> Path | None:
         raise ValueError(f"several VecNormalize files could be its own; write {choices}")
     if in_env_folders:
         return in_env_folders[0]
-    if others := sorted([*folder.glob("*.pkl"), *folder.glob("*/vec*normalize*.pkl")]):
+    pickles = [*folder.glob("*.pkl"), *folder.glob("*/vec*normalize*.pkl")]
+    if others := sorted(filter(_may_be_normalisation, pickles)):
         warnings.warn(
             f"{model} is run without normalisation; to use {others[0].name}, write {model}@{others[0]}",
             stacklevel=2,
@@ -62,30 +67,63 @@ def _find_normalisation(model: Path) -> Path | None:
     return None
 
 
+def _may_be_normalisation(path: Path) -> bool:
+    """A replay buffer can be huge, so it is told by its first attribute, without unpickling it."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return b"buffer_size" not in file.read(512)
+
+
 class ZippedModel:
-    """Loading runs whatever code the two files hold. Their classes may come from `directory`."""
+    """Loading runs whatever code the two files hold. Their classes may come from `directory`.
+
+    Attributes:
+        normaliser: its VecNormalize, if it has one that changes observations.
+        last_observations: (envs, entries), as the model got them at the end of training. None if untrained.
+        n_frames: how many observations it reads at once, as under VecFrameStack.
+    """
 
     def __init__(self, path: Path, normalisation: Path | None, directory: str) -> None:
         with importing_from(directory):
             self._model = _load_model(path)
-            self._normalise = None if normalisation is None else _load_normalisation(normalisation)
+            self.normaliser: Any = None if normalisation is None else _load_normaliser(normalisation)
         self.observation_space, self.action_space = self._model.observation_space, self._model.action_space
-        self.lacks_normalisation = normalisation is None and _is_known_as_normalised(self._model)
+        self.last_observations, self.n_frames = self._model._last_obs, 1
+
+    def with_frames(self, n_frames: int) -> "ZippedModel":
+        """The model that takes single observations, and stacks them itself."""
+        stacking, whole = copy.copy(self), self.observation_space
+        stacking.n_frames = n_frames
+        stacking.observation_space = spaces.Box(whole.low[::n_frames], whole.high[::n_frames])
+        return stacking
 
     def predict(self, observation: Any, state: Any, episode_start: Any) -> Any:
-        if self._normalise is not None:
-            observation = self._normalise(observation)
-        return self._model.predict(observation, state, episode_start, deterministic=True)
+        """The stack is part of `state`, so that users who share the model each have their own."""
+        stack, memory = state or (np.zeros(self.n_frames * len(observation), np.float32), None)
+        # The size of its statistics tells whether VecNormalize was inside or outside VecFrameStack.
+        is_inside = self.normaliser and self.normaliser.obs_rms.mean.shape == observation.shape
+        if is_inside:
+            observation = self.normaliser.normalize_obs(observation)
+        seen = stack = np.concatenate([stack[len(observation) :], observation])
+        if self.normaliser and not is_inside:
+            seen = self.normaliser.normalize_obs(stack)
+        action, memory = self._model.predict(seen, memory, episode_start, deterministic=True)
+        return action, (stack, memory)
 
 
 def _load_model(path: Path) -> Any:
+    import torch  # slow to import, and a benchmark of solvers has no use for it
+
     try:
         with zipfile.ZipFile(path) as archive:
             settings = json.loads(archive.read("data"))
         known = [home for setting, home in _ALGORITHM_BY_SETTING.items() if setting in settings]
         package, name = known[0] if known else ("stable_baselines3", "PPO")
         algorithm = getattr(importlib.import_module(package), name)
-        return algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1})
+        # With a seed, SB3 reseeds every global generator. Its first weights are drawn from torch's.
+        with torch.random.fork_rng(devices=[]):
+            return algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1, "seed": None})
     except ModuleNotFoundError as error:
         raise ValueError(
             f"it needs the module {error.name}; install that, or run from the folder that holds it"
@@ -97,13 +135,9 @@ def _load_model(path: Path) -> Any:
         ) from None
 
 
-def _load_normalisation(path: Path) -> Any:
+def _load_normaliser(path: Path) -> Any:
     try:
-        return pickle.loads(path.read_bytes()).normalize_obs
+        normaliser = pickle.loads(path.read_bytes())
+        return normaliser if normaliser.norm_obs else None
     except Exception as error:
         raise ValueError(f"{path} is no saved VecNormalize ({type(error).__name__}: {error})") from None
-
-
-def _is_known_as_normalised(model: Any) -> bool:
-    """An on-policy model saves a raw observation only under VecNormalize. Off-policy ones give no sign."""
-    return hasattr(model, "rollout_buffer") and model._last_original_obs is not None

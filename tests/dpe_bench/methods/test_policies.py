@@ -1,18 +1,22 @@
 """Each kind of user's policy must earn in the benchmark what it earns in the env."""
 
 import importlib
+import random
 import sys
 
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from gymnasium.wrappers import RescaleAction
 from stable_baselines3 import PPO, SAC, TD3
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.utils import set_random_seed
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import agents
 import dpe_gym
 import solvers
+from agents.sb3.training_env import EachUser, TrainingEnv
 from dpe_bench import benchmark, per_user, suite
 
 TINY = {"preset": "commute", "n_users": 3, "n_servers": 2, "episode_length": 5}
@@ -80,6 +84,106 @@ def test_rl_zoos_models_find_the_normalisation_in_the_envs_folder(tmp_path):
     results = run(methods, trust_pickle=True)
     assert earned(results, "best") == earned(results, "checkpoint") == earned(results, "function")
     assert "a wrapper changed" not in results.markdown()
+
+
+def in_sb3(model, env, scenario):
+    """The mean reward on each of the first two tests, as SB3 plays them through the wrappers `env`."""
+    means = []
+    for test in suite(scenario, 2):
+        env.set_options({"episode" if scenario == TINY else "instance": test})
+        observation, rewards = env.reset(), []
+        for _ in range(getattr(test, "n_slots", 1)):
+            observation, reward, *_ = env.step(model.predict(observation, deterministic=True)[0])
+            rewards.append(reward[0])
+        means.append(np.mean(rewards))
+    return pytest.approx(means, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "n_frames", "normalised"),
+    [(TINY, 3, "never"), (TINY, 3, "inside"), (TINY, 3, "outside"), ("paper", 5, "inside")],
+)
+def test_a_zip_trained_on_stacked_frames_plays_as_in_sb3(scenario, n_frames, normalised, tmp_path):
+    env = agents.DPEVecEnv(1, scenario)
+    if normalised == "inside":
+        env = normaliser = VecNormalize(env, norm_reward=False)
+    env = VecFrameStack(env, n_frames)
+    if normalised == "outside":
+        env = normaliser = VecNormalize(env, norm_reward=False)
+    model = PPO("MlpPolicy", env, **QUICK).learn(8)
+    model.policy.action_net.weight.data *= 100
+    model.save(tmp_path / "model.zip")
+    if normalised != "never":
+        normaliser.training = False
+        normaliser.save(tmp_path / "vecnormalize.pkl")
+    results = run({"zip": tmp_path / "model.zip"}, scenario, trust_pickle=True)
+    assert earned(results, "zip") == in_sb3(model, env, scenario)
+    assert f"its last {n_frames} observations" in results.markdown()
+    assert "a wrapper changed" not in results.markdown()
+
+
+def test_each_user_has_its_own_stack_even_one_as_long_as_the_whole_observation(tmp_path):
+    batch = TrainingEnv(1, TINY, exact_resources=True)
+    env = VecFrameStack(EachUser(batch, 3, 2), 3)
+    model = PPO("MlpPolicy", env, **QUICK)
+    model.save(tmp_path / "model.zip")
+    means, chosen = [], set()
+    for episode in suite(TINY, 2):
+        env.set_options({"episode": episode})
+        observations, total = env.reset(), 0.0
+        for slot in range(5):
+            servers = model.predict(observations, deterministic=True)[0]
+            # VecFrameStack would warn at the last slot, where this env gives no terminal observation.
+            observations = (env if slot < 4 else env.venv).step(servers)[0]
+            total += batch.info["local_dpe"][0] + batch.info["server_dpe"][0]
+            chosen.add(tuple(servers))
+        means.append(total / 5)
+    results = run({"zip": tmp_path / "model.zip"}, TINY, trust_pickle=True)
+    assert earned(results, "zip") == pytest.approx(means, rel=1e-5) and len(chosen) > 2
+
+
+@pytest.mark.parametrize("steps", [0, 8])
+def test_a_zip_for_mobility_does_not_pass_for_five_static_frames(steps, tmp_path):
+    model = PPO("MlpPolicy", tiny_env(), **QUICK)
+    (model.learn(steps) if steps else model).save(tmp_path / "model.zip")
+    with pytest.raises(ValueError, match=r"its observation has shape \(45,\).*need \(9,\)"):
+        run([tmp_path / "model.zip"], {"n_users": 3}, trust_pickle=True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_replay_buffer_is_not_taken_for_the_normalisation(tmp_path):
+    model = SAC("MlpPolicy", tiny_env(), buffer_size=8, seed=0)
+    model.save(tmp_path / "model")
+    model.save_replay_buffer(tmp_path / "model")
+    results = run({"zip": tmp_path / "model.zip"}, TINY, trust_pickle=True)
+    assert earned(results, "zip") == in_the_env(tiny_env(), model.predict)
+
+
+@pytest.mark.parametrize("scenario", ["paper", TINY], ids=["static", "mobile"])
+@pytest.mark.parametrize("norm_obs", [False, True])
+def test_notes_on_normalisation_follow_norm_obs(scenario, norm_obs, tmp_path):
+    env = VecNormalize(DummyVecEnv([tiny_env if scenario == TINY else dpe_gym.DPEEnv]), norm_obs=norm_obs)
+    PPO("MlpPolicy", env, **QUICK).learn(8).save(tmp_path / "model.zip")
+    assert (
+        "a wrapper changed" in run([tmp_path / "model.zip"], scenario, trust_pickle=True).markdown()
+    ) == norm_obs
+    env.save(tmp_path / "model.pkl")
+    notes = run([tmp_path / "model.zip"], scenario, trust_pickle=True).markdown()
+    assert ("is normalised by" in notes) == norm_obs and "a wrapper changed" not in notes
+
+
+def test_loading_leaves_the_global_generators_alone(tmp_path):
+    def states():
+        legacy = np.random.get_state()  # noqa: NPY002
+        return random.getstate(), legacy[1].tolist(), legacy[2], torch.get_rng_state().tolist()
+
+    PPO("MlpPolicy", tiny_env(), **QUICK).save(tmp_path / "model.zip")
+    set_random_seed(1)
+    before = states()
+    run([tmp_path / "model.zip"], TINY, trust_pickle=True)
+    for name in ("ppo", "sac", "gnn", "gnn_mobile", "ippo", "ppo_mlp"):
+        agents.load(name)
+    assert states() == before
 
 
 def test_other_action_bounds_are_mapped_to_the_envs(tmp_path):
