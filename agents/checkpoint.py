@@ -2,41 +2,19 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import safetensors.torch
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from agents.saving import Agent, read_tensors
+from agents.learner import Learner
+from agents.saving import read_tensors
 from dpe_gym.support import files
 
 CHECKPOINT = "checkpoint.safetensors"
-
-
-class Learner(Protocol):
-    """One algorithm's training. After a restore, `advance` does what it would have done without the break."""
-
-    @property
-    def agent(self) -> Agent: ...
-
-    @property
-    def steps_per_update(self) -> int: ...
-
-    @property
-    def modules(self) -> Mapping[str, nn.Module]: ...
-
-    @property
-    def optimizers(self) -> Mapping[str, torch.optim.Optimizer]: ...
-
-    def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
-        """Train from step `start` to `end`, with all randomness from `seed`. Returns figures to log."""
-
-    def memory(self) -> dict[str, Tensor]: ...
-
-    def restore_memory(self, memory: dict[str, Tensor]) -> None: ...
 
 
 @dataclasses.dataclass

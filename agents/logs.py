@@ -29,7 +29,7 @@ def write_curve(
     figure = Figure(figsize=(8, 4.4), dpi=110, layout="constrained")
     axes = figure.add_subplot(xlabel="training steps", ylabel="validation score")
     axes.set_title(title, parse_math=False)
-    axes.axhline(1, color="black", linewidth=1, label=validations[0].ceiling)
+    axes.axhline(1, color="black", linewidth=1, label=validations[0].references.best_label)
     steps, lowest = [row["steps"] for row in history], 1.0
     for index, validation in enumerate(validations):
         scores = [row[f"validation/{validation.name}"] for row in history]
@@ -38,7 +38,7 @@ def write_curve(
         # The untrained agent's score would squash the rest.
         lowest = min(lowest, *scores[len(scores) > 1 :])
         if validation.baseline_score is not None:
-            label = f"{validation.baseline}{suffix}"
+            label = f"{validation.references.baseline_label}{suffix}"
             axes.axhline(validation.baseline_score, color=f"C{index}", linestyle="--", label=label)
             lowest = min(lowest, validation.baseline_score)
     margin = 0.08 * (1 - lowest) + 1e-4

@@ -1,77 +1,54 @@
 """Saved agents: agent.json describes one, and agent.safetensors holds its weights. Nothing is pickled."""
 
+import dataclasses
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import safetensors.torch
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from agents.gnn.agent import GridAgent
-from agents.gnn.network import GridNetwork
-from agents.mobile.agent import MobileGridAgent
-from agents.mobile.network import MobileNetwork
-from agents.sb3.agent import FixedSizeAgent
-from agents.sb3.mobile_agent import MobileAgent
-from agents.sb3.mobile_networks import MobileLayout, mobile_actor
-from agents.settings import ALGORITHMS, ANY_SIZE, SHIPPED
-from dpe_gym import Allocation, Instance, Scenario, load_scenario
-from dpe_gym.scenarios.presets import preset_of
+from agents.learner import Agent, learner_class
+from agents.shipped import preset_for, shipped_seeds
+from agents.table import AGENTS, algorithms
+from dpe_gym import Scenario, load_scenario
+from dpe_gym.model.record import portable_digest
 from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike
 
 DESCRIPTION, WEIGHTS = "agent.json", "agent.safetensors"
-_SHIPPED = Path(__file__).parent / "weights"
-
-
-class Agent(Protocol):
-    """What `load` returns. ppo, ippo, sac and td3 agents also have Stable-Baselines3's `predict`."""
-
-    @property
-    def algo(self) -> str: ...
-
-    @property
-    def network(self) -> nn.Module: ...
-
-    @property
-    def given(self) -> tuple[str, ...]:
-        """How its task differs from learning the whole action from the team's reward, for tables to say."""
-
-    def reset(self) -> None:
-        """Call before each episode."""
-
-    def allocate(self, instance: Instance) -> Allocation:
-        """The agent's deterministic decision."""
-
-    def check_size(self, n_users: int, n_servers: int) -> None:
-        """Raise a ValueError if the agent cannot act on a network of this size."""
-
-    def description(self) -> dict[str, Any]:
-        """The shape of its network and its normalisation."""
 
 
 def load(source: PathLike, scenario: Scenario | PathLike | None = None, seed: int | None = None) -> Agent:
     """The agent in a run folder, or a shipped one by its name, such as "ppo", "gnn" or "gnn_mobile".
 
     Args:
-        scenario: the one to be played. It chooses among shipped agents that are trained for one preset, where
-            the default is "paper", or else "commute". gnn_mobile reads its path loss and slot length.
+        scenario: the one to be played. The agent observes as its env does, or by default as in training.
+            Of shipped agents that are trained for one preset, the one of its size and problem is taken.
         seed: a shipped training seed. The default is the one with the best validation score.
     """
-    if seed is not None and source not in SHIPPED:
+    if seed is not None and source not in AGENTS:
         raise ValueError(f"seed is {seed!r}, but it chooses among shipped agents; {source} holds one run")
+    played = None if scenario is None else load_scenario(scenario)
     folder = Path(source)
-    if source in SHIPPED:
-        folder = shipped_folder(source, _preset_to_load(str(source), scenario), seed)
+    if isinstance(source, str) and source in AGENTS:
+        preset = preset_for(source, played, played.name) if played else AGENTS[source].default_scenario
+        folder = shipped_folder(source, preset, seed)
+    agent: Any = _read_agent(folder)
+    return agent.observing(played) if played and hasattr(agent, "observing") else agent
+
+
+def _read_agent(folder: Path) -> Agent:
     description = read_description(folder)
     with files.located(folder / DESCRIPTION):
-        checks.one_of("algo", algo := description.get("algo"), ALGORITHMS)
-    played = load_scenario(scenario) if algo == "gnn_mobile" and scenario is not None else None
+        checks.one_of("algo", description.get("algo"), algorithms())
     weights = read_tensors(folder / WEIGHTS)
     try:
+        trained = trained_scenario(description)
+        learner = learner_class(description["algo"], trained)
         # On the meta device, a description takes no memory and draws no random numbers.
         with torch.device("meta"):
-            agent = _untrained(str(algo), description, played)
+            agent = learner.untrained_agent(description, trained)
         agent.network.load_state_dict({name: value.float() for name, value in weights.items()}, assign=True)
     except (KeyError, TypeError, RuntimeError, ValueError) as error:
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
@@ -81,31 +58,21 @@ def load(source: PathLike, scenario: Scenario | PathLike | None = None, seed: in
     return agent
 
 
-def _preset_to_load(name: str, scenario: Scenario | PathLike | None) -> str:
-    if scenario is None:
-        return "paper" if "paper" in shipped_scenarios(name) else "commute"
-    if isinstance(scenario, str) and not Path(scenario).is_file():
-        return scenario
-    scenario = load_scenario(scenario)
-    return preset_of(scenario) or scenario.name
-
-
-def _untrained(algo: str, description: dict[str, Any], played: Scenario | None) -> Agent:
-    shape = description["network"]
-    if algo == "gnn":
-        return GridAgent(GridNetwork(**shape))
-    if algo == "gnn_mobile":
-        scenario = played or trained_scenario(description) or load_scenario("commute")
-        return MobileGridAgent(MobileNetwork(**shape), scenario)
-    if "exact" in shape:
-        layout = MobileLayout(**shape)
-        return MobileAgent(algo, layout, mobile_actor(layout), Scenario.from_dict(description["scenario"]))
-    return FixedSizeAgent.untrained(algo, description)
-
-
 def trained_scenario(run: dict[str, Any]) -> Scenario | None:
-    """Of a run or an agent's description. None stands for random networks."""
-    return Scenario.from_dict(run["scenario"]) if run["scenario"] else None
+    """Of a run or an agent's description. None for random networks; a subclass comes back as its base."""
+    stored = run["scenario"]
+    if "scenario_class" in run:
+        stored = {
+            field.name: stored[field.name] for field in dataclasses.fields(Scenario) if field.name in stored
+        }
+    return Scenario.from_dict(stored) if stored else None
+
+
+def is_same_scenario(stored: dict[str, Any], scenario: Scenario) -> bool:
+    """Up to the last bits of floats, in which one that is read from files differs between processors."""
+    if stored.keys() != scenario.to_dict().keys():
+        return False
+    return portable_digest(type(scenario).from_dict(stored)) == portable_digest(scenario)
 
 
 def save(folder: Path, description: dict[str, Any], weights: dict[str, Tensor]) -> None:
@@ -117,7 +84,7 @@ def read_description(folder: Path) -> dict[str, Any]:
     if not (folder / DESCRIPTION).is_file():
         raise ValueError(
             f"{folder}: no {DESCRIPTION} there; give a folder made by dpe train, "
-            f"or one of {', '.join(SHIPPED)}"
+            f"or one of {', '.join(AGENTS)}"
         )
     return files.read_json(folder / DESCRIPTION)
 
@@ -129,25 +96,8 @@ def read_tensors(path: Path) -> dict[str, Tensor]:
         raise ValueError(f"{path}: not a whole safetensors file ({error})") from None
 
 
-def shipped_scenarios(algo: str) -> list[str]:
-    return sorted(folder.name for folder in (_SHIPPED / algo).iterdir())
-
-
-def shipped_seeds(algo: str, scenario: str) -> dict[int, Path]:
-    name = "any" if algo in ANY_SIZE else scenario
-    if name not in shipped_scenarios(algo):
-        raise ValueError(
-            f"no {algo} agent is shipped for {scenario!r}, only for {', '.join(shipped_scenarios(algo))}; "
-            "train one with dpe train, or use gnn or gnn_mobile"
-        )
-    return {
-        int(folder.name.removeprefix("seed-")): folder
-        for folder in sorted((_SHIPPED / algo / name).iterdir())
-    }
-
-
-def shipped_folder(algo: Any, scenario: str, seed: int | None) -> Path:
-    folders = shipped_seeds(algo, scenario)
+def shipped_folder(algo: str, preset: str | None, seed: int | None) -> Path:
+    folders = shipped_seeds(algo, preset)
     if seed is None:
         return max(folders.values(), key=lambda folder: read_description(folder)["validation_score"])
     if seed not in folders:

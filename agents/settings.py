@@ -8,29 +8,23 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from agents.table import AGENTS, Training, algorithms, training_of
 from dpe_gym import Scenario
 from dpe_gym.readers.text.delimited import read_toml
 from dpe_gym.scenarios.presets import PRESETS, preset_of
+from dpe_gym.scenarios.problems import MOBILITY
 from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike
 
-ALGORITHMS = ("ppo", "sac", "td3", "gnn", "gnn_mobile", "ippo")
-# The two that are no algorithms are gnn_mobile with gamma = 0, and ppo with SB3's MlpPolicy on the plain env.
-SHIPPED = (*ALGORITHMS, "gnn_mobile_gamma0", "ppo_mlp")
-ANY_SIZE = ("gnn", "gnn_mobile", "gnn_mobile_gamma0")
-# What runs that were stored before a setting existed were trained with.
-FORMER_VALUES = {"gnn": {"revision": 1}}
+ALGORITHMS = algorithms()
 
-# On a mobility scenario, ppo has more settings.
-_MOBILE_PPO = "mobile ppo"
-_SB3 = ("ppo", "sac", "td3")
-_PPO = ("ppo", "ippo", "gnn_mobile")
-_PLANNING = (_MOBILE_PPO, "ippo", "gnn_mobile")
+_TAKEN_BY_ALL = ("steps", "checkpoint_steps", "validation_instances", "learning_rate", "width")
+# [algo.mobile] holds for every scenario of that problem.
+_PROBLEM_TABLES = {MOBILITY: "mobile"}
 
 
-def _setting(default: Any, *algorithms: str, low: float = 1, high: float | None = None) -> Any:
-    metadata = {"algorithms": algorithms or ALGORITHMS, "low": low, "high": high}
-    return dataclasses.field(default=default, metadata=metadata)
+def _setting(default: Any, *, low: float = 1, high: float | None = None) -> Any:
+    return dataclasses.field(default=default, metadata={"low": low, "high": high})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,33 +55,37 @@ class Settings:
     validation_instances: int = _setting(100)
     learning_rate: float = _setting(1e-3, low=1e-12)
     width: int = _setting(64)
-    policy: str = _setting("per_user", *_SB3)
-    n_envs: int = _setting(256, *_SB3, "ippo")
-    batch_size: int = _setting(256, *_SB3, "ippo", low=2)
-    log_std_init: float = _setting(-1.0, "ppo", "sac", low=-20)
-    ent_coef: float = _setting(0.0, *_PPO, "sac", "gnn", low=0)
-    n_steps: int = _setting(8, "ppo", "ippo", low=2)
-    n_epochs: int = _setting(1, *_PPO)
-    clip_range: float = _setting(0.2, *_PPO, low=0)
-    buffer_size: int = _setting(50_000, "sac", "td3")
-    learning_starts: int = _setting(2_048, "sac", "td3", low=0)
-    gradient_steps: int = _setting(2, "sac", "td3")
-    action_noise: float = _setting(0.2, "td3", low=0)
-    layers: int = _setting(6, "gnn", "gnn_mobile")
-    samples: int = _setting(8, "gnn", low=2)
-    batch_links: int = _setting(2_400, "gnn", "gnn_mobile")
-    revision: int = _setting(2, "gnn", high=2)
-    gamma: float = _setting(0.95, *_PLANNING, low=0, high=0.999)
-    gae_lambda: float = _setting(0.8, *_PLANNING, low=0, high=1)
-    vf_coef: float = _setting(0.5, *_PLANNING, low=0)
-    resources: str = _setting("exact", _MOBILE_PPO)
-    rollout_links: int = _setting(160_000, "gnn_mobile")
+    policy: str = "per_user"
+    n_envs: int = _setting(256)
+    batch_size: int = _setting(256, low=2)
+    log_std_init: float = _setting(-1.0, low=-20)
+    ent_coef: float = _setting(0.0, low=0)
+    n_steps: int = _setting(8, low=2)
+    n_epochs: int = _setting(1)
+    clip_range: float = _setting(0.2, low=0)
+    buffer_size: int = _setting(50_000)
+    learning_starts: int = _setting(2_048, low=0)
+    gradient_steps: int = _setting(2)
+    action_noise: float = _setting(0.2, low=0)
+    layers: int = _setting(6)
+    samples: int = _setting(8, low=2)
+    batch_links: int = _setting(2_400)
+    revision: int = _setting(2, high=2)
+    gamma: float = _setting(0.95, low=0, high=0.999)
+    gae_lambda: float = _setting(0.8, low=0, high=1)
+    vf_coef: float = _setting(0.5, low=0)
+    resources: str = "exact"
+    rollout_links: int = _setting(160_000)
 
     def __post_init__(self) -> None:
         checks.one_of("policy", self.policy, ("per_user", "mlp"))
         checks.one_of("resources", self.resources, ("exact", "learned"))
         for field in dataclasses.fields(self):
-            value, low, high = getattr(self, field.name), field.metadata["low"], field.metadata["high"]
+            value, low, high = (
+                getattr(self, field.name),
+                field.metadata.get("low", 1),
+                field.metadata.get("high"),
+            )
             if field.type is int:
                 whole = int(value) if isinstance(value, float) and value.is_integer() else value
                 limits = (low,) if high is None else (low, high)
@@ -97,20 +95,17 @@ class Settings:
                 object.__setattr__(self, field.name, checks.number(field.name, value, allowed))
 
     def used_by(self, algo: str, scenario: Scenario | None = None) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _names(algo, _is_mobile(scenario))}
+        return {name: getattr(self, name) for name in _names(training_of(algo, scenario))}
 
 
 def check_names(settings: dict[str, Any]) -> None:
     checks.all_of("setting", settings, [field.name for field in dataclasses.fields(Settings)])
 
 
-def _is_mobile(scenario: Scenario | None) -> bool:
-    return scenario is not None and scenario.mobile
-
-
-def _names(algo: str, mobile: bool) -> list[str]:
-    roles = {algo, _MOBILE_PPO} if algo == "ppo" and mobile else {algo}
-    return [field.name for field in dataclasses.fields(Settings) if roles & {*field.metadata["algorithms"]}]
+def _names(*trainings: Training) -> list[str]:
+    """In the order of the fields, which is that of agent.json."""
+    taken = set(_TAKEN_BY_ALL).union(*(training.settings for training in trainings))
+    return [field.name for field in dataclasses.fields(Settings) if field.name in taken]
 
 
 def load_settings(
@@ -120,12 +115,12 @@ def load_settings(
     file: PathLike | None = None,
     overrides: dict[str, Any] | None = None,
 ) -> Settings:
-    """Later wins: the tuned settings, `base`, the user's file, and `overrides`."""
-    checks.one_of("algo", algo, ALGORITHMS)
+    """`overrides` override the user's file, which overrides `base`, which overrides the tuned settings."""
+    checks.one_of("algo", algo, algorithms())
     names = [] if scenario is None else [preset_of(scenario) or scenario.name, scenario.name]
-    if _is_mobile(scenario):
-        names.insert(0, "mobile")
-    allowed = _names(algo, _is_mobile(scenario))
+    if scenario is not None and scenario.problem in _PROBLEM_TABLES:
+        names.insert(0, _PROBLEM_TABLES[scenario.problem])
+    allowed = _names(training_of(algo, scenario))
     values = _select(read_toml(Path(__file__).with_suffix(".toml")), algo, names) | (base or {})
     if file is not None:
         document = read_toml(Path(file))
@@ -145,11 +140,11 @@ def _select(document: dict[str, Any], algo: str, names: Sequence[str]) -> dict[s
         return {key: value for key, value in table.items() if key not in tables}, tables
 
     values, by_algo = parts(document)
-    checks.all_of("table", by_algo, ALGORITHMS)
+    checks.all_of("table", by_algo, algorithms())
     own, by_scenario = parts(by_algo.get(algo, {}))
     for table in (values, own, *by_scenario.values()):
-        checks.all_of(f"{algo} setting", table, _names(algo, mobile=True))
-    for name in by_scenario.keys() - {*PRESETS, "mobile", *names}:
+        checks.all_of(f"{algo} setting", table, _names(*AGENTS[algo].training.values()))
+    for name in by_scenario.keys() - {*PRESETS, *_PROBLEM_TABLES.values(), *names}:
         warnings.warn(
             f"[{algo}.{name}] has no effect: it names neither a preset nor this scenario", stacklevel=1
         )

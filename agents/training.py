@@ -10,14 +10,10 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
 from agents import logs, saving
-from agents.checkpoint import CHECKPOINT, Checkpoint, Learner, learner_state, restore
-from agents.gnn.learner import GridLearner
-from agents.mobile.learner import MobileGridLearner
-from agents.mobile.sampling import TRAINING_PRESETS
-from agents.saving import Agent, trained_scenario
-from agents.sb3.learner import SB3Learner
-from agents.sb3.mobile_learner import MobileLearner
-from agents.settings import ALGORITHMS, ANY_SIZE, FORMER_VALUES, Settings, load_settings
+from agents.checkpoint import CHECKPOINT, Checkpoint, learner_state, restore
+from agents.learner import Agent, learner_class
+from agents.settings import Settings, load_settings
+from agents.table import AGENTS, DEFAULT_ALGO, algorithms
 from agents.validation import Validation
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.scenarios.presets import preset_of
@@ -59,8 +55,11 @@ def train(
     if resume and overwrite:
         raise ValueError("resume and overwrite are both set; choose one")
     earlier = _stored_run(folder) if resume else {}
-    run = _describe_run(algo, scenario, seed, settings_file, settings, earlier)
-    if resume and (changed := files.differences(_without_steps(earlier), _without_steps(run))):
+    algo = earlier.get("algo", DEFAULT_ALGO) if algo is None else algo
+    checks.one_of("algo", algo, algorithms())
+    trained = _scenario_to_train_on(algo, scenario, earlier)
+    run = _describe_run(algo, trained, seed, settings_file, settings, earlier)
+    if resume and (changed := _changes(earlier, run, trained)):
         raise ValueError(
             f"{folder} holds a run with other settings ({changed}); it cannot be resumed with these"
         )
@@ -71,84 +70,76 @@ def train(
             raise ValueError(
                 f"{folder} already holds a run; pass --resume to go on, or --overwrite to replace it"
             )
-        current = _Run(folder, run, progress)
+        current = _Run(folder, run, trained, progress)
         for path in existing if overwrite else ():
             shutil.rmtree(path) if path.is_dir() else path.unlink()
         current.train(Checkpoint.read(folder) if resume else None, progress)
-    return saving.load(folder)
+    return saving.load(folder, trained)
 
 
 def _stored_run(folder: Path) -> dict[str, Any]:
     run = Checkpoint.read(folder).run
-    return run | {"settings": FORMER_VALUES.get(run["algo"], {}) | run["settings"]}
+    with files.located(folder / CHECKPOINT):
+        checks.one_of("algo", run["algo"], algorithms())
+    return run | {"settings": {**AGENTS[run["algo"]].former_settings, **run["settings"]}}
+
+
+def _scenario_to_train_on(
+    algo: str, source: Scenario | PathLike | None, earlier: dict[str, Any]
+) -> Scenario | None:
+    """None stands for random networks."""
+    if source is not None:
+        return load_scenario(source)
+    if "scenario_class" in earlier:
+        raise ValueError(
+            f"the run is on a {earlier['scenario_class']}; to resume it, pass that scenario again"
+        )
+    if earlier:
+        return saving.trained_scenario(earlier)
+    preset = AGENTS[algo].default_scenario
+    return None if preset is None else load_scenario(preset)
 
 
 def _describe_run(
-    algo: str | None,
-    source: Scenario | PathLike | None,
+    algo: str,
+    scenario: Scenario | None,
     seed: int | None,
     settings_file: PathLike | None,
     overrides: dict[str, Any],
     earlier: dict[str, Any],
 ) -> dict[str, Any]:
-    algo = earlier.get("algo", "ppo") if algo is None else algo
-    checks.one_of("algo", algo, ALGORITHMS)
-    scenario = None
-    if source is not None:
-        scenario = load_scenario(source)
-    elif earlier:
-        scenario = trained_scenario(earlier)
-    elif algo not in ANY_SIZE:
-        scenario = load_scenario("commute" if algo == "ippo" else "paper")
-    if scenario is not None:
-        _check_kind(algo, scenario)
     base = earlier["settings"] if earlier.get("algo") == algo else {}
     settings = load_settings(algo, scenario, base, settings_file, overrides).used_by(algo, scenario)
     seed = checks.integer("seed", earlier.get("seed", 0) if seed is None else seed, low=0, high=2**32 - 1)
-    return {"algo": algo, "scenario": scenario and scenario.to_dict(), "seed": seed, "settings": settings}
+    run = {"algo": algo, "scenario": scenario and scenario.to_dict(), "seed": seed, "settings": settings}
+    if scenario is not None and type(scenario) is not Scenario:
+        run["scenario_class"] = type(scenario).__qualname__
+    return run
 
 
-def _check_kind(algo: str, scenario: Scenario) -> None:
-    fitting = ("ppo", "gnn_mobile", "ippo") if scenario.mobile else ("ppo", "sac", "td3", "gnn")
-    if algo not in fitting:
-        raise ValueError(
-            f"algo is {algo!r}; on the {'mobility' if scenario.mobile else 'static'} scenario "
-            f"{scenario.name!r} it must be one of {', '.join(fitting)}"
-        )
-
-
-def _without_steps(run: dict[str, Any]) -> dict[str, Any]:
-    return run | {"settings": run["settings"] | {"steps": None}}
-
-
-def _new_learner(algo: str, scenario: Scenario | None, settings: Settings, seed: int) -> Learner:
-    if algo == "gnn_mobile":
-        return MobileGridLearner(scenario, settings, seed)
-    if algo == "gnn" or scenario is None:
-        return GridLearner(scenario, settings, seed)
-    if scenario.mobile:
-        return MobileLearner(algo, scenario, settings, seed)
-    return SB3Learner(algo, scenario, settings, seed)
+def _changes(earlier: dict[str, Any], run: dict[str, Any], scenario: Scenario | None) -> str:
+    """What forbids going on with the earlier run; empty if nothing does."""
+    now = {key: run.get(key) for key in earlier}
+    now["settings"] = run["settings"] | {"steps": earlier["settings"]["steps"]}
+    if scenario and earlier["scenario"] and saving.is_same_scenario(earlier["scenario"], scenario):
+        now["scenario"] = earlier["scenario"]
+    return files.differences(earlier, now)
 
 
 def _validation_scenarios(algo: str, scenario: Scenario | None, settings: Settings) -> list[Scenario]:
     if scenario is not None:
         return [scenario]
-    if algo == "gnn_mobile":
-        return [load_scenario(name) for name in TRAINING_PRESETS]
-    # Not city: it is the test of a size that gnn has never met.
-    scenarios = [load_scenario(name) for name in ("paper", "hotspot", "mixed")]
-    if settings.revision > 1:
-        scenarios.append(load_scenario("paper", name="far", radius_m=15_000))
-    return scenarios
+    row = AGENTS[algo]
+    weak_links = row.weak_link_validation if settings.revision > 1 else ()
+    return [*map(load_scenario, row.validation), *map(load_scenario, weak_links)]
 
 
 class _Run:
-    def __init__(self, folder: Path, run: dict[str, Any], progress: bool) -> None:
+    def __init__(self, folder: Path, run: dict[str, Any], scenario: Scenario | None, progress: bool) -> None:
         self.folder, self.checkpoint = folder, Checkpoint(run, [], {}, {})
         self.settings = settings = Settings(**run["settings"])
-        scenario = trained_scenario(run)
-        self.learner = _new_learner(run["algo"], scenario, settings, run["seed"])
+        self.command = _command(run, scenario)
+        self.learner = learner_class(run["algo"], scenario)(run["algo"], scenario, settings, run["seed"])
         scenarios = _validation_scenarios(run["algo"], scenario, settings)
         self.validations = [
             Validation(one, settings.validation_instances, settings.steps, progress) for one in scenarios
@@ -198,9 +189,8 @@ class _Run:
             self.checkpoint.best = {name: value.clone() for name, value in agent.network.state_dict().items()}
 
     def _best_row(self) -> dict[str, float]:
-        """With mobility, an untrained network plays the rule stay, which must not pass for an agent."""
         rows = self.checkpoint.history
-        if self.validations[0].ceiling == "hindsight" and len(rows) > 1:
+        if self.validations[0].references.start_is_a_rule and len(rows) > 1:
             rows = rows[1:]
         return max(rows, key=lambda row: row["validation_score"])
 
@@ -216,14 +206,14 @@ class _Run:
             "cpu_seconds": checkpoint.history[-1]["cpu_seconds"],
         }
         agent = self.learner.agent
-        made = {"command": _command(checkpoint.run), "given": list(agent.given), "versions": versions()}
+        made = {"command": self.command, "given": list(agent.given), "versions": versions()}
         saving.save(self.folder, outcome | made | checkpoint.run | agent.description(), checkpoint.best)
         logs.write_table(self.folder, checkpoint.history)
 
 
-def _command(run: dict[str, Any]) -> str:
+def _command(run: dict[str, Any], scenario: Scenario | None) -> str:
     """The command that trains this agent again. A scenario that is no preset is named, not spelled out."""
-    words, scenario = ["dpe", "train", "--algo", run["algo"]], trained_scenario(run)
+    words = ["dpe", "train", "--algo", run["algo"]]
     if scenario:
         words += ["--scenario", preset_of(scenario) or f"{scenario.name}.toml"]
     words += ["--steps", str(run["settings"]["steps"]), "--seed", str(run["seed"])]

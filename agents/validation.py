@@ -1,14 +1,14 @@
 """An agent's score on validation instances or episodes, which are neither trained on nor tested on."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import solvers
-from dpe_gym import Allocation, Episode, Instance, Scenario, evaluate
-from dpe_gym.model.episode import Playback
+from dpe_gym import Allocation, Episode, Instance, Scenario, rollout
 from dpe_gym.scenarios.draws import VALIDATION_SEED
+from dpe_gym.scenarios.problems import MOBILITY, STATIC
 from dpe_gym.support.progress import progress_bar
 from solvers.cache import solve_cached
 from solvers.methods import within_limits
@@ -16,41 +16,56 @@ from solvers.policies import Policy
 from solvers.score import score
 
 
-class Validation:
-    """Scores are against `ceiling`. The learning curve has a line for `baseline`, if it has a score."""
+class References(NamedTuple):
+    """What an agent is validated on and against. The two labels are for the learning curve."""
 
+    cases: Sequence[Instance | Episode]
+    best: Callable[[Any], Any]  # solves a case; scores are against its `dpe` and `server_dpe`
+    best_label: str
+    baseline: Policy
+    baseline_label: str
+    baseline_count: int  # it plays this many of the first cases
+    start_is_a_rule: bool = False  # an untrained network plays a good rule, which must not pass for an agent
+
+
+def _static(scenario: Scenario, at_most: int, run_steps: int) -> References:
+    links = scenario.n_users * scenario.n_servers
+    count = min(at_most, max(50_000 // links, 2))
+    instances = [scenario.sample(VALIDATION_SEED + index) for index in range(count)]
+    # DAUR is slow and only draws a line, so it gets the first few instances: fewer in a short run.
+    daur_count = min(count, 32, max(min(4_000 // links, run_steps // 10_000), 1))
+    daur_count *= within_limits("daur", scenario.n_users, scenario.n_servers)
+    return References(instances, _optimal, "optimum", _CachedDaur(), f"DAUR (first {daur_count})", daur_count)
+
+
+def _mobility(scenario: Scenario, at_most: int, run_steps: int) -> References:
+    links = scenario.n_users * scenario.n_servers * scenario.episode_length
+    count = min(at_most, max(200_000 // links, 1))
+    episodes = [scenario.sample_episode(VALIDATION_SEED + index) for index in range(count)]
+    stay = solvers.policy("stay", scenario)
+    return References(episodes, solvers.hindsight, "hindsight", stay, "stay", count, start_is_a_rule=True)
+
+
+_REFERENCES = {STATIC: _static, MOBILITY: _mobility}
+
+
+class Validation:
     def __init__(self, scenario: Scenario, at_most: int, run_steps: int, progress: bool) -> None:
-        links = scenario.n_users * scenario.n_servers
         self.name = scenario.name
-        draw: Callable[[int], Any]
-        best: Callable[..., Any]
-        baseline: Policy
-        if scenario.mobile:
-            count = min(at_most, max(200_000 // (links * scenario.episode_length), 1))
-            draw, best = scenario.sample_episode, solvers.hindsight
-            baseline = solvers.policy("stay", scenario)
-            self.ceiling, self.baseline, baseline_count = "hindsight", "stay", count
-        else:
-            count = min(at_most, max(50_000 // links, 2))
-            draw, best, baseline = scenario.sample, _optimal, _CachedDaur()
-            # DAUR is slow and only draws a line, so it gets the first few instances: fewer in a short run.
-            baseline_count = min(count, 32, max(min(4_000 // links, run_steps // 10_000), 1))
-            baseline_count *= within_limits("daur", scenario.n_users, scenario.n_servers)
-            self.ceiling, self.baseline = "optimum", f"DAUR (first {baseline_count})"
-        self._cases: list[Any] = [draw(VALIDATION_SEED + index) for index in range(count)]
+        self.references = references = _REFERENCES[scenario.problem](scenario, at_most, run_steps)
         ceilings, earned = [], []
-        with progress_bar(f"references on {self.name}", count, visible=progress) as bar:
-            for index, case in enumerate(self._cases):
-                solution = best(case)
+        with progress_bar(f"references on {self.name}", len(references.cases), visible=progress) as bar:
+            for index, case in enumerate(references.cases):
+                solution = references.best(case)
                 ceilings.append((solution.dpe, solution.server_dpe))
-                if index < baseline_count:
-                    earned.append(_earned(baseline, case))
+                if index < references.baseline_count:
+                    earned.append(_earned(references.baseline, case))
                 bar.advance()
         self._ceilings = np.array(ceilings)
         self.baseline_score = self._score(earned) if earned else None
 
     def score(self, policy: Policy) -> float:
-        return self._score([_earned(policy, case) for case in self._cases])
+        return self._score([_earned(policy, case) for case in self.references.cases])
 
     def _score(self, dpe: Sequence[float]) -> float:
         return float(np.nan_to_num(score(np.array(dpe), *self._ceilings[: len(dpe)].T)))
@@ -67,12 +82,4 @@ class _CachedDaur:
 
 def _earned(policy: Policy, case: Instance | Episode) -> float:
     """The DPE of an instance, or the sum over an episode's slots."""
-    if isinstance(case, Instance):
-        return evaluate(case, policy.allocate(case)).dpe
-    playback, total = Playback(case), 0.0
-    while not playback.done:
-        instance = playback.instance
-        allocation = policy.allocate(instance)
-        total += evaluate(instance, allocation).dpe
-        playback.advance(allocation.server)
-    return total
+    return sum(slot.dpe for slot in rollout(policy, case))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from agents.gnn.network import GridNetwork
 from agents.gnn.problems import problems
+from agents.table import MODEL_GRADIENT
 from dpe_gym import Allocation, Instance
 from dpe_gym.model.allocation import BANDWIDTH, OFFLOAD, RATIOS, SERVER_CPU, USER_CPU, within_capacity
 from dpe_gym.model.formulas import pack
@@ -22,7 +23,7 @@ class GridAgent:
     """Acts on any network, in one forward pass."""
 
     algo = "gnn"
-    given = ("model gradient",)
+    given = (MODEL_GRADIENT,)
 
     def __init__(self, network: GridNetwork) -> None:
         self.network = network

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,24 +12,27 @@ from agents.gnn.agent import GridAgent
 from agents.gnn.network import GridNetwork
 from agents.gnn.problems import Problems, dpe_terms
 from agents.gnn.sampling import from_scenario, random_networks
+from agents.learner import Learner
 from agents.settings import Settings
 from dpe_gym import Scenario
 
 _WARM_UP = 0.01
 
 
-class GridLearner:
+class GridLearner(Learner):
     """Trains on random networks, and on `scenario` for every other batch if there is one."""
 
-    steps_per_update = 1
-
-    def __init__(self, scenario: Scenario | None, settings: Settings, seed: int) -> None:
+    def __init__(self, algo: str, scenario: Scenario | None, settings: Settings, seed: int) -> None:
         self._scenario, self._settings = scenario, settings
         torch.manual_seed(seed)
         self._network = GridNetwork(settings.width, settings.layers, settings.revision)
         self._optimizer = torch.optim.Adam(self._network.parameters(), betas=(0.9, 0.99), fused=True)
         self.agent = GridAgent(self._network)
         self.modules, self.optimizers = {"network": self._network}, {"network": self._optimizer}
+
+    @staticmethod
+    def untrained_agent(description: dict[str, Any], scenario: Scenario | None) -> GridAgent:
+        return GridAgent(GridNetwork(**description["network"]))
 
     def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
         settings, rng = self._settings, np.random.default_rng(seed)
@@ -72,9 +76,3 @@ class GridLearner:
         local = local / local.detach().clamp(min=1e-20) * 2 * n_users
         objective = (local + remote + advantage * log_chance.gather(2, server).sum(1)).mean() / n_users
         return -objective - ent_coef * entropy, remote.mean().item() / n_users, entropy.item()
-
-    def memory(self) -> dict[str, Tensor]:
-        return {}
-
-    def restore_memory(self, memory: dict[str, Tensor]) -> None:
-        """There is no replay buffer."""

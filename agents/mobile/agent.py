@@ -1,12 +1,14 @@
 """A trained gnn_mobile policy."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import torch
 
 from agents.gnn.agent import check_links
 from agents.mobile.features import Slots, host_mask, link_features
 from agents.mobile.network import MobileNetwork
+from agents.table import EXACT_RESOURCES, PER_USER_REWARDS
 from dpe_gym import Allocation, Instance, Scenario
 from solvers.optimal.sharing import share_exactly
 
@@ -22,10 +24,15 @@ class MobileGridAgent:
     """
 
     algo = "gnn_mobile"
-    given = ("exact resources", "per-user rewards")
+    given = (EXACT_RESOURCES, PER_USER_REWARDS)
 
     def __init__(self, network: MobileNetwork, scenario: Scenario) -> None:
         self.network, self.scenario = network, scenario
+
+    def observing(self, scenario: Scenario) -> Self:
+        agent = copy.copy(self)
+        agent.scenario = scenario
+        return agent
 
     def description(self) -> dict[str, Any]:
         shape = {"width": self.network.width, "layers": len(self.network.layers)}

@@ -109,7 +109,7 @@ def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
         **{f"{after}_after_a_move": later(gain, typical_bits) for after, gain in gain_after.items()},
     }
     # Trained weights depend on the order of the columns.
-    columns: dict[str, Floats | float] = {"is_host": is_host, "is_active": active - 0.5}
+    columns: dict[str, np.ndarray | float] = {"is_host": is_host, "is_active": active - 0.5}
     for when, worth in worths.items():
         relative = np.minimum(worth / unit[:, None, None], _LIMIT)
         columns[f"worth_{when}"] = 2 * relative - 1

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from agents.learner import Learner
 from agents.mobile.agent import MobileGridAgent
 from agents.mobile.features import Slots, host_mask, link_features
 from agents.mobile.network import MobileNetwork
 from agents.mobile.sampling import random_scenario
 from agents.settings import Settings
 from dpe_gym import DPEMobilityVectorEnv, Scenario, load_scenario
+from dpe_gym.scenarios.problems import MOBILITY
 from solvers import ExactResources
 
 _WARM_UP = 0.01
@@ -43,17 +45,22 @@ def advantages(rewards: Tensor, values: Tensor, gamma: float, gae_lambda: float)
     return estimates
 
 
-class MobileGridLearner:
+class MobileGridLearner(Learner):
     """Trains on whole episodes of random scenarios, and of `scenario` half of the time if there is one."""
 
-    def __init__(self, scenario: Scenario | None, settings: Settings, seed: int) -> None:
+    def __init__(self, algo: str, scenario: Scenario | None, settings: Settings, seed: int) -> None:
         self._scenario, self._settings = scenario, settings
         torch.manual_seed(seed)
         self._network = MobileNetwork(settings.width, settings.layers)
         self._optimizer = torch.optim.Adam(self._network.parameters(), betas=(0.9, 0.99), fused=True)
-        self.agent = MobileGridAgent(self._network, scenario or load_scenario("commute"))
-        self.steps_per_update = self.agent.scenario.episode_length
+        observed = scenario or load_scenario(MOBILITY.preset)
+        self.agent, self.steps_per_update = MobileGridAgent(self._network, observed), observed.episode_length
         self.modules, self.optimizers = {"network": self._network}, {"network": self._optimizer}
+
+    @staticmethod
+    def untrained_agent(description: dict[str, Any], scenario: Scenario | None) -> MobileGridAgent:
+        network = MobileNetwork(**description["network"])
+        return MobileGridAgent(network, scenario or load_scenario(MOBILITY.preset))
 
     def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
         settings, rng, length = self._settings, np.random.default_rng(seed), self.steps_per_update
@@ -135,9 +142,3 @@ class MobileGridLearner:
         self._optimizer.step()
         stay_chance = (chance.detach() * host_mask(batch.features)).sum(1).mean()
         return [value_loss.item(), entropy.item(), 1 - stay_chance.item()]
-
-    def memory(self) -> dict[str, Tensor]:
-        return {}
-
-    def restore_memory(self, memory: dict[str, Tensor]) -> None:
-        """There is no replay buffer."""

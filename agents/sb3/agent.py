@@ -1,17 +1,18 @@
 """A trained PPO, SAC or TD3 policy."""
 
+import copy
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import nn
 
-from agents.sb3.networks import ActionHead, Body, Layout, actor
-from dpe_gym import Allocation, Instance
+from agents.sb3.networks import Layout
+from dpe_gym import Allocation, Instance, Scenario
 from dpe_gym.envs import coding
 from dpe_gym.envs.coding import Floats32
-from dpe_gym.envs.observations import observe_static
+from dpe_gym.envs.observations import data_scale_bits, observe_static
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,11 +44,13 @@ class FixedSizeAgent:
         self._mean = np.array(normalisation.observation_mean, np.float32)
         self._scale = np.array(normalisation.observation_scale, np.float32)
 
-    @classmethod
-    def untrained(cls, algo: str, description: dict[str, Any]) -> "FixedSizeAgent":
-        layout = Layout(**description["network"])
-        network = actor(Body(layout), ActionHead(layout), algo)
-        return cls(algo, layout, Normalisation(**description["normalisation"]), network)
+    def observing(self, scenario: Scenario) -> Self:
+        """A copy that observes data sizes on the scale of that scenario's env."""
+        agent = copy.copy(self)
+        agent.normalisation = dataclasses.replace(
+            self.normalisation, data_scale_bits=data_scale_bits(scenario)
+        )
+        return agent
 
     def description(self) -> dict[str, Any]:
         return {"network": self.layout._asdict(), "normalisation": dataclasses.asdict(self.normalisation)}

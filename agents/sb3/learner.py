@@ -11,8 +11,9 @@ from stable_baselines3.common.noise import VectorizedActionNoise
 from torch import Tensor
 
 import solvers
+from agents.learner import Learner
 from agents.sb3.agent import FixedSizeAgent, Normalisation
-from agents.sb3.networks import Layout
+from agents.sb3.networks import ActionHead, Body, Layout, actor
 from agents.sb3.policies import PPOPolicy, SoftPolicy, TwinPolicy
 from agents.sb3.training_env import Normalised, TrainingEnv
 from agents.settings import Settings
@@ -95,7 +96,7 @@ class _BatchNoise(VectorizedActionNoise):
         """The draws are independent, so there is no state to reset."""
 
 
-class SB3Learner:
+class SB3Learner(Learner):
     def __init__(self, algo: str, scenario: Scenario, settings: Settings, seed: int) -> None:
         self._settings = settings
         layout = Layout(scenario.n_users, scenario.n_servers, settings.policy == "per_user", settings.width)
@@ -103,14 +104,20 @@ class SB3Learner:
         self._env = Normalised(self._batch)
         self._model = self._new_model(algo, layout, seed)
         self._model.set_logger(Logger(None, []))
-        actor = self._model.policy.deterministic_actor()
-        self.agent = self._env.agent = FixedSizeAgent(algo, layout, measure_normalisation(scenario), actor)
+        network = self._model.policy.deterministic_actor()
+        self.agent = self._env.agent = FixedSizeAgent(algo, layout, measure_normalisation(scenario), network)
         self.steps_per_update = settings.n_envs * (settings.n_steps if algo == "ppo" else 1)
         self.modules = {"policy": self._model.policy}
         if algo == "ppo":
             self.optimizers = {"policy": self._model.policy.optimizer}
         else:
             self.optimizers = {"actor": self._model.actor.optimizer, "critic": self._model.critic.optimizer}
+
+    @staticmethod
+    def untrained_agent(description: dict[str, Any], scenario: Scenario | None) -> FixedSizeAgent:
+        algo, layout = description["algo"], Layout(**description["network"])
+        network = actor(Body(layout), ActionHead(layout), algo)
+        return FixedSizeAgent(algo, layout, Normalisation(**description["normalisation"]), network)
 
     def _new_model(self, algo: str, layout: Layout, seed: int) -> Any:
         settings = self._settings

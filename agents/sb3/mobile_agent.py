@@ -1,6 +1,7 @@
 """A trained ppo or ippo policy for a mobility scenario."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -8,19 +9,25 @@ from torch import nn
 
 from agents.sb3.agent import check_trained_size
 from agents.sb3.mobile_networks import MobileLayout
+from agents.table import DECENTRALISED, EXACT_RESOURCES, PER_USER_REWARDS
 from dpe_gym import Allocation, Instance, Scenario
 from dpe_gym.envs import coding, observations
 from solvers.optimal.sharing import share_exactly
 
 
 class MobileAgent:
-    """Acts on networks of the size of `scenario`, which it observes as that scenario's env does."""
+    """Acts on networks of the size it was trained on, which it observes as the env of `scenario` does."""
 
     def __init__(self, algo: str, layout: MobileLayout, network: nn.Module, scenario: Scenario) -> None:
         self.algo, self.layout, self.network, self.scenario = algo, layout, network, scenario
-        self.given: tuple[str, ...] = ("exact resources",) if layout.exact else ()
+        self.given: tuple[str, ...] = (EXACT_RESOURCES,) if layout.exact else ()
         if algo == "ippo":
-            self.given += ("per-user rewards", "decentralised")
+            self.given += (PER_USER_REWARDS, DECENTRALISED)
+
+    def observing(self, scenario: Scenario) -> Self:
+        agent = copy.copy(self)
+        agent.scenario = scenario
+        return agent
 
     def description(self) -> dict[str, Any]:
         """The env's observations are of order 1 already."""
@@ -34,7 +41,7 @@ class MobileAgent:
 
     def allocate(self, instance: Instance) -> Allocation:
         self.check_size(instance.n_users, instance.n_servers)
-        observation = observations.observe(instance, self.scenario)
+        observation = observations.observe_slot(instance, self.scenario)
         if self.algo == "ippo":
             observation = observation.reshape(instance.n_users, -1)
         action = self.predict(observation)[0]

@@ -9,11 +9,12 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
-from torch import Tensor, nn
+from torch import nn
 
+from agents.learner import Learner
 from agents.sb3.learner import learn, reward_scales, training_instances
 from agents.sb3.mobile_agent import MobileAgent
-from agents.sb3.mobile_networks import MobileLayout
+from agents.sb3.mobile_networks import MobileLayout, mobile_actor
 from agents.sb3.policies import MobilePolicy
 from agents.sb3.training_env import EachUser, TrainingEnv
 from agents.settings import Settings
@@ -22,7 +23,7 @@ from dpe_gym import Scenario
 _PPO_SETTINGS = ("n_steps", "batch_size", "n_epochs", "gamma", "gae_lambda", "clip_range", "vf_coef")
 
 
-class MobileLearner:
+class MobileLearner(Learner):
     def __init__(self, algo: str, scenario: Scenario, settings: Settings, seed: int) -> None:
         self._settings = settings
         per_user, exact = settings.policy == "per_user", settings.resources == "exact"
@@ -53,6 +54,13 @@ class MobileLearner:
         self.steps_per_update = settings.n_envs * settings.n_steps
         self.modules, self.optimizers = {"policy": policy}, {"policy": policy.optimizer}
 
+    @staticmethod
+    def untrained_agent(description: dict[str, Any], scenario: Scenario | None) -> MobileAgent:
+        if scenario is None:
+            raise ValueError("it names no scenario")
+        layout = MobileLayout(**description["network"])
+        return MobileAgent(description["algo"], layout, mobile_actor(layout), scenario)
+
     def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
         self._batch.on_steps = on_steps
         return learn(self._model, self._settings, range(start, end), seed, self._adjust_rewards)
@@ -69,9 +77,3 @@ class MobileLearner:
             final = np.stack(info["final_obs"]).reshape(len(rewards), -1)
             with torch.no_grad():
                 rewards += gamma * self._model.policy.predict_values(torch.from_numpy(final))[:, 0].numpy()
-
-    def memory(self) -> dict[str, Tensor]:
-        return {}
-
-    def restore_memory(self, memory: dict[str, Tensor]) -> None:
-        """There is no replay buffer."""

@@ -10,8 +10,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from dpe_gym import DPEMobilityVectorEnv, DPEVectorEnv, load_scenario
-from dpe_gym.envs import coding
+from dpe_gym import load_scenario
+from dpe_gym.envs import BATCHED_ENVS, coding
 from dpe_gym.envs.batched import Flags
 from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.support import checks
@@ -29,7 +29,7 @@ _SERVER_CODERS: dict[str, Any] = {
 
 
 class DPEVecEnv(VecEnv):
-    """`num_envs` copies of DPE-v0, or of DPEMobility-v0 if the scenario is mobile, that step together.
+    """`num_envs` copies of the env of the scenario's problem, such as DPE-v0, that step together.
 
     With `exact_resources`, the action is each user's server, as under `solvers.ExactResources`. The other
     arguments are those of the env. Episodes are logged as by SB3's `Monitor`.
@@ -49,7 +49,7 @@ class DPEVecEnv(VecEnv):
         **fields: Any,
     ) -> None:
         scenario = load_scenario(scenario, **fields)
-        batch_class = DPEMobilityVectorEnv if scenario.mobile else DPEVectorEnv
+        batch_class = BATCHED_ENVS[scenario.problem]
         self._batch = batch_class(num_envs, scenario, AutoresetMode.SAME_STEP, render_mode, max_episode_steps)
         self.env = cast(VectorEnv, ExactResources(self._batch)) if exact_resources else self._batch
         self._coders = _SERVER_CODERS if exact_resources else _CODERS

@@ -23,6 +23,7 @@ from dpe_bench.cli.flags import (
     with_scenario_flags,
 )
 from dpe_bench.methods import lineup
+from dpe_bench.methods.entrants import as_trained
 from dpe_bench.methods.policies import ObservingPolicy
 from dpe_bench.problems import PROBLEMS, problem_of
 from dpe_bench.problems.playing import TERMS, Played, Test
@@ -75,7 +76,8 @@ def solve(
     paths = None if out is None else _output_paths(out, test, overwrite)
     options = pairs("--option", option) | given(gap=gap, time_limit=time_limit)
     with contextlib.redirect_stdout(sys.stderr):
-        played = _play(test, source, method, seed, options, trust_pickle)
+        is_guessed = instance is not None and scenario is None
+        played = _play(test, source, is_guessed, method, seed, options, trust_pickle)
     document = problem.outputs.document(test, played)
     if paths:
         _write(paths, test, played, document)
@@ -106,7 +108,13 @@ def _scenario_of(test: Test, path: Path, named: str | None) -> Scenario:
 
 
 def _play(
-    test: Test, scenario: Scenario, method: str, seed: int, options: dict[str, Any], trust_pickle: bool
+    test: Test,
+    scenario: Scenario,
+    is_guessed: bool,
+    method: str,
+    seed: int,
+    options: dict[str, Any],
+    trust_pickle: bool,
 ) -> Played:
     (members,) = lineup.resolve([method], scenario, trust_pickle).values()
     if len(members) > 1:
@@ -124,7 +132,8 @@ def _play(
         return problem.play(solvers.policy(entrant.solver, scenario, **options), test)
     if options:
         raise ValueError(f"{next(iter(options))} is an option for solvers; method {method!r} takes none")
-    policy = entrant.load()
+    # A scenario that was guessed from a file says less of its scales than the one that an agent trained on.
+    policy = (is_guessed and as_trained(entrant)) or entrant.load()
     if isinstance(policy, ObservingPolicy):
         _warn_of_misfits(method, policy, test, scenario)
     try:

@@ -1,5 +1,6 @@
 """`dpe train`."""
 
+import collections
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,20 +16,26 @@ from dpe_bench.cli.flags import (
     scenario_from,
     with_scenario_flags,
 )
+from dpe_bench.methods.agent_table import agent_table
 from dpe_gym.support.shared_names import require_ours
+
+_TABLE = agent_table()
+_ALGO_HELP = f"One of {', '.join(_TABLE.algorithms())}; by default {_TABLE.DEFAULT_ALGO}."
+
+
+def _scenario_help() -> str:
+    by_default = collections.defaultdict(list)
+    for algo in _TABLE.algorithms():
+        by_default[_TABLE.AGENTS[algo].default_scenario or "random networks"].append(algo)
+    defaults = [f"{scenario} for {', '.join(algos)}" for scenario, algos in by_default.items()]
+    return f"{SCENARIO_HELP} By default {'; '.join(defaults)}."
 
 
 @with_scenario_flags
 def train(
     fields: dict[str, Any],
-    algo: Annotated[str | None, Option(help="ppo (the default), sac, td3, gnn, gnn_mobile or ippo.")] = None,
-    scenario: Annotated[
-        str | None,
-        Option(
-            help=f"{SCENARIO_HELP} By default paper; commute for ippo; "
-            "random networks for gnn and gnn_mobile."
-        ),
-    ] = None,
+    algo: Annotated[str | None, Option(help=_ALGO_HELP)] = None,
+    scenario: Annotated[str | None, Option(help=_scenario_help())] = None,
     steps: Annotated[
         int | None, count(help_text="Instances or slots to train on; by default the tuned number.")
     ] = None,
@@ -47,11 +54,11 @@ def train(
     from agents.saving import read_description
     from agents.settings import check_names
 
-    out = out or Path("runs", algo or "ppo")
+    out = out or Path("runs", algo or _TABLE.DEFAULT_ALGO)
     overrides = pairs("--set", single) | given(steps=steps)
     check_names(overrides)
     if scenario is None and fields:
-        scenario = "commute" if algo in ("gnn_mobile", "ippo") else default_preset(fields)
+        scenario = _preset_to_change(algo, fields)
     agents.train(
         algo,
         None if scenario is None else scenario_from(scenario, fields),
@@ -65,3 +72,12 @@ def train(
     saved = read_description(out)
     print(f"Best validation score {saved['validation_score']:.4f}, at step {saved['best_at_step']:,}.")
     print(f"Saved in {out}")
+
+
+def _preset_to_change(algo: str | None, fields: dict[str, Any]) -> str:
+    """An agent of one problem starts from that problem's preset. For the others, the flags tell."""
+    row = agent_table().AGENTS.get(algo)
+    if row is None or len(row.training) != 1:
+        return default_preset(fields)
+    (problem,) = row.training
+    return problem.preset

@@ -14,21 +14,18 @@ from typing import Any
 
 import solvers
 from dpe_bench.methods import fingerprints, zips
+from dpe_bench.methods.agent_table import agent_table
 from dpe_bench.methods.importing import import_object, is_reference
 from dpe_bench.methods.policies import ObservingPolicy, as_policy, zip_policy
 from dpe_bench.problems import PROBLEMS
-from dpe_gym import Scenario, load_scenario
+from dpe_gym import Scenario
 from dpe_gym.model.rollout import reset_if_able
-from dpe_gym.scenarios.presets import PRESETS, preset_of
 from dpe_gym.scenarios.scenario import require_problem
 from dpe_gym.support import checks, files
 from dpe_gym.support.shared_names import require_ours
 from solvers.methods import check_size
 from solvers.policies import Policy, SolverPolicy
 from solvers.table import TABLE
-
-# Named here, so that a benchmark of solvers does not have to import torch.
-AGENTS = ("ppo", "sac", "td3", "gnn", "gnn_mobile", "ippo", "gnn_mobile_gamma0", "ppo_mlp")
 
 _DRIVE = re.compile(r"[A-Za-z]:[\\/]")
 
@@ -86,7 +83,7 @@ def entrants_of(source: Any, name: str, scenario: Scenario, trust_pickle: bool) 
     if source in solver_names():
         return [solver_entrant(text, scenario)]
     agent, _, choice = text.partition("@")
-    if isinstance(source, str) and agent in AGENTS:
+    if isinstance(source, str) and agent in agent_table().AGENTS:
         return _shipped_agents(agent, choice, scenario)
     if Path(text).is_dir():
         return _saved_agents(text, scenario)
@@ -108,6 +105,13 @@ def solver_entrant(method: str, scenario: Scenario) -> Entrant:
     return Entrant(method, partial(solvers.policy, method, scenario), method, solver=method, details=details)
 
 
+def as_trained(entrant: Entrant) -> Policy | None:
+    """A saved agent of one size, observing through the scenario that it was trained on. None for all else."""
+    if entrant.folder is None or agent_table().AGENTS[entrant.details["algo"]].any_size:
+        return None
+    return _saving().load(entrant.folder)
+
+
 def _in_memory(name: str, source: Any, scenario: Scenario) -> Entrant:
     load = partial(as_policy, source, scenario)
     policy = load()
@@ -127,7 +131,7 @@ def _why_unknown(text: str) -> str:
     if os.sep in text or "/" in text:
         return "no such folder"
     try:
-        checks.one_of("method", text, [*solver_names(), *AGENTS])
+        checks.one_of("method", text, [*solver_names(), *agent_table().AGENTS])
     except ValueError as error:
         return f"{error}, a run folder, module:function or an SB3 .zip"
     return "no such folder"
@@ -135,12 +139,11 @@ def _why_unknown(text: str) -> str:
 
 def _traits(policy: Policy) -> dict[str, Any]:
     """What tables say of a policy: how it decides, and what it was given."""
-    algo = getattr(policy, "algo", None)
-    given = getattr(policy, "given", ("model gradient",) if algo == "gnn" else ())
+    table, algo = agent_table(), getattr(policy, "algo", None)
     traits: dict[str, Any] = {"algo": algo} if isinstance(algo, str) else {}
-    if algo in AGENTS and given:
+    if traits.get("algo") in table.AGENTS and (given := getattr(policy, "given", ())):
         traits["given"] = list(given)
-    if getattr(policy, "per_user", False) is True or "decentralised" in traits.get("given", ()):
+    if getattr(policy, "per_user", False) is True or table.DECENTRALISED in traits.get("given", ()):
         traits["marks"] = ["per user"]
     if isinstance(policy, ObservingPolicy) and policy.remarks:
         traits["remarks"] = policy.remarks
@@ -156,7 +159,7 @@ def _saving() -> ModuleType:
 
 def _shipped_agents(agent: str, choice: str, scenario: Scenario) -> list[Entrant]:
     preset, seed = _split_choice(choice)
-    preset = preset or _preset_for(agent, scenario)
+    preset = preset or _saving().preset_for(agent, scenario)
     if seed == "all":
         folders = {f"{agent}@{one}": path for one, path in _saving().shipped_seeds(agent, preset).items()}
     else:
@@ -175,22 +178,6 @@ def _split_choice(choice: str) -> tuple[str, str]:
     return preset, seed
 
 
-def _preset_for(agent: str, scenario: Scenario) -> str:
-    """The scenario's own preset, or else the one of its size and kind that the agent was trained on."""
-    if own := preset_of(scenario):
-        return own
-    trained_on = [name for name in _saving().shipped_scenarios(agent) if name in PRESETS]
-    fitting = [name for name in trained_on if _shape(load_scenario(name)) == _shape(scenario)]
-    if len(fitting) > 1:
-        choices = " or ".join(f"{agent}@{name}" for name in fitting)
-        raise ValueError(f"several shipped agents have this size; write {choices}")
-    return fitting[0] if fitting else f"{scenario.n_users} users x {scenario.n_servers} servers"
-
-
-def _shape(scenario: Scenario) -> tuple[int, int, bool]:
-    return scenario.n_users, scenario.n_servers, scenario.mobile
-
-
 def _saved_agents(text: str, scenario: Scenario) -> list[Entrant]:
     """A run folder, or a folder of run folders."""
     folder = Path(text)
@@ -206,7 +193,9 @@ def _saved_agent(name: str, folder: Path, scenario: Scenario) -> Entrant:
     load = partial(_load_agent, folder.resolve(), fingerprint, scenario)
     details = {key: description.get(key) for key in ("algo", "seed", "command")} | _traits(load())
     trained = description.get("scenario")
-    if isinstance(trained, dict) and trained | {"name": scenario.name} != scenario.to_dict():
+    if isinstance(trained, dict) and not _saving().is_same_scenario(
+        trained | {"name": scenario.name}, scenario
+    ):
         details["trained_on_another_scenario"] = trained.get("name")
     training = json.dumps([description.get(key) for key in ("algo", "scenario", "settings")], sort_keys=True)
     return Entrant(

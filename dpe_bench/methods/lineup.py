@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from dpe_bench.methods.entrants import AGENTS, Entrant, entrants_of, is_text, own_settings, solver_names
+from dpe_bench.methods.agent_table import agent_table
+from dpe_bench.methods.entrants import Entrant, entrants_of, is_text, own_settings, solver_names
 from dpe_bench.methods.policies import PerUser
 from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.problem import is_large
@@ -22,23 +23,19 @@ from solvers.table import TABLE
 Methods = str | Iterable[Any] | Mapping[str, Any]
 Groups = dict[str, list[Entrant]]
 
-_ONLY_WHEN_NAMED = ("gnn_mobile_gamma0", "ppo_mlp")
-
 
 def default_methods(scenario: Scenario) -> list[str]:
     """The solvers and shipped agents that can run on the scenario in reasonable time."""
-    left_out = set(_ONLY_WHEN_NAMED)
-    left_out.update(name for name, method in TABLE.items() if scenario.problem in method.only_when_named)
-    if not scenario.mobile:
-        left_out.add("gnn_mobile")
+    agents = [name for name, row in agent_table().AGENTS.items() if scenario.problem in row.benchmarked_on]
+    left_out = {name for name, method in TABLE.items() if scenario.problem in method.only_when_named}
     if not daur_is_feasible(scenario):
         left_out.add("daur")
     try:
         require_ours("agents")
     except NameTaken as error:
         warnings.warn(f"the shipped agents are left out: {error}", stacklevel=1)
-        left_out.update(AGENTS)
-    return [name for name in (*solver_names(), *AGENTS) if name not in left_out and _fits(name, scenario)]
+        agents = []
+    return [name for name in (*solver_names(), *agents) if name not in left_out and _fits(name, scenario)]
 
 
 def daur_is_feasible(scenario: Scenario) -> bool:

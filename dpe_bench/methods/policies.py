@@ -12,6 +12,7 @@ from dpe_bench.methods.actors import Actor
 from dpe_bench.methods.zips import ZippedModel
 from dpe_gym import Allocation, Instance, Scenario
 from dpe_gym.envs import coding, observations
+from dpe_gym.scenarios.problems import MOBILITY, STATIC
 from dpe_gym.support import checks
 from solvers.optimal.sharing import share_exactly
 from solvers.policies import Policy
@@ -85,7 +86,10 @@ def as_policy(source: Any, scenario: Scenario) -> Policy:
     if hasattr(source, "check_size") and not inspect.isclass(source):
         source.check_size(scenario.n_users, scenario.n_servers)
     if hasattr(source, "allocate") and not inspect.isclass(source):
-        return source
+        # Our agents observe through a scenario, which must be the one played, whatever they were loaded for.
+        return (
+            source.observing(scenario) if hasattr(source, "observing") and hasattr(source, "algo") else source
+        )
     return ObservingPolicy([source], scenario, per_user=False)
 
 
@@ -120,7 +124,7 @@ def _action_space(scenario: Scenario, per_user: bool) -> spaces.Box:
 
 
 def zip_policy(model: ZippedModel, scenario: Scenario) -> ObservingPolicy:
-    """Its action tells whether it plays one user: a stack of one user's blocks can be as long as all users'."""
+    """Its action tells whether it plays one user, whose stack can be as long as the whole observation."""
     one_users_actions = (), _action_space(scenario, per_user=True).shape
     per_user = scenario.n_users > 1 and model.action_space.shape in one_users_actions
     if (n_frames := _n_frames(model, scenario, per_user)) > 1:
@@ -133,7 +137,7 @@ def _n_frames(model: ZippedModel, scenario: Scenario, per_user: bool) -> int:
     space, (frame,) = model.observation_space, _observation_shape(scenario, per_user)
     if not isinstance(space, spaces.Box) or len(space.shape) != 1 or space.shape[0] % frame:
         return 1
-    if not scenario.mobile and _may_observe_mobility(model, scenario, per_user):
+    if scenario.problem is STATIC and _may_observe_mobility(model, scenario, per_user):
         return 1
     return space.shape[0] // frame
 
@@ -171,10 +175,9 @@ def _check_spaces(source: Any, scenario: Scenario, per_user: bool) -> None:
             if space.shape != servers.shape or np.any(_choices(space) != n_servers):
                 raise ValueError(f"its actions are {space}; picking servers here needs {servers}")
         elif getattr(space, "shape", shape) != shape:
-            env = "DPEMobility-v0" if scenario.mobile else "DPE-v0"
             raise ValueError(
                 f"its {name} has shape {getattr(space, 'shape', None)}; {n_users} users x {n_servers} "
-                f"servers need {shape}{' for each user' if per_user else ''} in {env}"
+                f"servers need {shape}{' for each user' if per_user else ''} in {scenario.problem.env_id}"
             )
 
 
@@ -204,12 +207,21 @@ def _lacks_normaliser(source: Any, scenario: Scenario, per_user: bool) -> bool:
         return False
     frames = source.last_observations.reshape(-1, *_observation_shape(scenario, per_user))
     blocks = observations.user_blocks(frames, 1 if per_user else scenario.n_users, scenario.mobile)
-    if not scenario.mobile:
-        data_sizes = blocks[..., -1]
-        return bool(np.any(np.abs(data_sizes) > 1))
-    links = blocks.reshape(-1, scenario.n_servers + 1, len(observations.PER_SERVER))[:, :-1]
-    never_negative = [observations.PER_SERVER.index(name) for name in ("migration_delay", "load")]
-    return bool(np.any(links[..., never_negative] < 0))
+    return _IS_IMPOSSIBLE[scenario.problem](blocks)
+
+
+def _has_impossible_data(blocks: coding.Floats32) -> bool:
+    data_sizes = blocks[..., -1]
+    return bool(np.any(np.abs(data_sizes) > 1))
+
+
+def _has_negative_delay_or_load(blocks: coding.Floats32) -> bool:
+    names = observations.PER_SERVER
+    links = blocks[..., : -len(observations.OWN)].reshape(-1, len(names))
+    return bool(np.any(links[:, [names.index("migration_delay"), names.index("load")]] < 0))
+
+
+_IS_IMPOSSIBLE = {STATIC: _has_impossible_data, MOBILITY: _has_negative_delay_or_load}
 
 
 def _expects_other_observations(source: Any) -> bool:

@@ -23,16 +23,8 @@ SMALL = load_scenario("commute", n_users=6, n_servers=3, episode_length=5)
 
 
 def play(policy, episode):
-    """The server DPE, and each slot's servers."""
-    playback, total, servers = Playback(episode), 0.0, []
-    policy.reset()
-    while not playback.done:
-        instance = playback.instance
-        allocation = policy.allocate(instance)
-        total += evaluate(instance, allocation).server_dpe
-        servers.append(allocation.server)
-        playback.advance(allocation.server)
-    return total, np.array(servers)
+    """The server DPE."""
+    return sum(slot.server_dpe for slot in dpe_gym.rollout(policy, episode))
 
 
 @pytest.fixture(scope="module")
@@ -169,7 +161,7 @@ def test_it_learns_to_move_and_is_validated_against_hindsight(algo, settings, tm
     scores = [float(row["validation_score"]) for row in read_csv(tmp_path / "progress.csv")]
     assert max(scores) > scores[0] + 0.05
     episodes = [scenario.sample_episode(2**40 + index) for index in range(2)]
-    earned = sum(play(agent, episode)[0] for episode in episodes)
+    earned = sum(play(agent, episode) for episode in episodes)
     assert earned / sum(solvers.hindsight(episode).server_dpe for episode in episodes) == pytest.approx(
         max(scores)
     )
@@ -200,17 +192,17 @@ def test_what_does_not_fit_the_scenario_is_refused(algo, scenario, settings, mes
 def test_shipped_agents_beat_staying_and_state_their_command(name, scenario, over_stay):
     loaded = load_scenario(scenario)
     episodes = [loaded.sample_episode(2**41 + index) for index in range(1 if scenario == "metro" else 3)]
-    staying = sum(play(solvers.policy("stay", loaded), episode)[0] for episode in episodes)
+    staying = sum(play(solvers.policy("stay", loaded), episode) for episode in episodes)
     for seed, folder in saving.shipped_seeds(name, scenario).items():
         agent, description = agents.load(name, scenario, seed), saving.read_description(folder)
-        assert sum(play(agent, episode)[0] for episode in episodes) > over_stay * staying
+        assert sum(play(agent, episode) for episode in episodes) > over_stay * staying
         assert description["settings"] == load_settings(name, loaded).used_by(name, loaded)
         assert description["command"].endswith(f"--seed {seed}")
 
 
 @pytest.mark.parametrize(("name", "option"), [("gnn_mobile_gamma0", "gamma=0.0"), ("ppo_mlp", "policy=mlp")])
 def test_the_shipped_controls_play_and_state_how_they_differ(name, option):
-    assert play(agents.load(name), load_scenario("commute", episode_length=3).sample_episode(0))[0] > 0
+    assert play(agents.load(name), load_scenario("commute", episode_length=3).sample_episode(0)) > 0
     description = saving.read_description(saving.shipped_folder(name, "commute", 0))
     assert f"--set {option}" in description["command"] and description["best_at_step"] > 0
 

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import shlex
 import shutil
@@ -15,7 +16,9 @@ import solvers
 from agents import saving, training
 from agents.checkpoint import Checkpoint
 from agents.settings import load_settings
-from dpe_gym import evaluate, load_scenario
+from agents.validation import Validation
+from dpe_bench import benchmark
+from dpe_gym import Scenario, evaluate, load_scenario
 from solvers.score import score
 from tests.helpers import DPE, read_csv, sample, wait_for
 
@@ -127,6 +130,59 @@ def test_a_run_is_not_replaced_or_mixed_unasked(tmp_path):
         train("ppo", tmp_path / "wild", learning_rate=1e5)
     train("ppo", tmp_path, seed=1, overwrite=True)
     assert saving.read_description(tmp_path)["seed"] == 1
+
+
+def test_the_last_bits_of_a_scenario_do_not_make_it_another(tmp_path):
+    sites = np.array([[-312.345, 20.1], [401.7, -77.7]])
+    here, there, moved = (
+        load_scenario(SMALL, server_position_m=one) for one in (sites, np.nextafter(sites, 0), sites + 1)
+    )
+    train("ppo", tmp_path, here)
+    for scenario in (there, moved):
+        notes = benchmark([tmp_path], scenario, instances=1, daur=False, progress=False).markdown()
+        assert ("trained on other" in notes) == (scenario is moved)
+    with pytest.raises(ValueError, match="server_position_m was"):
+        train("ppo", tmp_path, moved, resume=True)
+    train("ppo", tmp_path, there, resume=True, steps=1152)
+    assert saving.read_description(tmp_path)["trained_steps"] == 1152
+
+
+def test_a_run_is_on_the_scenario_object_that_it_was_given(tmp_path, monkeypatch):
+    @dataclasses.dataclass(frozen=True, eq=False)
+    class Town(Scenario):
+        district: str = "north"
+
+    def recorded(self, seed):
+        if self is town:
+            seeds.append(seed)
+        return draw(self, seed)
+
+    town, seeds, draw = Town(n_users=3), [], Scenario.sample
+    monkeypatch.setattr(Scenario, "sample", recorded)
+    train("ppo", tmp_path, town)
+    assert seeds == [*range(200), *range(2**40, 2**40 + 4)]
+    assert agents.load(tmp_path).algo == "ppo"
+    with pytest.raises(ValueError, match="Town; to resume it, pass that scenario again"):
+        agents.train(out=tmp_path, resume=True)
+    with pytest.raises(ValueError, match="district was 'north', now 'south'"):
+        train("ppo", tmp_path, Town(n_users=3, district="south"), resume=True)
+    train("ppo", tmp_path, Town(n_users=3), resume=True, steps=1152)
+
+
+def test_validation_resets_an_agent_before_each_episode():
+    calls, stay = [], solvers.policy("stay", MOVING)
+
+    class Remembering:
+        def reset(self):
+            calls.append("reset")
+
+        def allocate(self, instance):
+            calls.append("allocate")
+            return stay.allocate(instance)
+
+    validation = Validation(MOVING, 2, 0, progress=False)
+    assert validation.score(Remembering()) == validation.baseline_score
+    assert calls == ["reset", *["allocate"] * 4] * 2
 
 
 def test_a_settings_file_overrides_by_algo_and_scenario(tmp_path):

@@ -1,0 +1,76 @@
+"""What each family of agents provides: an Agent that plays, and a Learner that trains it."""
+
+import abc
+import pkgutil
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from agents.settings import Settings
+from agents.table import training_of
+from dpe_gym import Allocation, Instance, Scenario
+
+
+class Agent(Protocol):
+    """What `load` returns. ppo, ippo, sac and td3 agents also have Stable-Baselines3's `predict`.
+
+    An agent that reads a scenario also has `observing(scenario)`, which gives a copy that reads that one.
+    """
+
+    @property
+    def algo(self) -> str: ...
+
+    @property
+    def network(self) -> nn.Module: ...
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        """How its task differs from learning the whole action from the team's reward, for tables to say."""
+
+    def reset(self) -> None:
+        """Call before each episode."""
+
+    def allocate(self, instance: Instance) -> Allocation:
+        """The agent's deterministic decision."""
+
+    def check_size(self, n_users: int, n_servers: int) -> None:
+        """Raise a ValueError if the agent cannot act on a network of this size."""
+
+    def description(self) -> dict[str, Any]:
+        """The shape of its network and its normalisation."""
+
+
+class Learner(abc.ABC):
+    """One algorithm's training. After a restore, `advance` does what it would have done without the break."""
+
+    agent: Agent
+    steps_per_update: int = 1
+    # A checkpoint holds the state of these two, and `memory()`.
+    modules: Mapping[str, nn.Module]
+    optimizers: Mapping[str, torch.optim.Optimizer]
+
+    @abc.abstractmethod
+    def __init__(self, algo: str, scenario: Scenario | None, settings: Settings, seed: int) -> None:
+        """`scenario` is None for random networks."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def untrained_agent(description: dict[str, Any], scenario: Scenario | None) -> Agent:
+        """The agent that an agent.json describes, ready for its weights. It was trained on `scenario`."""
+
+    @abc.abstractmethod
+    def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
+        """Train from step `start` to `end`, with all randomness from `seed`. Returns figures to log."""
+
+    def memory(self) -> dict[str, Tensor]:
+        """The replay buffer, if there is one."""
+        return {}
+
+    def restore_memory(self, memory: dict[str, Tensor]) -> None:  # noqa: B027
+        """The inverse of `memory`."""
+
+
+def learner_class(algo: str, scenario: Scenario | None) -> type[Learner]:
+    return pkgutil.resolve_name(training_of(algo, scenario).learner)

@@ -1,0 +1,59 @@
+"""Which shipped weights serve a scenario. They are in weights/NAME/PRESET/seed-N, or NAME/any/seed-N."""
+
+from pathlib import Path
+
+from agents.table import AGENTS
+from dpe_gym import Scenario, load_scenario
+from dpe_gym.scenarios.presets import preset_of
+
+_WEIGHTS, _ANY = Path(__file__).parent / "weights", "any"
+
+
+def shipped_seeds(name: str, preset: str | None) -> dict[int, Path]:
+    if AGENTS[name].any_size:
+        preset = _ANY
+    if preset not in _presets(name):
+        raise ValueError(_none_shipped(name, repr(preset)))
+    folders = sorted((_WEIGHTS / name / preset).iterdir())
+    return {int(folder.name.removeprefix("seed-")): folder for folder in folders}
+
+
+def preset_for(name: str, scenario: Scenario, preferred: str | None = None) -> str:
+    """Of the presets that the agent is shipped for: the scenario's own, or the one of its size and problem.
+
+    `preferred` decides between several of that size.
+    """
+    if AGENTS[name].any_size:
+        return _ANY
+    fitting = [preset for preset in _presets(name) if _shape(load_scenario(preset)) == _shape(scenario)]
+    own = preset_of(scenario)
+    for preset in (own, preferred):
+        if preset in fitting:
+            return preset
+    if len(fitting) > 1:
+        choices = " or ".join(f"{name}@{preset}" for preset in fitting)
+        raise ValueError(
+            f"several shipped agents have this size; write {choices}, or give agents.load that preset"
+        )
+    if not fitting:
+        size = f"{scenario.n_users} users x {scenario.n_servers} servers"
+        raise ValueError(_none_shipped(name, repr(own or size)))
+    return fitting[0]
+
+
+def _presets(name: str) -> list[str]:
+    return sorted(folder.name for folder in _WEIGHTS.glob(f"{name}/*/"))
+
+
+def _shape(scenario: Scenario) -> tuple[int, int, str]:
+    return scenario.n_users, scenario.n_servers, scenario.problem
+
+
+def _none_shipped(name: str, wanted: str) -> str:
+    if not _presets(name):
+        return f"no {name} agent is shipped; train one with dpe train"
+    any_size = " or ".join(other for other, row in AGENTS.items() if row.any_size and row.benchmarked_on)
+    return (
+        f"no {name} agent is shipped for {wanted}, only for {', '.join(_presets(name))}; "
+        f"train one with dpe train, or use {any_size}"
+    )

@@ -1,0 +1,121 @@
+"""The table of agents. Training, loading, the benchmark and the command all read it.
+
+It imports neither torch nor this package, so that dpe_bench can read it without either.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from dpe_gym import Scenario
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
+
+# What an agent's `given` can hold. Plain strings, because agent.json, summary.json and pickles store them.
+EXACT_RESOURCES = "exact resources"
+PER_USER_REWARDS = "per-user rewards"
+DECENTRALISED = "decentralised"
+MODEL_GRADIENT = "model gradient"
+
+
+class Training(NamedTuple):
+    """How an agent learns one problem."""
+
+    learner: str  # a subclass of `agents.learner.Learner`, as "module:Class"; imported on first use
+    settings: tuple[str, ...] = ()  # the fields of `Settings` that it takes, besides those that all take
+
+
+class Row(NamedTuple):
+    """One agent.
+
+    Attributes:
+        training: for each problem that it learns. Empty for a control: weights that another agent's
+            learner made with other settings.
+        default_scenario: the preset that it trains on and is loaded for, unless the user names a scenario.
+            None stands for random networks.
+        any_size: one set of weights serves every size and preset.
+        validation: the scenarios that validate a run on random networks.
+        weak_link_validation: more of those, which `revision = 1` leaves out.
+        former_settings: what runs that were stored before a setting existed were trained with.
+        benchmarked_on: the problems on which the benchmark runs its shipped weights unasked, if they fit.
+    """
+
+    training: Mapping[ProblemKind, Training]
+    default_scenario: str | None = None
+    any_size: bool = False
+    validation: tuple[str, ...] = ()
+    weak_link_validation: tuple[Mapping[str, Any], ...] = ()
+    former_settings: Mapping[str, Any] = {}
+    benchmarked_on: tuple[ProblemKind, ...] = ()
+
+
+_STATIC_SB3, _MOBILE_SB3 = "agents.sb3.learner:SB3Learner", "agents.sb3.mobile_learner:MobileLearner"
+_SB3 = ("n_envs", "batch_size")
+_CLIPPED = ("n_epochs", "clip_range", "ent_coef")
+_PLANNING = ("gamma", "gae_lambda", "vf_coef")
+_PPO = (*_SB3, *_CLIPPED, "n_steps", "policy", "log_std_init")
+_OFF_POLICY = (*_SB3, "policy", "buffer_size", "learning_starts", "gradient_steps")
+_GNN = ("layers", "batch_links", "ent_coef", "samples", "revision")
+_GNN_MOBILE = (*_CLIPPED, *_PLANNING, "layers", "batch_links", "rollout_links")
+
+DEFAULT_ALGO = "ppo"
+AGENTS: dict[str, Row] = {
+    "ppo": Row(
+        {
+            STATIC: Training(_STATIC_SB3, _PPO),
+            MOBILITY: Training(_MOBILE_SB3, (*_PPO, *_PLANNING, "resources")),
+        },
+        default_scenario="paper",
+        benchmarked_on=(STATIC, MOBILITY),
+    ),
+    "sac": Row(
+        {STATIC: Training(_STATIC_SB3, (*_OFF_POLICY, "log_std_init", "ent_coef"))},
+        default_scenario="paper",
+        benchmarked_on=(STATIC,),
+    ),
+    "td3": Row(
+        {STATIC: Training(_STATIC_SB3, (*_OFF_POLICY, "action_noise"))},
+        default_scenario="paper",
+        benchmarked_on=(STATIC,),
+    ),
+    "gnn": Row(
+        {STATIC: Training("agents.gnn.learner:GridLearner", _GNN)},
+        any_size=True,
+        # Not city: it is the test of a size that gnn has never met.
+        validation=("paper", "hotspot", "mixed"),
+        weak_link_validation=({"preset": "paper", "name": "far", "radius_m": 15_000},),
+        former_settings={"revision": 1},
+        benchmarked_on=(STATIC, MOBILITY),
+    ),
+    "gnn_mobile": Row(
+        {MOBILITY: Training("agents.mobile.learner:MobileGridLearner", _GNN_MOBILE)},
+        any_size=True,
+        validation=("commute", "festival"),
+        benchmarked_on=(MOBILITY,),
+    ),
+    "ippo": Row(
+        {MOBILITY: Training(_MOBILE_SB3, (*_SB3, *_CLIPPED, *_PLANNING, "n_steps"))},
+        default_scenario="commute",
+        benchmarked_on=(MOBILITY,),
+    ),
+    # gnn_mobile with gamma = 0, and ppo with SB3's MlpPolicy on the plain env.
+    "gnn_mobile_gamma0": Row({}, any_size=True),
+    "ppo_mlp": Row({}, default_scenario="commute"),
+}
+
+
+def algorithms() -> tuple[str, ...]:
+    """The agents that can be trained."""
+    return tuple(name for name, row in AGENTS.items() if row.training)
+
+
+def training_of(algo: str, scenario: Scenario | None) -> Training:
+    """None stands for random networks, which are of the agent's first problem."""
+    training = AGENTS[algo].training
+    if scenario is None:
+        return next(iter(training.values()))
+    if scenario.problem not in training:
+        fitting = [name for name, row in AGENTS.items() if scenario.problem in row.training]
+        raise ValueError(
+            f"algo is {algo!r}; on the {scenario.problem} scenario {scenario.name!r} "
+            f"it must be one of {', '.join(fitting)}"
+        )
+    return training[scenario.problem]
