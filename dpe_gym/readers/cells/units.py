@@ -64,12 +64,24 @@ def in_si(name: str, value: Any, kind: str) -> Any:
         return _POWER_LEVELS[unit.lower()] * 10 ** min(amount / 10, 300)
     if unit in UNITS[kind]:
         return amount * UNITS[kind][unit]
-    # Case is forgiven only where it cannot change the meaning, as it does in Mb and MB, or mW and MW.
-    factors = {
-        factor
-        for known, factor in UNITS[kind].items()
-        if known.lower() == unit.lower() and (kind != "bps" or ("B" in known) == ("B" in unit))
-    }
-    if len(factors) == 1 and unit not in ("MW", "Mm", "mHz") and "BPS" not in unit:
+    factors = {factor for known, factor in UNITS[kind].items() if _may_mean(unit, known)}
+    if len(factors) == 1:
         return amount * factors.pop()
     raise ValueError(f"{name} is {value!r}, with an unknown or ambiguous unit; allowed: {_EXAMPLES[kind]}")
+
+
+def _may_mean(written: str, known: str) -> bool:
+    """Whether `written` is `known` in a case that swaps neither mega and milli nor bits and bytes."""
+    if written.lower() != known.lower():
+        return False
+    if re.search("bit|byte", known):
+        return True  # spelt out, and nobody counts in millibits
+    if written.islower() or written.isupper():
+        # One case throughout tells nothing, so "mhz" is MHz and "mb" fits both Mb and MB. Usage settles two.
+        if written.endswith("bps"):
+            return known.endswith("bps")
+        return written != "MW"
+    has_prefix_m = known.startswith("M") or known in ("mW", "ms")
+    if has_prefix_m and written[0] != known[0]:
+        return False
+    return ("B" in written) == ("B" in known) or known.startswith("dB")

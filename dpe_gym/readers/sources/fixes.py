@@ -170,8 +170,8 @@ def _parsed_chunks(source: Source, calendar: Calendar) -> Iterator[tuple[Chunk, 
     times = time_columns(table)
     columns = {"date": times[:-1], "time": times[-1:]} if len(times) > 1 else {"time": times}
     columns |= _user_columns(table)
-    heading = headings.words(table.header.cells[columns["time"][-1]])
-    unit_s = next((headings.SECONDS[word] for word in heading if word in headings.SECONDS), None)
+    with files.located(table.path):
+        unit_s = headings.time_unit_s(table.header.cells[times[-1]])
     for chunk in table.chunks(position.columns | columns):
         values, errors = read_coordinates(chunk, position)
         for index, cause in sorted(errors.items()):

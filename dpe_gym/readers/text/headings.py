@@ -72,6 +72,8 @@ _USER = re.compile(
 _IDENTIFIER = re.compile(
     r"(.*_)?(id|code|label|name|ref)|(site|server|cell|station|tower|mast|bs|ap|user|ue|node)_?(id|no|nr)?"
 )
+# A unit's case does not count, as in TIME_MS and timestampMs, except where the capital can only mean mega.
+_MEGA = re.compile(r"(?:[(\[]\s*|^[a-z]+[ _])(?P<unit>M[sm])\b")
 
 
 class Position(NamedTuple):
@@ -150,6 +152,13 @@ def time_columns(header: list[str], first_row: list[str]) -> tuple[int, ...]:
     return (dates[0], time) if dates and not _HAS_DATE.search(cell) else (time,)
 
 
+def time_unit_s(heading: str) -> float | None:
+    """The unit that the heading of a time states, if any."""
+    if (mega := _MEGA.search(heading)) and mega["unit"] == "Ms":
+        raise ValueError(f"the heading {heading!r} says Ms, which is megaseconds; write ms for milliseconds")
+    return next((SECONDS[word] for word in words(heading) if word in SECONDS), None)
+
+
 def user_column(header: list[str]) -> int | None:
     keys = list(map(key, header))
     named = [index for index, heading in enumerate(keys) if _USER.fullmatch(heading)]
@@ -223,6 +232,8 @@ def _length_unit(heading: str) -> str:
     """What is in brackets counts as a unit even if it is unknown, so that it is not read as metres."""
     bracketed = re.search(r"[(\[](.*)[)\]]", heading)
     phrase = words(bracketed[1] if bracketed else heading)
+    if mega := _MEGA.search(heading):
+        return mega["unit"]
     for start in range(len(phrase)):
         if (unit := "-".join(phrase[start:])) in LENGTHS:
             return unit
