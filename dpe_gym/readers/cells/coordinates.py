@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym.readers.cells import numerals, units
+from dpe_gym.readers.text import systems
 from dpe_gym.readers.text.delimited import MISSING
 from dpe_gym.readers.text.headings import DEGREES, LENGTHS, Position
 from dpe_gym.readers.text.table import Chunk
@@ -16,6 +17,7 @@ from dpe_gym.support.checks import Floats, Range
 
 XY_UNITS = ("m", "km", "ft", "us-ft", "mi", DEGREES)
 
+_EQUATOR_RADIUS_M = 6_378_137.0
 _RANGES = {
     "latitude": Range(-90, 90, "from -90 to 90; are latitude and longitude swapped?"),
     "longitude": Range(-180, 360, "from -180 to 360"),
@@ -48,6 +50,8 @@ def with_unit(position: Position, xy_unit: str | None) -> Position:
     """`position` with its unit settled: DEGREES, a key of LENGTHS, or "" for x and y with none."""
     if position.unit == DEGREES or position.unit in LENGTHS:
         return position
+    if position.unit in systems.MERCATOR and xy_unit != DEGREES:
+        return position._replace(unit=DEGREES, mercator=systems.MERCATOR[position.unit])
     if xy_unit is not None:
         return position._replace(unit=xy_unit)
     if position.unit:
@@ -76,6 +80,9 @@ def axis_cells(chunk: Chunk, position: Position) -> list[list[str]]:
 
 def read_coordinates(chunk: Chunk, position: Position, mark: str | None = None) -> Coordinates:
     """`mark` is the decimal mark, if more columns than these show it."""
+    if position.mercator is not None:
+        metres, unread = read_coordinates(chunk, Position(position.columns, "m"), mark)
+        return Coordinates(_from_mercator(metres, position.mercator), unread)
     columns, unit = axis_cells(chunk, position), position.unit
     if mark is None:
         mark = "" if unit == DEGREES else numerals.decimal_mark(columns, chunk.separator)
@@ -109,6 +116,15 @@ def read_cell(name: str, cell: str, unit: str, mark: str) -> float:
     if not _RANGES[name].low <= value <= _RANGES[name].high:
         raise ValueError(f"{name} is {value:g}; it must be {_RANGES[name].text}")
     return value
+
+
+def _from_mercator(metres: Floats, eccentricity: float) -> Floats:
+    """Latitude and longitude. On an ellipsoid, each round of the iteration gains two digits."""
+    east, north = metres.T / _EQUATOR_RADIUS_M
+    sine = np.tanh(north)
+    for _ in range(6 if eccentricity else 0):
+        sine = np.tanh(north + eccentricity * np.arctanh(eccentricity * sine))
+    return np.degrees(np.column_stack([np.arcsin(sine), east]))
 
 
 def _angle(name: str, cell: str) -> float:

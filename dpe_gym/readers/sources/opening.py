@@ -65,6 +65,7 @@ class Opened:
                 )
         self.positions = {role: self._position(table) for role, table in self.tables.items()}
         sizes = [LENGTHS.get(position.unit) for position in self.positions.values()]
+        sizes += [LENGTHS["m"] for position in self.positions.values() if position.mercator is not None]
         if options.xy_unit is not None and LENGTHS.get(options.xy_unit) not in sizes:
             raise ValueError(
                 f"xy_unit is {options.xy_unit!r}, but the positions read are in degrees or state their own "

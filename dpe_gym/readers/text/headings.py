@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from dpe_gym.readers.text import systems
+
 AXES = ("latitude", "longitude", "x", "y")
 DEGREES = "degrees"
 
@@ -51,6 +53,7 @@ _AXIS_WORDS = {
 _NO_POSITION = re.compile(
     r"(?<![a-z])(rad(ians)?|err(or)?|acc\w*|std|sigma|min|max|sec|dir|speed|vel\w*|gyro\w*|delta)(?![a-z])"
 )
+_DEGREE_WORDS = {"deg", "degree", "degrees", "wgs84", "4326", "lon", "lat", "longitude", "latitude"}
 _ANGLE_PARTS = ("min(utes?)?", "sec(onds?)?", "dir(ection)?|hem(isphere)?|ns|ew")
 _ONE_COLUMN = re.compile(r"coord|koord|geo_?p|geoloc|location|position|point|gps|lat.*l(on|ng)|l(on|ng).*lat")
 _LONGITUDE_FIRST = re.compile(r"l(on|ng).*lat|(?<![a-z])x_?y(?![a-z])")
@@ -81,6 +84,7 @@ class Position(NamedTuple):
 
     columns: Columns
     unit: str  # DEGREES, what the heading of x says, or ""
+    mercator: float | None = None  # the eccentricity, if the degrees are written as Mercator's x and y
 
 
 def key(heading: str) -> str:
@@ -124,8 +128,12 @@ def other_positions(header: list[str], body: list[list[str]]) -> list[Position]:
     if len(pairs) > 1:
         choices = " and ".join("/".join(header[index] for (index,) in pair.values()) for pair in pairs[:2])
         raise ValueError(f"both {choices} could be the position; choose with columns")
-    singles = [columns for index in range(len(header)) if (columns := _single(header, body, index))]
-    return [position_at(header, columns) for columns in (*degrees, *singles[:1], *plane[:1])]
+    singles = [position for index in range(len(header)) if (position := _single(header, body, index))]
+    return [
+        *(position_at(header, columns) for columns in degrees),
+        *singles[:1],
+        *(position_at(header, columns) for columns in plane[:1]),
+    ]
 
 
 def position_at(header: list[str], columns: Columns) -> Position:
@@ -198,14 +206,16 @@ def _patterns(header: list[str], axis: str) -> dict[str, int]:
     return patterns
 
 
-def _single(header: list[str], body: list[list[str]], index: int) -> Columns:
+def _single(header: list[str], body: list[list[str]], index: int) -> Position | None:
     cell = next((row[index] for row in body if any(map(str.isdigit, "".join(row[index : index + 1])))), "")
     phrase = "_".join(words(header[index]))
     if any(map(str.isdigit, header[index])) and _is_point(header[index]):
-        return {}  # a row of data, in a file without a header
+        return None  # a row of data, in a file without a header
     if _WKT.match(cell) or (_ONE_COLUMN.search(phrase) and _TWO_NUMBERS.fullmatch(cell)):
-        return {"lon_lat" if _LONGITUDE_FIRST.search(phrase) else "position": (index,)}
-    return {}
+        name = "lon_lat" if _LONGITUDE_FIRST.search(phrase) else "position"
+        system = systems.short_name(cell.partition(";")[0]) if cell.upper().startswith("SRID=") else ""
+        return Position({name: (index,)}, system if system in systems.MERCATOR else "")
+    return None
 
 
 def _is_point(cell: str) -> bool:
@@ -237,16 +247,14 @@ def _length_unit(heading: str) -> str:
     for start in range(len(phrase)):
         if (unit := "-".join(phrase[start:])) in LENGTHS:
             return unit
-    if "°" in heading or {
-        "deg",
-        "degree",
-        "degrees",
-        "wgs84",
-        "4326",
-        "lon",
-        "lat",
-        "longitude",
-        "latitude",
-    } & set(phrase):
+    if "°" in heading or _DEGREE_WORDS & set(phrase):
         return DEGREES
-    return bracketed[1] if bracketed else ""
+    if bracketed:
+        return _system_unit(bracketed[1])
+    return "EPSG:3857" if "3857" in phrase else ""
+
+
+def _system_unit(name: str) -> str:
+    if not re.search("EPSG|ESRI|SRID|CRS|Mercator", name, re.IGNORECASE):
+        return name  # a datum alone, such as NAD83, may have a grid on it
+    return DEGREES if systems.is_in_degrees(name) else systems.short_name(name) or name

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import json
-import re
 import warnings
 import zipfile
 import zlib
@@ -11,7 +10,7 @@ from collections.abc import Callable, Iterator
 from io import BytesIO
 from typing import Any, NamedTuple
 
-from dpe_gym.readers.text import delimited, formats, headings, tracks
+from dpe_gym.readers.text import delimited, formats, headings, systems, tracks
 from dpe_gym.readers.text.delimited import Batch, Row
 from dpe_gym.readers.text.formats import Content
 from dpe_gym.support import files
@@ -19,7 +18,6 @@ from dpe_gym.support import files
 HEAD_ROWS = 50
 
 _PLT_HEADER = Row(6, ["latitude", "longitude", "", "altitude", "days", "date", "time"])
-_DEGREES_CRS = re.compile(r"CRS84|\b(4326|4258|4269|4283|7844|4171|4617|4674|6668|4490)\b")
 
 
 class View(NamedTuple):
@@ -145,11 +143,12 @@ def _is_feature(entry: Any) -> bool:
 
 def _geojson_axes(document: Any) -> list[str]:
     """A projected system is named where a heading has its unit, so the user is asked for that."""
-    crs = json.dumps(document.get("crs")) if isinstance(document, dict) else "null"
-    if crs == "null" or _DEGREES_CRS.search(crs):
+    crs = document.get("crs") if isinstance(document, dict) else None
+    if isinstance(crs, dict) and isinstance(crs.get("properties"), dict):
+        crs = next(filter(None, map(crs["properties"].get, ("name", "code", "urn", "href"))), crs)
+    if crs is None or systems.is_in_degrees(str(crs)):
         return ["longitude", "latitude"]
-    code = re.search(r'(\d+)"?\s*\}', crs)
-    system = f"EPSG:{code[1]}" if code else "projected"
+    system = systems.short_name(str(crs)) or "projected"
     return [f"x ({system})", f"y ({system})"]
 
 
