@@ -34,6 +34,8 @@ _CLOCK_OF_DIGITS = r"""
     (?!\d)                                   # not the start of a longer number
     (?![./-]\d*[./-])                        # nor the year of a date, as in 2024-03-25
 """
+# SUMO counts on in days, hours, minutes and seconds: 1:00:00:10.
+_WITH_DAYS = re.compile(r"(0|[1-9]\d*):([01]\d|2[0-3]):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _AM_OR_PM = r"(?: \s* (?P<half>[ap]) \.? \s? m\b \.? )?"
 # The surest comes first.
 _CLOCKS = [
@@ -72,6 +74,9 @@ def since_epoch(moment: datetime.datetime) -> float:
 
 def split_clock(cell: str) -> tuple[float, str]:
     """The seconds since midnight, and the cell with 00:00 for its clock. A file has few of those."""
+    if elapsed := _WITH_DAYS.fullmatch(cell):
+        days, hours, minutes, seconds = map(float, elapsed.groups())
+        return 86_400 * days + 3600 * hours + 60 * minutes + seconds, " 00:00 "
     for pattern in _CLOCKS:
         if match := pattern.search(cell):
             break

@@ -99,7 +99,7 @@ class Calendar:
                 f"{self._zoned[False]}: this time has no zone and is read as UTC, but others have one",
                 stacklevel=2,
             )
-        if dates and all(map(is_clock_alone, dates)) and np.any(np.diff(stamps.seconds) < -23 * 3600):
+        if dates and all(map(is_clock_alone, dates)) and _wraps_at_midnight(stamps.seconds):
             warnings.warn(
                 f"{self._places[1]}, with no date, so times after midnight come before those of the evening",
                 stacklevel=2,
@@ -177,6 +177,11 @@ def _dated(date: str, clock: str) -> str:
         clock = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{second:09.6f}"
     # A workbook's dates come with a midnight.
     return f"{date.removesuffix(' 00:00:00')} {clock}"
+
+
+def _wraps_at_midnight(seconds: Floats) -> bool:
+    """A clock that counts past 24 hours steps back only where the next user begins."""
+    return bool(seconds.max() <= 86_400 and np.any(np.diff(seconds) < -23 * 3600))
 
 
 def _is_number(cells: list[str]) -> bool:

@@ -90,6 +90,8 @@ def test_spellings_of_time(write, spelling):
         ("timestamp", ["1709622000000000000", "1709622090500000000"]),
         ("Time (ms)", ["0", "90500"]),
         ("time", ["23:59:00", "24:00:30.5"]),
+        ("time", ["23:59:00", "1:00:00:30.50"]),
+        ("time", ["10:00:00:30.5", "9:23:59:00"]),
         ("time", ["2024-03-05 08:00:00 UTC+1", "2024-03-05 02:01:30.5 EST"]),
         ("time", ["2024-03-31T01:59:00+01:00", "2024-03-31T03:00:30.5+02:00"]),
         ("Zeit", ["31. März 2024 23:59", "1. April 2024 00:00:30,5"]),
@@ -117,6 +119,13 @@ def test_day_and_month_that_could_be_swapped_get_a_message(write):
 def test_clocks_that_pass_midnight_without_a_date_get_a_warning(write):
     with pytest.warns(UserWarning, match="with no date"):
         times_of(write, ["23:59:00", "00:00:30"])
+
+
+def test_sumos_readable_times_run_on_past_the_first_day(write):
+    text = FCD.format(option='<fcd-output.geo value="true"/>')
+    text = text.replace('"0.00"', '"23:59:10"').replace('"60.00"', '"1:00:00:10"')
+    assert load_scenario(traces_file=write("cars.xml", text)).traces.time_s.tolist() == [0, 60, 0]
+    assert times_of(write, ["1:00:00:10", "00:00:00"]) == [0, 86_410]
 
 
 def test_times_with_and_without_a_zone_get_a_warning(write):
