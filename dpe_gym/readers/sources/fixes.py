@@ -13,20 +13,17 @@ import numpy as np
 
 from dpe_gym.readers.cells.coordinates import read_coordinates
 from dpe_gym.readers.cells.times import Calendar, Stamps
-from dpe_gym.readers.sources import geography
 from dpe_gym.readers.sources.geography import Area
 from dpe_gym.readers.text import formats, headings
 from dpe_gym.readers.text.delimited import MISSING
 from dpe_gym.readers.text.headings import DEGREES, Columns, Position
 from dpe_gym.readers.text.table import Chunk, NoHeader, Table
-from dpe_gym.scenarios.traces import MAX_FIXES, Traces
+from dpe_gym.scenarios.traces import MAX_FIXES
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats, Ints
 
 FORMATS = (formats.TEXT, formats.XLSX, formats.GEOJSON, formats.GPX, formats.PLT, formats.FCD)
-MAX_SPEED_MPS = 100.0
 
-_NOISE_M = 100.0  # a receiver's error, which is no jump however quick it is
 _USER_NAMES = ("user", "id", "name")
 _NO_FIX = re.compile(r"-?9{3,}([.,]9*0*)?")
 _NOT_DATA = re.compile(
@@ -126,44 +123,6 @@ def read_fixes(sources: Iterable[Source], area: Area | None, day_first: bool | N
     return Fixes(user, time_s, values, file_of_user[user], line, names, paths, n_missing, n_outside)
 
 
-def as_traces(fixes: Fixes, position_m: Floats) -> Traces:
-    """Sorted by user and time, from time 0. Of a user's fixes at one time, the first is kept."""
-    present = np.flatnonzero(np.bincount(fixes.user))
-    names = sorted({fixes.names[user] for user in present})
-    _warn_of_twins(fixes.paths[0], names)
-    rank = {name: index for index, name in enumerate(names)}
-    user = np.array([rank.get(name, -1) for name in fixes.names])[fixes.user]
-    # To 10 microseconds, as Unix times have no more digits.
-    time_s = (fixes.time_s - fixes.time_s.min()).round(5)
-    order = np.lexsort((time_s, user))
-    user, time_s, position_m = user[order], time_s[order], position_m[order]
-    same_user, step_s = user[1:] == user[:-1], np.diff(time_s)
-    if len(user) > 1 and not same_user.any():
-        raise ValueError(
-            f"{fixes.paths[0]}: each of its {len(user):,} users has a single point, so nobody moves; "
-            "name the user's column in columns, or give a list of users as users_file"
-        )
-    step_m = np.hypot(np.diff(position_m[:, 0]), np.diff(position_m[:, 1]))
-    jumps = np.flatnonzero(same_user & (step_m > _NOISE_M + MAX_SPEED_MPS * step_s))
-    if len(jumps):
-        step, fix = jumps[0], order[jumps[0] + 1]
-        more = f" ({len(jumps):,} such jumps in all)" if len(jumps) > 1 else ""
-        hint = (
-            "; if these are several users, name their column in columns"
-            if len(names) == 1 and not step_s[jumps].all()
-            else ""
-        )
-        warnings.warn(
-            f"{fixes.paths[fixes.file[fix]]}, row {fixes.line[fix]}: an impossible jump of "
-            f"{geography.length_text(step_m[step])} in {step_s[step]:g} s by {names[user[step]]!r}, from row "
-            f"{fixes.line[order[step]]}{more}{hint}",
-            stacklevel=2,
-        )
-    kept = np.append(True, ~same_user | (step_s > 0))
-    first_fix = np.searchsorted(user[kept], np.arange(len(names) + 1))
-    return Traces(tuple(names), first_fix, time_s[kept], position_m[kept])
-
-
 def _parsed_chunks(source: Source, calendar: Calendar) -> Iterator[tuple[Chunk, Stamps, Floats]]:
     """With NaN for a time or a position that is missing."""
     table, position = source.table, source.position
@@ -200,15 +159,6 @@ def _counts_rows(table: Table, index: int) -> bool:
     cells = (cell for chunk in table.chunks({"id": (index,)}) for cell in chunk.cells["id"])
     numbers = (int(cell) if cell.isdecimal() else -1 for cell in cells)
     return all(earlier < later for earlier, later in itertools.pairwise(numbers))
-
-
-def _warn_of_twins(path: Path, names: list[str]) -> None:
-    spellings: dict[str, str] = {}
-    for name in names:
-        first = spellings.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
-        if first != name:
-            warnings.warn(f"{path}: {first!r} and {name!r} are read as two users", stacklevel=2)
-            return
 
 
 def _normal(name: str) -> str:

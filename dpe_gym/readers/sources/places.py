@@ -14,12 +14,15 @@ from dpe_gym.readers.sources.geography import Area, Places
 from dpe_gym.readers.sources.opening import Opened
 from dpe_gym.readers.sources.options import Options, area_of
 from dpe_gym.readers.sources.sites import Sites
+from dpe_gym.readers.sources.traces import as_traces
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.scenarios.traces import Traces
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats
 
 _OUT_OF_REACH_M = 20_000.0
+_CITY_RADIUS_M = 50_000.0
+_ENOUGH_POINTS = 10_000  # to judge how far a trace spreads
 
 
 class Reading(NamedTuple):
@@ -71,7 +74,9 @@ def read_places(paths: Mapping[str, Path], options: Options, settings: Mapping[s
     if trace is not None:
         if "server" in read:
             _check_within_reach(paths["traces"], trace, read["server"].places, opened.degrees)
-        reading.fields["traces"] = traces = fixes.as_traces(trace, in_metres(trace.values))
+        reading.fields["traces"] = traces = as_traces(trace, in_metres(trace.values))
+        if area is None and "server" not in read and settings.get("server_position_m") is None:
+            _warn_if_spread(paths["traces"], trace, opened.degrees)
         where = _where(opened, "traces", trace.values, traces.position_m)
         reading.notes.append(f"{paths['traces']}: {_trace_counts(trace, traces, area)}; {where}")
     return reading
@@ -115,6 +120,21 @@ def _check_within_reach(path: Path, trace: Fixes, servers: Places, degrees: bool
         f"{path}: the middle of the trace is {geography.length_text(nearest_m)} from the nearest server",
         stacklevel=2,
     )
+
+
+def _warn_if_spread(path: Path, trace: Fixes, degrees: bool) -> None:
+    """Servers are drawn in the disc that holds nine points in ten, which suits one city."""
+    values = trace.values[:: 1 + len(trace.values) // _ENOUGH_POINTS]
+    middle = geography.middle(values, degrees)
+    radius_m = np.quantile(Area(middle, 0.0, degrees).distance_m(values), 0.9)
+    if radius_m > _CITY_RADIUS_M:
+        example = f", such as centre = [{middle[0]:.4f}, {middle[1]:.4f}]" if degrees else ""
+        warnings.warn(
+            f"{path}: a tenth of the points lie {geography.length_text(radius_m)} or more from the middle, "
+            f"so servers are drawn far from any user; keep one area with centre and radius_m{example}, "
+            "or give servers_file",
+            stacklevel=2,
+        )
 
 
 def _site_fields(read: Mapping[str, Sites], settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -162,6 +162,22 @@ def test_an_impossible_jump_gets_a_warning_with_its_row(write):
         load_scenario(traces_file=write("t.csv", "user,t,x,y\na,60,50100,0\na,0,0,0\na,30,100,0\n"))
 
 
+def test_a_row_that_is_not_used_is_no_jump(walk_north):
+    assert walk_north(INPUTS / "same_second.csv") == ("same_second",)
+
+
+def test_users_without_a_known_column_get_a_warning(write):
+    rows = "".join(f"{who},{time},{x},0\n" for time in (0, 30, 60) for who, x in (("a", 0), ("b", 900)))
+    with pytest.warns(UserWarning, match=r"row 3: .* of row 2 but lies elsewhere.*3 such.*several users"):
+        load_scenario(traces_file=write("t.csv", "who,t,x,y\n" + rows))
+
+
+def test_two_cities_get_a_warning_whose_centre_keeps_one(walk_north):
+    with pytest.warns(UserWarning, match=r"far from any user.*centre = \[4[08]\.20\d+, (16.36|-3.64)00\]"):
+        load_scenario(traces_file=INPUTS / "two_cities.csv")
+    assert walk_north(INPUTS / "two_cities.csv", centre=[40.2, -3.64]) == ("b",)
+
+
 def test_floating_car_data_plain_and_gzipped(write):
     text = FCD.format(option='<fcd-output.geo value="true"/>')
     traces = load_scenario(traces_file=write("cars.xml", text)).traces
