@@ -78,7 +78,8 @@ def read_places(paths: Mapping[str, Path], options: Options, settings: Mapping[s
         if area is None and "server" not in read and settings.get("server_position_m") is None:
             _warn_if_spread(paths["traces"], trace, opened.degrees)
         where = _where(opened, "traces", trace.values, traces.position_m)
-        reading.notes.append(f"{paths['traces']}: {_trace_counts(trace, traces, area)}; {where}")
+        facts = [_trace_counts(trace, traces, area), where, *trace.remarks]
+        reading.notes.append(f"{paths['traces']}: {'; '.join(facts)}")
     return reading
 
 

@@ -37,9 +37,8 @@ def as_traces(fixes: Fixes, position_m: Floats) -> Traces:
     repeats = np.flatnonzero(same_user & (np.diff(time_s) == 0)) + 1
     if len(repeats):
         _warn_of_merged_users(fixes, order, position_m, repeats)
-        order, user, time_s, position_m = (
-            np.delete(column, repeats, axis=0) for column in (order, user, time_s, position_m)
-        )
+        kept = np.delete(np.arange(len(order)), repeats)
+        order, user, time_s, position_m = order[kept], user[kept], time_s[kept], position_m[kept]
     traces = Traces(tuple(names), np.searchsorted(user, np.arange(len(names) + 1)), time_s, position_m)
     _warn_of_jumps(fixes, order, user, traces)
     return traces

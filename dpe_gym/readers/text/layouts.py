@@ -16,6 +16,7 @@ from dpe_gym.readers.text.formats import Content
 from dpe_gym.support import files
 
 HEAD_ROWS = 50
+FEATURE_ID = "feature_id"  # the heading of GeoJSON's ids
 
 _PLT_HEADER = Row(6, ["latitude", "longitude", "", "altitude", "days", "date", "time"])
 
@@ -118,7 +119,7 @@ def _geojson_rows(content: Content) -> list[Row]:
         features = _features(document)
     properties = dict.fromkeys(key for feature in features for key in feature.get("properties") or {})
     kept = [key for key in properties if headings.key(key) not in headings.AXES]
-    rows = [Row(0, [*_geojson_axes(document), *kept, "feature_id"])]
+    rows = [Row(0, [*_geojson_axes(document), *kept, FEATURE_ID])]
     for number, feature in enumerate(features, start=1):
         stated = feature.get("properties") or {}
         others = [*(_text(stated.get(key)) for key in kept), _text(feature.get("id"))]

@@ -24,7 +24,7 @@ _WORD = re.compile(r"(?!.*POINT\s*Z?M?\s*\()[^\d]*[^\W\d]{2}|[^\W\d]$", re.IGNOR
 
 
 class NoHeader(ValueError):
-    """The columns of the position were not found."""
+    """The columns of the position, or of a trace's time, were not found."""
 
 
 class Chunk(NamedTuple):
@@ -57,6 +57,11 @@ class Table:
     sample: list[list[str]]  # the first rows of data
     positions: list[Position]  # the columns that can give the position, best first
     stated: Columns  # the other columns that the user named
+    remark: str = ""  # on how it is read, for the line that says what was read
+
+    @property
+    def has_header(self) -> bool:
+        return any(self.header.cells)
 
     def chunks(self, columns: Columns) -> Iterator[Chunk]:
         """In pieces, so that a file of any length takes little memory."""
@@ -85,7 +90,7 @@ class Table:
     def _fitted(self, line: int, cells: list[str]) -> list[str]:
         width = len(self.header.cells)
         if self.view.separator and any(cells[width:]):
-            model = "header" if any(self.header.cells) else "first row"
+            model = "header" if self.has_header else "first row"
             raise ValueError(
                 f"{self.path}, row {line}: it has {len(cells)} cells and the {model} has {width}; "
                 f"put quotes around a value that contains {self.view.separator!r}"
@@ -95,7 +100,7 @@ class Table:
 
 def find_table(content: Content, views: list[View], stated: Stated) -> Table:
     """Find the header, below any titles, and in it the position and the columns that are `stated`."""
-    heads = [(view, _head(view)) for view in views]
+    heads = [(view, first_rows(view)) for view in views]
     if not any(head for _, head in heads):
         for view in views[:1]:
             next(view.rows(), None)  # raises what kept the first row from being read
@@ -128,7 +133,7 @@ def _no_header(path: Path, view: View, first: Row, stated: Stated) -> str:
     )
 
 
-def _head(view: View) -> list[Row]:
+def first_rows(view: View) -> list[Row]:
     head: list[Row] = []
     try:
         for row in itertools.islice(view.rows(), layouts.HEAD_ROWS + 5):
@@ -187,9 +192,9 @@ def _by_number(path: Path, view: View, head: list[Row], stated: Stated) -> Table
                 )
     widest = max(len(row.cells) for row in head)
     if widest < needed:
-        raise ValueError(f"{path}: columns names column {needed}, but the rows have {widest}")
+        raise NoHeader(f"{path}: columns names column {needed}, but the rows have {widest}")
     numbers = " and ".join(str(spot + 1) for spot in sorted(spots))
-    raise ValueError(f"{path}: columns puts the position in column {numbers}, but no numbers are there")
+    raise NoHeader(f"{path}: columns puts the position in column {numbers}, but no numbers are there")
 
 
 def _indices(header: list[str], stated: Stated) -> Columns | None:

@@ -7,14 +7,12 @@ from xml.parsers import expat
 from dpe_gym.readers.text.delimited import Row
 from dpe_gym.readers.text.formats import Content
 
-_GPX_POINTS = ("trkpt", "rtept")
-_GPX_TRACKS = ("trk", "rte")
 # SUMO copies its options into a comment. With this one, x and y are longitude and latitude.
 _FCD_IN_DEGREES = re.compile(rb'<fcd-output\.geo\s+value="(true|1|yes|on)"', re.IGNORECASE)
 
 
 def gpx_rows(content: Content) -> Iterator[Row]:
-    """A track is a user, and tracks of one name are one user. Waypoints are no part of a track."""
+    """A track is a user, and tracks of one name are one user. Routes and waypoints are not movement."""
     parser = expat.ParserCreate()
     found = [Row(0, ["user", "time", "latitude", "longitude"])]
     open_tags: list[str] = [""]
@@ -26,26 +24,30 @@ def gpx_rows(content: Content) -> Iterator[Row]:
         nonlocal point, track_count, track_name
         open_tags.append(tag.rpartition(":")[2])
         text.clear()
-        if open_tags[-1] in _GPX_TRACKS:
+        if open_tags[-1] == "trk":
             track_count += 1
             track_name = content.path.stem if track_count == 1 else f"{content.path.stem} {track_count}"
-        elif open_tags[-1] in _GPX_POINTS:
+        elif open_tags[-1] == "trkpt":
             position = attributes.get("lat", "").strip(), attributes.get("lon", "").strip()
             point = Row(parser.CurrentLineNumber, [track_name, "", *position])
 
     def end(_: str) -> None:
         nonlocal track_name
         tag = open_tags.pop()
-        if tag == "time" and open_tags[-1] in _GPX_POINTS:
+        if tag == "time" and open_tags[-1] == "trkpt":
             point.cells[1] = "".join(text).strip()
-        elif tag == "name" and open_tags[-1] in _GPX_TRACKS:
+        elif tag == "name" and open_tags[-1] == "trk":
             track_name = "".join(text).strip() or track_name
-        elif tag in _GPX_POINTS:
+        elif tag == "trkpt":
             found.append(point)
 
     parser.buffer_text = True
     parser.EndElementHandler, parser.CharacterDataHandler = end, text.append
     return _parse(content, parser, start, found)
+
+
+def has_routes(content: Content) -> bool:
+    return any(b"<rtept" in block or b":rtept" in block for block in content.blocks())
 
 
 def fcd_rows(content: Content) -> Iterator[Row]:
