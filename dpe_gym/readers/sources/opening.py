@@ -88,7 +88,10 @@ class Opened:
         hint = "give it as traces_file (--traces)" if content.format in fixes.FORMATS else ""
         content.require(_SITE_FORMATS, hint or "sites must be a CSV, .xlsx or GeoJSON file")
         self._check_rows(role, path, [content])
-        return self._table(role, functools.partial(find_table, content, layouts.views(content)))
+        table = self._table(role, functools.partial(find_table, content, layouts.views(content)))
+        if "polyline" in table.positions[0].columns:
+            raise ValueError(f"{path}: its rows are trips, not sites; give it as traces_file (--traces)")
+        return table
 
     def _read_trace_tables(self, path: Path) -> Iterator[Table]:
         """A file that is no trace is passed over, if another is one."""

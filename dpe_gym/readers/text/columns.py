@@ -7,13 +7,13 @@ from typing import Any
 from dpe_gym.readers.text import headings
 from dpe_gym.support import checks
 
-POSITION_NAMES = {*headings.AXES, "position", "lat_lon", "lon_lat"}
+POSITION_NAMES = {*headings.AXES, "position", "lat_lon", "lon_lat", "polyline"}
 FILES = ("servers", "users", "traces")
 
 # For each name, its columns: a heading, or a number counted from 1.
 Stated = dict[str, tuple[int | str, ...]]
 
-_POSITIONS = ({"latitude", "longitude"}, {"x", "y"}, {"position"}, {"lat_lon"}, {"lon_lat"})
+_POSITIONS = ({"latitude", "longitude"}, {"x", "y"}, {"position"}, {"lat_lon"}, {"lon_lat"}, {"polyline"})
 _EXAMPLE = '{ latitude = 8, longitude = 7 } or "latitude=8,longitude=7"'
 
 
@@ -59,7 +59,7 @@ def _checked(table: Mapping[str, Any], names: Collection[str]) -> Stated:
     if position and position not in _POSITIONS:
         raise ValueError(
             f"columns names {' and '.join(sorted(position))}; the position must be latitude and longitude, "
-            "x and y, or one column as position, lat_lon or lon_lat"
+            "x and y, or one column as position, lat_lon, lon_lat or polyline"
         )
     if len(position) == 2 and len({stated[name] for name in position}) == 1:
         first, second = sorted(position)

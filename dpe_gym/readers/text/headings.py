@@ -58,6 +58,7 @@ _ANGLE_PARTS = ("min(utes?)?", "sec(onds?)?", "dir(ection)?|hem(isphere)?|ns|ew"
 _ONE_COLUMN = re.compile(r"coord|koord|geo_?p|geoloc|location|position|point|gps|lat.*l(on|ng)|l(on|ng).*lat")
 _LONGITUDE_FIRST = re.compile(r"l(on|ng).*lat|(?<![a-z])x_?y(?![a-z])")
 _WKT = re.compile(r"(SRID=\d+;)?\s*(MULTI)?POINT\b", re.IGNORECASE)
+_POLYLINE = re.compile(r"\[\s*(\[\s*-?\d|\]$)")
 _TWO_NUMBERS = re.compile(r"[(\[]?\s*[-+\u2212NSEW]?\s*\d[^a-z]*[,;\s/][^a-z]*\d[^a-z]*")
 
 _TIME_WORDS = {"time", "timestamp", "datetime", "epoch", "unixtime", "zeit", "uhrzeit", "zeitstempel"}
@@ -80,7 +81,7 @@ _MEGA = re.compile(r"(?:[(\[]\s*|^[a-z]+[ _])(?P<unit>M[sm])\b")
 
 
 class Position(NamedTuple):
-    """Columns named latitude and longitude; x and y; or one with both: position, lat_lon or lon_lat."""
+    """Columns named latitude and longitude; x and y; or one: position, lat_lon, lon_lat or polyline."""
 
     columns: Columns
     unit: str  # DEGREES, what the heading of x says, or ""
@@ -133,6 +134,11 @@ def other_positions(header: list[str], body: list[list[str]]) -> list[Position]:
         *(position_at(header, columns) for columns in degrees),
         *singles[:1],
         *(position_at(header, columns) for columns in plane[:1]),
+        *(
+            Position({"polyline": (index,)}, "")
+            for index in range(len(header))
+            if _has_polylines(body, index)
+        ),
     ]
 
 
@@ -216,6 +222,11 @@ def _single(header: list[str], body: list[list[str]], index: int) -> Position | 
         system = systems.short_name(cell.partition(";")[0]) if cell.upper().startswith("SRID=") else ""
         return Position({name: (index,)}, system if system in systems.MERCATOR else "")
     return None
+
+
+def _has_polylines(body: list[list[str]], index: int) -> bool:
+    cells = [row[index] for row in body if index < len(row) and row[index]]
+    return 2 * sum(bool(_POLYLINE.match(cell)) for cell in cells) > len(cells)
 
 
 def _is_point(cell: str) -> bool:

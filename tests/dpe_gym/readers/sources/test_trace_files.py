@@ -229,6 +229,21 @@ def test_an_area_cuts_the_traces():
     assert scenario.traces.names == ("van",) and scenario.episode_length == 3
 
 
+def test_a_wild_coordinate_is_refused_unless_an_area_is_cut(write):
+    path = write("t.csv", "t,lat,lon\n0,39.9,116.4\n30,96.1,255.3\n60,39.901,116.4\n")
+    with pytest.raises(ValueError, match=r"row 3: latitude is 96.1.*with centre"):
+        load_scenario(traces_file=path)
+    with pytest.warns(UserWarning, match=r"row 3: latitude is 96.1.*left out: 1 in all"):
+        assert load_scenario(traces_file=path, centre=[39.9, 116.4]).traces.time_s.tolist() == [0, 60]
+    with pytest.raises(ValueError, match=r"row 2: latitude is 116.4.*swapped"):
+        load_scenario(traces_file=path, centre=[39.9, 116.4], columns="latitude=lon,longitude=lat")
+
+
+def test_an_empty_area_says_when_the_other_order_fits():
+    with pytest.raises(ValueError, match=r"no point of the trace is within.*swapped.*lat_lon"):
+        load_scenario(traces_file=INPUTS / "trace_long.csv", centre=[16.36, 48.2])
+
+
 def test_too_many_points_are_refused_before_any_is_read(write, monkeypatch):
     monkeypatch.setattr(opening, "MAX_FIXES", 100)
     with pytest.raises(ValueError, match="limit of 100 rows"):
