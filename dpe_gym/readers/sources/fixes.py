@@ -23,7 +23,16 @@ from dpe_gym.scenarios.traces import MAX_FIXES
 from dpe_gym.support import files
 from dpe_gym.support.checks import Floats, Ints
 
-FORMATS = (formats.TEXT, formats.XLSX, formats.GEOJSON, formats.GPX, formats.PLT, formats.FCD)
+FORMATS = (
+    formats.TEXT,
+    formats.XLSX,
+    formats.GEOJSON,
+    formats.GPX,
+    formats.PLT,
+    formats.FCD,
+    formats.NS2,
+    formats.BONNMOTION,
+)
 
 _NO_FIX = re.compile(r"-?9{3,}([.,]9*0*)?")
 _SWAPPED = (

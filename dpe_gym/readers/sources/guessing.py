@@ -23,7 +23,7 @@ _MOST_SHOWN = 6
 
 
 class Ambiguous(NoHeader):
-    """Several readings fit the cells. With a header, the file may be notes; without one, it is surely data."""
+    """Several readings fit the cells. With a header, the file may be notes; without one, it is data."""
 
     has_header = False
 

@@ -1,37 +1,33 @@
 """Site and trace files as tables, each with the `columns` meant for it, in one kind of coordinates."""
 
-import dataclasses
 import functools
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from dpe_gym.readers.cells.coordinates import with_unit
-from dpe_gym.readers.sources import fixes, folders, roles, sites
+from dpe_gym.readers.sources import fixes, sites
 from dpe_gym.readers.sources.fixes import Source
-from dpe_gym.readers.sources.guessing import Ambiguous, Guesser
 from dpe_gym.readers.sources.options import Options
-from dpe_gym.readers.text import formats, layouts, tracks
-from dpe_gym.readers.text.columns import Stated
+from dpe_gym.readers.sources.trace_tables import MAX_ROWS_TO_CUT, MAX_STREAMED_BYTES, Finder, TraceTables
+from dpe_gym.readers.text import formats, layouts
 from dpe_gym.readers.text.formats import Content
 from dpe_gym.readers.text.headings import DEGREES, LENGTHS, Position
 from dpe_gym.readers.text.table import NoHeader, Table, find_table
 from dpe_gym.scenarios.traces import MAX_FIXES
 from dpe_gym.support import files
 
-# For a trace, and for a file of which `centre` keeps a part. Both are read in pieces.
-MAX_STREAMED_BYTES = 8 * 2**30
-MAX_ROWS_TO_CUT = 100_000_000
-
 _SITE_FORMATS = (formats.TEXT, formats.XLSX, formats.GEOJSON)
-_TRACE_FORMATS = "CSV, .xlsx, GeoJSON, GPX, .plt or SUMO's FCD XML"
 
 
 class Opened:
-    """The files in `paths`, whose keys are "servers", "users" and "traces"."""
+    """The files in `paths`, whose keys are "servers", "users" and "traces".
 
-    def __init__(self, paths: Mapping[str, Path], options: Options) -> None:
+    A simulator's nodes get a point at least every `step_s`.
+    """
+
+    def __init__(self, paths: Mapping[str, Path], options: Options, step_s: float) -> None:
         self._options, self._alone = options, len(paths) == 1
         self._own = dict(options.columns)
         self._shared = self._own.pop("", {})
@@ -40,13 +36,12 @@ class Opened:
         for role in self._own.keys() - paths.keys():
             raise ValueError(f"columns.{role} is set, but there is no {role}_file for it to describe")
         self._shared_is_used = False
-        self._guesser = Guesser(options)
-        self._passed_over: dict[Path, ValueError] = {}
         self.tables: dict[str, Table] = {}
         for role, path in paths.items():
             if role == "traces":
-                self._trace_files = folders.trace_files(path)
-                self._trace_tables = self._read_trace_tables(path)
+                traces = TraceTables(path, options, step_s, functools.partial(self._table, role))
+                self._check_rows(role, path, traces.contents())
+                self._trace_names, self._trace_tables = traces.names, traces.tables()
                 # A folder's first trace stands for all until they are read.
                 self.tables[role] = next(self._trace_tables)
             else:
@@ -79,8 +74,7 @@ class Opened:
 
     def trace_sources(self) -> Iterator[Source]:
         for table in itertools.chain([self.tables["traces"]], self._trace_tables):
-            yield Source(table, self._position(table), self._trace_files[table.path])
-        folders.warn_of_passed_over(self._passed_over)
+            yield Source(table, self._position(table), self._trace_names[table.path])
 
     def _site_table(self, role: str, path: Path) -> Table:
         is_cut = self._options.centre is not None
@@ -93,50 +87,6 @@ class Opened:
             raise ValueError(f"{path}: its rows are trips, not sites; give it as traces_file (--traces)")
         return table
 
-    def _read_trace_tables(self, path: Path) -> Iterator[Table]:
-        """A file that is no trace is passed over, if another is one."""
-        first_path, *later_paths = self._trace_files
-        first = formats.open_content(first_path, MAX_STREAMED_BYTES)  # once, as it may be a pipe
-
-        def contents() -> Iterator[Content]:
-            yield first
-            yield from (formats.open_content(later, MAX_STREAMED_BYTES) for later in later_paths)
-
-        self._check_rows("traces", path, contents())
-        for content in contents():
-            try:
-                yield self._trace_table(content)
-            except NoHeader as error:
-                if isinstance(error, Ambiguous) and not error.has_header:
-                    raise
-                self._passed_over[content.path] = error
-        if len(self._passed_over) == len(self._trace_files):
-            errors = list(self._passed_over.values())
-            raise next((error for error in errors if isinstance(error, Ambiguous)), errors[0])
-
-    def _trace_table(self, content: Content) -> Table:
-        if content.format not in fixes.FORMATS:
-            raise NoHeader(f"{content.path}: this is {content.format}; a trace must be {_TRACE_FORMATS}")
-        views = layouts.views(content)
-
-        def by_name(stated: Stated) -> Table:
-            table = find_table(content, views, stated)
-            roles.time_columns(table)
-            return table
-
-        try:
-            table = self._table("traces", by_name)
-        except NoHeader:
-            table = self._table("traces", functools.partial(self._guesser.table, content, views))
-        if content.format == formats.GPX and tracks.has_routes(content):
-            if not table.sample:
-                raise NoHeader(
-                    f"{content.path}: it has a route but no track, and a route is a plan, not recorded "
-                    "movement; export it as a track (<trk>) with a time for each point"
-                )
-            table = dataclasses.replace(table, remark="its routes are plans, and are left out")
-        return self._guesser.settled(table)
-
     def _check_rows(self, role: str, path: Path, contents: Iterable[Content]) -> None:
         limit, remedy = MAX_ROWS_TO_CUT, ""
         if self._options.centre is None:
@@ -145,7 +95,7 @@ class Opened:
         if any(count > limit for count in itertools.accumulate(map(layouts.count_rows, contents))):
             raise ValueError(f"{path}: it has more than the limit of {limit:,} rows{remedy}")
 
-    def _table(self, role: str, find: Callable[[Stated], Table]) -> Table:
+    def _table(self, role: str, find: Finder) -> Table:
         """What `find` makes of the `columns` that are meant for this file."""
 
         def find_shared() -> Table:

@@ -36,7 +36,7 @@ def read_places(paths: Mapping[str, Path], options: Options, settings: Mapping[s
     reading = Reading({}, {}, [])
     if not paths:
         return reading
-    opened = Opened(paths, options)
+    opened = Opened(paths, options, _longest_step_s(options, settings))
     area = None
     if options.centre is not None:
         unit = next(iter(opened.positions.values())).unit
@@ -81,6 +81,15 @@ def read_places(paths: Mapping[str, Path], options: Options, settings: Mapping[s
         facts = [_trace_counts(trace, traces, area), where, *trace.remarks]
         reading.notes.append(f"{paths['traces']}: {'; '.join(facts)}")
     return reading
+
+
+def _longest_step_s(options: Options, settings: Mapping[str, Any]) -> float:
+    """Between two points of a simulated node: no gap, and at most a slot if an area cuts its path."""
+    max_gap_s, slot_s = (
+        checks.number(name, settings.get(name, getattr(Scenario, name)), sites.SPECS[name].allowed)
+        for name in ("max_gap_s", "slot_s")
+    )
+    return max_gap_s if options.centre is None else min(max_gap_s, slot_s)
 
 
 def _read_sites(opened: Opened, kind: str, area: Area | None) -> Sites:

@@ -23,6 +23,8 @@ GEOJSON = "GeoJSON"
 GPX = "a GPX track"
 PLT = "a Geolife track (.plt)"
 FCD = "SUMO floating-car data"
+NS2 = "ns-2 movement"
+BONNMOTION = "BonnMotion movement (.movements)"
 NPY = "a NumPy array (.npy)"
 MATLAB = "a MATLAB file (.mat)"
 
@@ -87,6 +89,7 @@ _XML_COMMENT = re.compile(r"<!--.*?-->", re.DOTALL)
 _XML_ROOT = re.compile(r"<(?:!DOCTYPE\s+)?(?:[\w.-]+:)?([A-Za-z_][\w.-]*)", re.IGNORECASE)
 _JSON = re.compile(r'\x1e?\{\s*"|\[\s*[{\[]\s*["\d\[-]')
 _GEOJSON = re.compile(r'"(features|geometry|coordinates)"\s*:\s*[{\[]')
+_NS2 = re.compile(r"^[ \t]*\$\w[^#\r\n]{0,200}\s(set\s+[XYZ]_|setdest)\s", re.MULTILINE)
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -172,7 +175,9 @@ def _format(content: Content) -> str:
     if content.path.suffix.lower() == ".mat" and b"\x00\x00" in content.head[:4]:
         return MATLAB
     text = content.head.decode(marked_encoding(content.head), errors="replace")
-    return _text_format(text.lstrip("\ufeff \t\r\n").rstrip("\x00"))
+    found = _text_format(text.lstrip("\ufeff \t\r\n").rstrip("\x00"))
+    # Nor have BonnMotion's bare numbers.
+    return BONNMOTION if found == TEXT and ".movements" in content.path.suffixes[-2:] else found
 
 
 def _zip_format(content: Content) -> str:
@@ -192,6 +197,8 @@ def _text_format(text: str) -> str:
         return "binary data of an unknown format"
     if text.startswith("Geolife trajectory"):
         return PLT
+    if "$" in text and _NS2.search(text.replace("\r", "\n")):
+        return NS2
     if _JSON.match(text):
         return GEOJSON if _GEOJSON.search(text) else "JSON, but not GeoJSON"
     if text.startswith("<") and (root := _XML_ROOT.search(_XML_COMMENT.sub("", text))):

@@ -1,0 +1,104 @@
+"""Each file of a trace as a table, whatever its format."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from dpe_gym.readers.sources import fixes, folders, roles
+from dpe_gym.readers.sources.guessing import Ambiguous, Guesser
+from dpe_gym.readers.sources.options import Options
+from dpe_gym.readers.text import bonnmotion, formats, layouts, ns2, tracks, waypoints
+from dpe_gym.readers.text.columns import Stated
+from dpe_gym.readers.text.formats import Content
+from dpe_gym.readers.text.table import NoHeader, Table, find_table
+from dpe_gym.scenarios.traces import MAX_FIXES
+
+# For a trace, and for a file of which `centre` keeps a part. Both are read in pieces.
+MAX_STREAMED_BYTES = 8 * 2**30
+MAX_ROWS_TO_CUT = 100_000_000
+
+_TRACE_FORMATS = "CSV, .xlsx, GeoJSON, GPX, .plt, SUMO's FCD XML, or ns-2 or BonnMotion movement"
+
+# Finds a file's table, given the columns that are stated for it.
+Finder = Callable[[Stated], Table]
+
+
+class TraceTables:
+    """`with_columns` gives a finder its `columns`. A simulated node gets a point at least every `step_s`."""
+
+    def __init__(
+        self, path: Path, options: Options, step_s: float, with_columns: Callable[[Finder], Table]
+    ) -> None:
+        self.names = folders.trace_files(path)
+        self._options, self._step_s, self._with_columns = options, step_s, with_columns
+        self._guesser = Guesser(options)
+        self._first = formats.open_content(next(iter(self.names)), MAX_STREAMED_BYTES)  # it may be a pipe
+        self._simulation: Path | None = None
+
+    def contents(self) -> Iterator[Content]:
+        yield self._first
+        for path in list(self.names)[1:]:
+            yield formats.open_content(path, MAX_STREAMED_BYTES)
+
+    def tables(self) -> Iterator[Table]:
+        """A file that is no trace is passed over, if another is one."""
+        passed_over: dict[Path, ValueError] = {}
+        for content in self.contents():
+            try:
+                yield self._table(content)
+            except NoHeader as error:
+                if isinstance(error, Ambiguous) and not error.has_header:
+                    raise
+                passed_over[content.path] = error
+        if len(passed_over) == len(self.names):
+            errors = list(passed_over.values())
+            raise next((error for error in errors if isinstance(error, Ambiguous)), errors[0])
+        folders.warn_of_passed_over(passed_over)
+
+    def _table(self, content: Content) -> Table:
+        if content.format not in fixes.FORMATS:
+            raise NoHeader(f"{content.path}: this is {content.format}; a trace must be {_TRACE_FORMATS}")
+        if content.format in (formats.NS2, formats.BONNMOTION):
+            return self._simulated_table(content)
+        views = layouts.views(content)
+
+        def by_name(stated: Stated) -> Table:
+            table = find_table(content, views, stated)
+            roles.time_columns(table)
+            return table
+
+        try:
+            table = self._with_columns(by_name)
+        except NoHeader:
+            if content.format == formats.TEXT and bonnmotion.is_movements(content):
+                return self._simulated_table(content)
+            table = self._with_columns(functools.partial(self._guesser.table, content, views))
+        if content.format == formats.GPX and tracks.has_routes(content):
+            if not table.sample:
+                raise NoHeader(
+                    f"{content.path}: it has a route but no track, and a route is a plan, not recorded "
+                    "movement; export it as a track (<trk>) with a time for each point"
+                )
+            table = dataclasses.replace(table, remark="its routes are plans, and are left out")
+        return self._guesser.settled(table)
+
+    def _simulated_table(self, content: Content) -> Table:
+        # All commands are in memory at once.
+        formats.check_bytes(content.path, sum(map(len, content.blocks())), formats.MAX_TEXT_BYTES)
+        nodes = ns2.read_nodes(content) if content.format == formats.NS2 else bonnmotion.read_nodes(content)
+        if len(nodes) > 1 and self._simulation is not None:
+            raise ValueError(
+                f"{self._simulation} and {content.path} each number their own nodes; give one as traces_file"
+            )
+        if len(nodes) > 1:
+            self._simulation = content.path
+        start_s, end_s = waypoints.span_s(nodes)
+        limit = MAX_FIXES if self._options.centre is None else MAX_ROWS_TO_CUT
+        if len(nodes) * (end_s - start_s) >= limit * self._step_s:
+            raise ValueError(
+                f"{content.path}: its nodes last {end_s - start_s:,.0f} s, which at a point every "
+                f"{self._step_s:g} s passes the limit of {limit:,}; shorten it, or raise max_gap_s"
+            )
+        view = layouts.View(functools.partial(waypoints.rows, nodes, self._step_s))
+        return self._with_columns(functools.partial(find_table, content, [view]))

@@ -1,0 +1,77 @@
+"""BonnMotion's .movements: a line for each node, with time, x and y for each waypoint, and z after #3D."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+from dpe_gym.readers.text import delimited
+from dpe_gym.readers.text.formats import Content, marked_encoding
+from dpe_gym.readers.text.waypoints import Nodes, Waypoint
+from dpe_gym.support import files
+
+_ENOUGH_LINES = 20
+_LAYOUTS = {3: "time, x and y", 4: "time, x, y and z"}
+
+
+def read_nodes(content: Content) -> Nodes:
+    """Nodes are named by their number, from 0. Heights are not used."""
+    lines = dict(_numbers(content))
+    if not lines:
+        raise ValueError(f"{content.path}: it has no nodes; each line must have a node's waypoints")
+    width = _width(content, list(lines.values()))
+    nodes = {}
+    for node, (line, numbers) in enumerate(lines.items()):
+        if not _fits(numbers, width):
+            raise ValueError(
+                f"{content.path}, row {line}: its {len(numbers):,} numbers are not BonnMotion's waypoints; "
+                f"each must have {_LAYOUTS[width]}, in the order of time"
+            )
+        starts = range(0, len(numbers), width)
+        nodes[str(node)] = [Waypoint(line, *numbers[start : start + 3]) for start in starts]
+    return nodes
+
+
+def is_movements(content: Content) -> bool:
+    """Under another name: waypoints from time 0 that are no table, or that all end at one time."""
+    try:
+        lines = [numbers for _, numbers in itertools.islice(_numbers(content), _ENOUGH_LINES)]
+    except ValueError:
+        return False
+    width = _width(content, lines)
+    if not lines or not all(_fits(numbers, width) and numbers[0] == 0 for numbers in lines):
+        return False
+    ends = {numbers[-width] for numbers in lines}
+    return max(ends) > 0 and (len(ends) == 1 or len(set(map(len, lines))) > 1)
+
+
+def _width(content: Content, lines: list[list[float]]) -> int:
+    """OMNeT++ takes the 3D form without its mark, and then only the numbers show it."""
+    first_line = next(delimited.lines(content, marked_encoding(content.head)), "")
+    if first_line.replace(" ", "").upper().startswith("#3D"):
+        return 4
+    fitting = [width for width in _LAYOUTS if all(_fits(numbers, width) for numbers in lines)]
+    return fitting[0] if fitting else 3
+
+
+def _fits(numbers: list[float], width: int) -> bool:
+    times = numbers[::width]
+    return not len(numbers) % width and times == sorted(times)
+
+
+def _numbers(content: Content) -> Iterator[tuple[int, list[float]]]:
+    for line, text in enumerate(delimited.lines(content, marked_encoding(content.head)), start=1):
+        if words := text.partition("#")[0].split():
+            with files.located(f"{content.path}, row {line}"):
+                numbers = list(map(_number, words))
+            yield line, numbers
+
+
+def _number(word: str) -> float:
+    try:
+        if math.isfinite(number := float(word)):
+            return number
+    except ValueError:
+        pass
+    raise ValueError(
+        f"{word!r:.40} is not a number; BonnMotion has numbers such as 12.5, with spaces between"
+    )

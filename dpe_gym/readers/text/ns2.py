@@ -1,0 +1,138 @@
+"""Movement files of ns-2, which ns-3 reads too, and which setdest, BonnMotion and SUMO write.
+
+$node_(0) set X_ 100.0                              where the node starts
+$ns_ at 2.0 "$node_(0) setdest 100.0 272.5 4.45"    it heads for x, y at this speed, and stops there
+$ns_ at 9.0 "$node_(0) set X_ 80.0"                 it is put there at once
+"""
+
+import math
+import re
+import statistics
+import warnings
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+from dpe_gym.readers.text import delimited
+from dpe_gym.readers.text.formats import Content, marked_encoding
+from dpe_gym.readers.text.waypoints import Nodes, Waypoint
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_STATEMENT = re.compile(
+    rf"""
+    (?: \$\w+ \s+ at \s+ (?P<time>{_NUMBER}) \s+ ["{{]? \s* \\? )?
+    \$ (?P<node>\w+ (?:\(\w+\))?) \s+
+    (?: set \s+ (?P<axis>[XYZ])_ | setdest )
+    (?P<numbers> (?:\s+{_NUMBER})+ )
+    \s* ["}}]? \s* ;?
+    """,
+    re.VERBOSE,
+)
+_MOVEMENT = re.compile(r"\bsetdest\b|\bset\s+[XYZ]_\s")
+_INSTANT_S = 1e-4
+_MANY_NODES = 5
+
+
+class _Command(NamedTuple):
+    line: int
+    time_s: float
+    target: dict[str, float]  # by axis
+    speed_mps: float | None  # None puts the node there at once
+
+
+def read_nodes(content: Content) -> Nodes:
+    """Nodes are named by their number. Heights count only for the length of a leg."""
+    commands: dict[str, list[_Command]] = defaultdict(list)
+    unused = []
+    for line, text in enumerate(delimited.lines(content, marked_encoding(content.head)), start=1):
+        statement = text.partition("#")[0].strip()
+        if match := _STATEMENT.fullmatch(statement):
+            name = re.sub(r"^node_?\((\w+)\)$", r"\1", match["node"])
+            commands[name].append(_command(content.path, line, match))
+        elif _MOVEMENT.search(statement):
+            raise _unreadable(content.path, line, statement)
+        elif statement and "god_" not in statement:  # god_ holds hop counts, which follow from the movement
+            unused.append(line)
+    if unused:
+        warnings.warn(
+            f"{content.path}, row {unused[0]}: this is no ns-2 movement, and Tcl is not run. "
+            f"Such rows are left out: {len(unused):,} in all",
+            stacklevel=2,
+        )
+    if not commands:
+        raise ValueError(f"{content.path}: it has no node; each needs a start, as in $node_(0) set X_ 100.0")
+    nodes = {name: _path(content.path, name, own) for name, own in commands.items()}
+    _warn_of_long_tail(content.path, nodes)
+    return nodes
+
+
+def _command(path: Path, line: int, match: re.Match[str]) -> _Command:
+    time_s, numbers = float(match["time"] or 0), list(map(float, match["numbers"].split()))
+    if time_s >= 0 and all(map(math.isfinite, [time_s, *numbers])):
+        if match["axis"] and len(numbers) == 1:
+            return _Command(line, time_s, {match["axis"]: numbers[0]}, None)
+        *target, speed_mps = numbers
+        if not match["axis"] and len(target) in (2, 3) and speed_mps >= 0:
+            return _Command(line, time_s, dict(zip("XYZ", target, strict=False)), speed_mps)
+    raise _unreadable(path, line, match[0])
+
+
+def _unreadable(path: Path, line: int, statement: str) -> ValueError:
+    return ValueError(
+        f"{path}, row {line}: {statement!r:.100} is not read; ns-2 movement must have plain numbers and no "
+        'negative time or speed, as in $node_(0) set X_ 100 or $ns_ at 2 "$node_(0) setdest 100 272.5 4.45"'
+    )
+
+
+def _path(path: Path, name: str, commands: list[_Command]) -> list[Waypoint]:
+    """Each command ends the leg before it, wherever the node has got to."""
+    place = {"Z": 0.0}
+    later = []
+    for command in sorted(commands, key=lambda command: command.time_s):
+        if command.time_s == 0 and command.speed_mps is None:
+            place |= command.target
+        else:
+            later.append(command)
+    if len(place) < 3:
+        raise ValueError(
+            f"{path}, row {commands[0].line}: node {name} has no start; give it one with set X_ and set Y_"
+        )
+    waypoints = [Waypoint(commands[0].line, 0.0, place["X"], place["Y"])]
+
+    def mark(line: int, time_s: float) -> None:
+        if time_s - waypoints[-1].time_s < _INSTANT_S / 2:
+            time_s = waypoints.pop().time_s
+        waypoints.append(Waypoint(line, time_s, place["X"], place["Y"]))
+
+    ends_s = [*(command.time_s for command in later), math.inf][1:]
+    for (line, start_s, target, speed_mps), end_s in zip(later, ends_s, strict=True):
+        if speed_mps is None:
+            if waypoints[-1].time_s < start_s - _INSTANT_S:
+                mark(line, start_s - _INSTANT_S)
+            place |= target
+        mark(line, start_s)
+        distance_m = math.hypot(*(target[axis] - place[axis] for axis in target))
+        if speed_mps and distance_m:
+            needed_s = distance_m / speed_mps
+            moving_s = min(needed_s, end_s - start_s)
+            place |= {
+                axis: place[axis] + (target[axis] - place[axis]) * moving_s / needed_s for axis in target
+            }
+            mark(line, start_s + moving_s)
+    return waypoints
+
+
+def _warn_of_long_tail(path: Path, nodes: Nodes) -> None:
+    """The file does not say when the simulation ends, and one slow last leg can outlast it by hours."""
+    ends = {name: own[-1] for name, own in nodes.items() if own[-1].time_s}
+    if len(ends) < _MANY_NODES:
+        return
+    slowest = max(ends, key=lambda name: ends[name].time_s)
+    usual_s = statistics.median(end.time_s for end in ends.values())
+    if ends[slowest].time_s > 2 * usual_s:
+        warnings.warn(
+            f"{path}, row {ends[slowest].line}: the trace lasts until node {slowest} stops at "
+            f"{ends[slowest].time_s:,.0f} s, but half the nodes stand still from {usual_s:,.0f} s; to end it "
+            "sooner, give each node a last setdest with speed 0",
+            stacklevel=2,
+        )
