@@ -14,7 +14,7 @@ from dpe_gym.readers.text.headings import Columns
 Sample = Sequence[list[str]]
 
 _ENOUGH_CELLS = 9
-_DECIMAL = re.compile(r"[-+]?\d+(?:[.,](?P<decimals>\d+))?")
+_DECIMAL = re.compile(r"[-+]?\d+(?:[.,](?P<decimals>\d+)(?:[eE][-+]?\d+)?)?")
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 _CLOCK = re.compile(r"(\d+:)?\d\d?:\d\d(:\d\d([.,]\d+)?)?\s?([AP]M|Z|[-+][\d:]+)?", re.IGNORECASE)
 # From 2001 to 2033, in seconds, milliseconds, microseconds or nanoseconds; or as in 20240305070000.

@@ -40,17 +40,17 @@ class Guesser:
             return table
         try:
             table = find_table(content, views, stated)
-            positions = [table.positions[0].columns]
+            positions, is_understood = [table.positions[0].columns], table.has_header
         except NoHeader:
             if stated.keys() & POSITION_NAMES or not (found := self._positions(views)):
                 raise
-            view, positions = found
+            (view, positions), is_understood = found, False
             table = find_table(content, [view], stated | _counted_from_1(positions[0]))
         readings = [
             user | {"time": time} | position
             for position in positions
             for time in _times(table)
-            for user in _users(table, time, position)
+            for user in ([roles.user_columns(table)] if is_understood else _users(table, time, position))
         ]
         if len(readings) > 1:
             raise self._ambiguous(table, readings, has_two_orders=len(positions) > 1)
@@ -130,8 +130,8 @@ def _times(table: Table) -> list[tuple[int, ...]]:
 
 def _users(table: Table, time: tuple[int, ...], position: Columns) -> list[Columns]:
     """Each column that can name the users. An empty choice makes the file one user."""
-    if table.has_header or table.stated.keys() & roles.USER_NAMES:
-        return [roles.user_columns(table)]
+    if named := roles.user_columns(table):
+        return [named]
     sample = _sample(table)
     used = {*time, *(index for indices in position.values() for index in indices)}
     labels = [index for index, cells in enumerate(sample) if index not in used and kinds.holds_labels(cells)]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dpe_gym.readers.text import systems
+from dpe_gym.readers.text.delimited import MISSING
 
 AXES = ("latitude", "longitude", "x", "y")
 DEGREES = "degrees"
@@ -217,6 +218,8 @@ def _single(header: list[str], body: list[list[str]], index: int) -> Position | 
     phrase = "_".join(words(header[index]))
     if any(map(str.isdigit, header[index])) and _is_point(header[index]):
         return None  # a row of data, in a file without a header
+    if not header[index] and sum(map(bool, header)) == 1 and len(header) > 2:
+        return None  # a title
     if _WKT.match(cell) or (_ONE_COLUMN.search(phrase) and _TWO_NUMBERS.fullmatch(cell)):
         name = "lon_lat" if _LONGITUDE_FIRST.search(phrase) else "position"
         system = systems.short_name(cell.partition(";")[0]) if cell.upper().startswith("SRID=") else ""
@@ -225,12 +228,12 @@ def _single(header: list[str], body: list[list[str]], index: int) -> Position | 
 
 
 def _has_polylines(body: list[list[str]], index: int) -> bool:
-    cells = [row[index] for row in body if index < len(row) and row[index]]
-    return 2 * sum(bool(_POLYLINE.match(cell)) for cell in cells) > len(cells)
+    cells = [row[index] for row in body if index < len(row) and not MISSING.fullmatch(row[index])]
+    return bool(cells and _POLYLINE.match(cells[0]))
 
 
 def _is_point(cell: str) -> bool:
-    return bool(_WKT.match(cell) or _TWO_NUMBERS.fullmatch(cell))
+    return bool(_WKT.match(cell) or re.search(r"POINT\s*\(\s*-?\d+\.", cell) or _TWO_NUMBERS.fullmatch(cell))
 
 
 def _with_angle_parts(header: list[str], degrees: tuple[int, ...]) -> tuple[int, ...]:

@@ -180,7 +180,9 @@ def _by_number(path: Path, view: View, head: list[Row], stated: Stated) -> Table
         counts_columns = len(row.cells) > 2 and row.cells == list(map(str, range(len(row.cells))))
         if counts_columns or all(_is_word(row.cells[spot]) for spot in spots):
             header = row
-        elif sum(map(bool, row.cells)) >= len(spots):
+        elif sum(map(bool, row.cells)) > 1 or all(row.cells[spot] for spot in spots):
+            if header is not None and view.separator == " " and len(header.cells) < len(row.cells):
+                header = None  # a title of a few words
             if header is None:
                 # Shorter rows above are titles only if they hold no more than one number.
                 short = [above for above in head[:at] if sum(map(_has_number, above.cells)) > 1]

@@ -57,6 +57,9 @@ def test_the_layouts_of_data_sets(walk_north, name, users):
         ("{k},van,{unix}000,116.3600,{lat},13.{odd},{odd}0", "", "van"),
         ("van,{unix},116.36,{lat}", "Exported taxis", "van"),
         ("van;{unix};POINT(116.36 {lat})", "", "van"),
+        ("7;{unix};POINT({lat} 116.36)", "Exported taxis;;", "7"),
+        ("7,{unix},1.163600E+02,{lat}", "0,1,2,3", "7"),
+        ("{lat} -122.3600 0 {unix}", "Exported taxis", "t"),
         ("{unix}\t{lat}\t-122.3600\t5", "", "t"),
     ],
 )
@@ -79,6 +82,11 @@ def test_two_orders_are_both_printed(walk_north):
 @pytest.mark.parametrize("columns", [None, "position=3", "user=1,time=2,position=3"])
 def test_a_centre_settles_the_order(walk_north, columns):
     assert walk_north(ROME, centre=[48.2, 16.36], columns=columns) == ("7",)
+
+
+def test_a_first_row_that_lacks_its_user_is_no_header(write):
+    text = ROME.read_text().replace("7;", "NaN;", 1)
+    assert len(choices(write("t.txt", text))) == 2
 
 
 def test_two_times_are_both_printed(write):

@@ -32,6 +32,10 @@ def test_under_another_heading_the_step_gets_a_warning(write, walk_north):
         assert walk_north(write("t.csv", PORTO.read_text().replace("POLYLINE", "path"))) == ("7",)
 
 
+def test_a_title_is_not_the_header(write, walk_north):
+    assert walk_north(write("t.csv", "Our taxis,,,,,\n" + PORTO.read_text())) == ("7",)
+
+
 def test_a_polyline_cut_short_names_its_row(write):
     with pytest.raises(ValueError, match="row 2: the polyline is"):
         load_scenario(traces_file=write("t.csv", PORTO.read_text().replace(",48.2040]]", "")))
