@@ -36,8 +36,6 @@ class Guesser:
         self._last: Table | None = None
 
     def table(self, content: Content, views: list[View], stated: Stated) -> Table:
-        if (table := self._like_the_last(content, views)) is not None:
-            return table
         try:
             table = find_table(content, views, stated)
             positions, is_understood = [table.positions[0].columns], table.has_header
@@ -71,7 +69,8 @@ class Guesser:
             return table
         return dataclasses.replace(table, positions=[Position(orders[0].columns, "")])
 
-    def _like_the_last(self, content: Content, views: list[View]) -> Table | None:
+    def like_the_last(self, content: Content, views: list[View]) -> Table | None:
+        """The table, if the file has the layout of the last one that had no header."""
         if self._last is None:
             return None
         views = [view for view in views if view.separator == self._last.view.separator]

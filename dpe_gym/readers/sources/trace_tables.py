@@ -62,6 +62,8 @@ class TraceTables:
         if content.format in (formats.NS2, formats.BONNMOTION):
             return self._simulated_table(content)
         views = layouts.views(content)
+        if (alike := self._guesser.like_the_last(content, views)) is not None:
+            return alike
 
         def by_name(stated: Stated) -> Table:
             table = find_table(content, views, stated)
