@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import statistics
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 
@@ -64,10 +65,18 @@ class Guesser:
         columns = table.positions[0].columns.get("position", ())
         if table.has_header or len(columns) != 1 or self._options.xy_unit not in (None, DEGREES):
             return table
-        orders = self._near_centre(kinds.point_orders(columns[0], _sample(table)[columns[0]]))
-        if len(orders) != 1:
-            return table
-        return dataclasses.replace(table, positions=[Position(orders[0].columns, "")])
+        cells = _sample(table)[columns[0]]
+        orders = kinds.point_orders(columns[0], cells)
+        if len(near := self._near_centre(orders)) == 1:
+            return dataclasses.replace(table, positions=[Position(near[0].columns, "")])
+        if len(orders) > 1 and cells[0].upper().startswith("POINT"):
+            number = columns[0] + 1
+            warnings.warn(
+                f"{table.path}: its points are read with the longitude first, as in WKT, but both orders "
+                f"fit; in columns, replace position with lon_lat = {number} or lat_lon = {number}",
+                stacklevel=2,
+            )
+        return table
 
     def like_the_last(self, content: Content, views: list[View]) -> Table | None:
         """The table, if the file has the layout of the last one that had no header."""

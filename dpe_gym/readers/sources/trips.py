@@ -26,7 +26,7 @@ def trip_chunks(table: Table, columns: Columns) -> Iterator[tuple[Chunk, Chunk, 
     A trip that is left out has one empty point, so it counts as incomplete.
     """
     keys = list(map(headings.key, table.header.cells))
-    if "polyline" not in keys:
+    if table.has_header and "polyline" not in keys:
         warnings.warn(f"{table.path}: it does not time its points, so {REMARK}, as in Porto's", stacklevel=2)
     if "missing_data" in keys:
         columns = columns | {"has_gaps": (keys.index("missing_data"),)}

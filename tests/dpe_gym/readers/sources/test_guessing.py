@@ -84,6 +84,12 @@ def test_a_centre_settles_the_order(walk_north, columns):
     assert walk_north(ROME, centre=[48.2, 16.36], columns=columns) == ("7",)
 
 
+def test_a_position_without_its_order_gets_a_warning():
+    with pytest.warns(UserWarning, match="both orders fit.*lon_lat = 3 or lat_lon = 3"):
+        _, (note,) = read_scenario(traces_file=ROME, columns="position=3")
+    assert "latitude 16.3600" in note
+
+
 def test_a_first_row_that_lacks_its_user_is_no_header(write):
     text = ROME.read_text().replace("7;", "NaN;", 1)
     assert len(choices(write("t.txt", text))) == 2
