@@ -1,5 +1,6 @@
 """Site and trace files as tables, each with the `columns` meant for it, in one kind of coordinates."""
 
+import functools
 import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -9,25 +10,24 @@ from dpe_gym.readers.cells.coordinates import with_unit
 from dpe_gym.readers.sources import fixes, sites
 from dpe_gym.readers.sources.fixes import Source
 from dpe_gym.readers.sources.options import Options
+from dpe_gym.readers.sources.trace_tables import MAX_ROWS_TO_CUT, MAX_STREAMED_BYTES, Finder, TraceTables
 from dpe_gym.readers.text import formats, layouts
-from dpe_gym.readers.text.columns import Stated
 from dpe_gym.readers.text.formats import Content
 from dpe_gym.readers.text.headings import DEGREES, LENGTHS, Position
 from dpe_gym.readers.text.table import NoHeader, Table, find_table
 from dpe_gym.scenarios.traces import MAX_FIXES
 from dpe_gym.support import files
 
-# For a trace, and for a file of which `centre` keeps a part. Both are read in pieces.
-MAX_STREAMED_BYTES = 8 * 2**30
-MAX_ROWS_TO_CUT = 100_000_000
-
 _SITE_FORMATS = (formats.TEXT, formats.XLSX, formats.GEOJSON)
 
 
 class Opened:
-    """The files in `paths`, whose keys are "servers", "users" and "traces"."""
+    """The files in `paths`, whose keys are "servers", "users" and "traces".
 
-    def __init__(self, paths: Mapping[str, Path], options: Options) -> None:
+    A simulator's nodes get a point at least every `step_s`.
+    """
+
+    def __init__(self, paths: Mapping[str, Path], options: Options, step_s: float) -> None:
         self._options, self._alone = options, len(paths) == 1
         self._own = dict(options.columns)
         self._shared = self._own.pop("", {})
@@ -36,16 +36,16 @@ class Opened:
         for role in self._own.keys() - paths.keys():
             raise ValueError(f"columns.{role} is set, but there is no {role}_file for it to describe")
         self._shared_is_used = False
-        self._trace_files = fixes.trace_files(paths["traces"]) if "traces" in paths else {}
         self.tables: dict[str, Table] = {}
         for role, path in paths.items():
-            members = list(self._trace_files) if role == "traces" else [path]
-            # A folder's first file stands for all until they are read.
-            first = self._content(role, members[0])
-            self._check_rows(
-                role, path, itertools.chain([first], (self._content(role, m) for m in members[1:]))
-            )
-            self.tables[role] = self._table(role, first)
+            if role == "traces":
+                traces = TraceTables(path, options, step_s, functools.partial(self._table, role))
+                self._check_rows(role, path, traces.contents())
+                self._trace_names, self._trace_tables = traces.names, traces.tables()
+                # A folder's first trace stands for all until they are read.
+                self.tables[role] = next(self._trace_tables)
+            else:
+                self.tables[role] = self._site_table(role, path)
         if self._shared and not self._shared_is_used:
             role = next(iter(paths))
             raise ValueError(
@@ -65,6 +65,7 @@ class Opened:
                 )
         self.positions = {role: self._position(table) for role, table in self.tables.items()}
         sizes = [LENGTHS.get(position.unit) for position in self.positions.values()]
+        sizes += [LENGTHS["m"] for position in self.positions.values() if position.mercator is not None]
         if options.xy_unit is not None and LENGTHS.get(options.xy_unit) not in sizes:
             raise ValueError(
                 f"xy_unit is {options.xy_unit!r}, but the positions read are in degrees or state their own "
@@ -72,20 +73,19 @@ class Opened:
             )
 
     def trace_sources(self) -> Iterator[Source]:
-        for index, (path, name) in enumerate(self._trace_files.items()):
-            table = self._table("traces", self._content("traces", path)) if index else self.tables["traces"]
-            yield Source(table, self._position(table), name)
+        for table in itertools.chain([self.tables["traces"]], self._trace_tables):
+            yield Source(table, self._position(table), self._trace_names[table.path])
 
-    def _content(self, role: str, path: Path) -> Content:
-        if role == "traces":
-            content = formats.open_content(path, MAX_STREAMED_BYTES)
-            content.require(fixes.FORMATS, "a trace must be CSV, .xlsx, GeoJSON, GPX, .plt or SUMO's FCD XML")
-            return content
+    def _site_table(self, role: str, path: Path) -> Table:
         is_cut = self._options.centre is not None
         content = formats.open_content(path, MAX_STREAMED_BYTES if is_cut else formats.MAX_TEXT_BYTES)
         hint = "give it as traces_file (--traces)" if content.format in fixes.FORMATS else ""
         content.require(_SITE_FORMATS, hint or "sites must be a CSV, .xlsx or GeoJSON file")
-        return content
+        self._check_rows(role, path, [content])
+        table = self._table(role, functools.partial(find_table, content, layouts.views(content)))
+        if "polyline" in table.positions[0].columns:
+            raise ValueError(f"{path}: its rows are trips, not sites; give it as traces_file (--traces)")
+        return table
 
     def _check_rows(self, role: str, path: Path, contents: Iterable[Content]) -> None:
         limit, remedy = MAX_ROWS_TO_CUT, ""
@@ -95,14 +95,8 @@ class Opened:
         if any(count > limit for count in itertools.accumulate(map(layouts.count_rows, contents))):
             raise ValueError(f"{path}: it has more than the limit of {limit:,} rows{remedy}")
 
-    def _table(self, role: str, content: Content) -> Table:
-        views = layouts.views(content)
-
-        def find(stated: Stated) -> Table:
-            table = find_table(content, views, stated)
-            if role == "traces":
-                fixes.time_columns(table)
-            return table
+    def _table(self, role: str, find: Finder) -> Table:
+        """What `find` makes of the `columns` that are meant for this file."""
 
         def find_shared() -> Table:
             table = find(self._shared)

@@ -5,6 +5,9 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from dpe_gym.readers.text import systems
+from dpe_gym.readers.text.delimited import MISSING
+
 AXES = ("latitude", "longitude", "x", "y")
 DEGREES = "degrees"
 
@@ -51,10 +54,12 @@ _AXIS_WORDS = {
 _NO_POSITION = re.compile(
     r"(?<![a-z])(rad(ians)?|err(or)?|acc\w*|std|sigma|min|max|sec|dir|speed|vel\w*|gyro\w*|delta)(?![a-z])"
 )
+_DEGREE_WORDS = {"deg", "degree", "degrees", "wgs84", "4326", "lon", "lat", "longitude", "latitude"}
 _ANGLE_PARTS = ("min(utes?)?", "sec(onds?)?", "dir(ection)?|hem(isphere)?|ns|ew")
 _ONE_COLUMN = re.compile(r"coord|koord|geo_?p|geoloc|location|position|point|gps|lat.*l(on|ng)|l(on|ng).*lat")
 _LONGITUDE_FIRST = re.compile(r"l(on|ng).*lat|(?<![a-z])x_?y(?![a-z])")
 _WKT = re.compile(r"(SRID=\d+;)?\s*(MULTI)?POINT\b", re.IGNORECASE)
+_POLYLINE = re.compile(r"\[\s*(\[\s*-?\d|\]$)")
 _TWO_NUMBERS = re.compile(r"[(\[]?\s*[-+\u2212NSEW]?\s*\d[^a-z]*[,;\s/][^a-z]*\d[^a-z]*")
 
 _TIME_WORDS = {"time", "timestamp", "datetime", "epoch", "unixtime", "zeit", "uhrzeit", "zeitstempel"}
@@ -72,13 +77,16 @@ _USER = re.compile(
 _IDENTIFIER = re.compile(
     r"(.*_)?(id|code|label|name|ref)|(site|server|cell|station|tower|mast|bs|ap|user|ue|node)_?(id|no|nr)?"
 )
+# A unit's case does not count, as in TIME_MS and timestampMs, except where the capital can only mean mega.
+_MEGA = re.compile(r"(?:[(\[]\s*|^[a-z]+[ _])(?P<unit>M[sm])\b")
 
 
 class Position(NamedTuple):
-    """Columns named latitude and longitude; x and y; or one with both: position, lat_lon or lon_lat."""
+    """Columns named latitude and longitude; x and y; or one: position, lat_lon, lon_lat or polyline."""
 
     columns: Columns
     unit: str  # DEGREES, what the heading of x says, or ""
+    mercator: float | None = None  # the eccentricity, if the degrees are written as Mercator's x and y
 
 
 def key(heading: str) -> str:
@@ -122,8 +130,17 @@ def other_positions(header: list[str], body: list[list[str]]) -> list[Position]:
     if len(pairs) > 1:
         choices = " and ".join("/".join(header[index] for (index,) in pair.values()) for pair in pairs[:2])
         raise ValueError(f"both {choices} could be the position; choose with columns")
-    singles = [columns for index in range(len(header)) if (columns := _single(header, body, index))]
-    return [position_at(header, columns) for columns in (*degrees, *singles[:1], *plane[:1])]
+    singles = [position for index in range(len(header)) if (position := _single(header, body, index))]
+    return [
+        *(position_at(header, columns) for columns in degrees),
+        *singles[:1],
+        *(position_at(header, columns) for columns in plane[:1]),
+        *(
+            Position({"polyline": (index,)}, "")
+            for index in range(len(header))
+            if _has_polylines(body, index)
+        ),
+    ]
 
 
 def position_at(header: list[str], columns: Columns) -> Position:
@@ -148,6 +165,13 @@ def time_columns(header: list[str], first_row: list[str]) -> tuple[int, ...]:
     time = min(times, key=lambda index: len(phrases[index]))
     cell = first_row[time] if time < len(first_row) else ""
     return (dates[0], time) if dates and not _HAS_DATE.search(cell) else (time,)
+
+
+def time_unit_s(heading: str) -> float | None:
+    """The unit that the heading of a time states, if any."""
+    if (mega := _MEGA.search(heading)) and mega["unit"] == "Ms":
+        raise ValueError(f"the heading {heading!r} says Ms, which is megaseconds; write ms for milliseconds")
+    return next((SECONDS[word] for word in words(heading) if word in SECONDS), None)
 
 
 def user_column(header: list[str]) -> int | None:
@@ -189,18 +213,27 @@ def _patterns(header: list[str], axis: str) -> dict[str, int]:
     return patterns
 
 
-def _single(header: list[str], body: list[list[str]], index: int) -> Columns:
+def _single(header: list[str], body: list[list[str]], index: int) -> Position | None:
     cell = next((row[index] for row in body if any(map(str.isdigit, "".join(row[index : index + 1])))), "")
     phrase = "_".join(words(header[index]))
     if any(map(str.isdigit, header[index])) and _is_point(header[index]):
-        return {}  # a row of data, in a file without a header
+        return None  # a row of data, in a file without a header
+    if not header[index] and sum(map(bool, header)) == 1 and len(header) > 2:
+        return None  # a title
     if _WKT.match(cell) or (_ONE_COLUMN.search(phrase) and _TWO_NUMBERS.fullmatch(cell)):
-        return {"lon_lat" if _LONGITUDE_FIRST.search(phrase) else "position": (index,)}
-    return {}
+        name = "lon_lat" if _LONGITUDE_FIRST.search(phrase) else "position"
+        system = systems.short_name(cell.partition(";")[0]) if cell.upper().startswith("SRID=") else ""
+        return Position({name: (index,)}, system if system in systems.MERCATOR else "")
+    return None
+
+
+def _has_polylines(body: list[list[str]], index: int) -> bool:
+    cells = [row[index] for row in body if index < len(row) and not MISSING.fullmatch(row[index])]
+    return bool(cells and _POLYLINE.match(cells[0]))
 
 
 def _is_point(cell: str) -> bool:
-    return bool(_WKT.match(cell) or _TWO_NUMBERS.fullmatch(cell))
+    return bool(_WKT.match(cell) or re.search(r"POINT\s*\(\s*-?\d+\.", cell) or _TWO_NUMBERS.fullmatch(cell))
 
 
 def _with_angle_parts(header: list[str], degrees: tuple[int, ...]) -> tuple[int, ...]:
@@ -223,19 +256,19 @@ def _length_unit(heading: str) -> str:
     """What is in brackets counts as a unit even if it is unknown, so that it is not read as metres."""
     bracketed = re.search(r"[(\[](.*)[)\]]", heading)
     phrase = words(bracketed[1] if bracketed else heading)
+    if mega := _MEGA.search(heading):
+        return mega["unit"]
     for start in range(len(phrase)):
         if (unit := "-".join(phrase[start:])) in LENGTHS:
             return unit
-    if "°" in heading or {
-        "deg",
-        "degree",
-        "degrees",
-        "wgs84",
-        "4326",
-        "lon",
-        "lat",
-        "longitude",
-        "latitude",
-    } & set(phrase):
+    if "°" in heading or _DEGREE_WORDS & set(phrase):
         return DEGREES
-    return bracketed[1] if bracketed else ""
+    if bracketed:
+        return _system_unit(bracketed[1])
+    return "EPSG:3857" if "3857" in phrase else ""
+
+
+def _system_unit(name: str) -> str:
+    if not re.search("EPSG|ESRI|SRID|CRS|Mercator", name, re.IGNORECASE):
+        return name  # a datum alone, such as NAD83, may have a grid on it
+    return DEGREES if systems.is_in_degrees(name) else systems.short_name(name) or name
