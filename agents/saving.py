@@ -13,6 +13,9 @@ from agents.shipped import preset_for, shipped_seeds
 from agents.table import AGENTS, algorithms
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.model.record import portable_digest
+from dpe_gym.scenarios.models import ROLES
+from dpe_gym.scenarios.parameters import own_models
+from dpe_gym.scenarios.scenario import world_of
 from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike
 
@@ -65,14 +68,22 @@ def trained_scenario(run: dict[str, Any]) -> Scenario | None:
         stored = {
             field.name: stored[field.name] for field in dataclasses.fields(Scenario) if field.name in stored
         }
-    return Scenario.from_dict(stored) if stored else None
+    if not stored:
+        return None
+    # To play, an agent needs none of the functions that it was trained with.
+    own = {
+        role.name: role.as_stored(stored[role.name]) for role in ROLES if role.name in run.get("world", ())
+    }
+    return Scenario.from_dict(stored | own)
 
 
-def is_same_scenario(stored: dict[str, Any], scenario: Scenario) -> bool:
+def is_same_scenario(run: dict[str, Any], scenario: Scenario) -> bool:
     """Up to the last bits of floats, in which one that is read from files differs between processors."""
-    if stored.keys() != scenario.to_dict().keys():
+    stored, world = run["scenario"], world_of(scenario)
+    if stored.keys() != scenario.to_dict().keys() or run.get("world", {}) != world:
         return False
-    return portable_digest(type(scenario).from_dict(stored)) == portable_digest(scenario)
+    same_functions = type(scenario).from_dict(stored | own_models(scenario))
+    return portable_digest(same_functions) == portable_digest(scenario)
 
 
 def save(folder: Path, description: dict[str, Any], weights: dict[str, Tensor]) -> None:

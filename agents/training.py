@@ -17,6 +17,7 @@ from agents.table import AGENTS, DEFAULT_ALGO, algorithms
 from agents.validation import Validation
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.scenarios.presets import preset_of
+from dpe_gym.scenarios.scenario import world_of
 from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike
 from dpe_gym.support.progress import progress_bar
@@ -112,6 +113,8 @@ def _describe_run(
     settings = load_settings(algo, scenario, base, settings_file, overrides).used_by(algo, scenario)
     seed = checks.integer("seed", earlier.get("seed", 0) if seed is None else seed, low=0, high=2**32 - 1)
     run = {"algo": algo, "scenario": scenario and scenario.to_dict(), "seed": seed, "settings": settings}
+    if scenario is not None and (world := world_of(scenario)):
+        run["world"] = world
     if scenario is not None and type(scenario) is not Scenario:
         run["scenario_class"] = type(scenario).__qualname__
     return run
@@ -121,7 +124,7 @@ def _changes(earlier: dict[str, Any], run: dict[str, Any], scenario: Scenario | 
     """What forbids going on with the earlier run; empty if nothing does."""
     now = {key: run.get(key) for key in earlier}
     now["settings"] = run["settings"] | {"steps": earlier["settings"]["steps"]}
-    if scenario and earlier["scenario"] and saving.is_same_scenario(earlier["scenario"], scenario):
+    if scenario and earlier["scenario"] and saving.is_same_scenario(earlier, scenario):
         now["scenario"] = earlier["scenario"]
     return files.differences(earlier, now)
 

@@ -17,3 +17,13 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
     os.environ["DPE_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def registry():
+    """Forgets the models that a test registers."""
+    from dpe_gym.scenarios.models import ROLES  # NumPy must load after the threads are set
+
+    yield
+    for role in ROLES:
+        role.registered.clear()

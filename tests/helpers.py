@@ -88,3 +88,15 @@ def wait_for(condition, process):
 def read_csv(path):
     with Path(path).open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
+
+
+def drift(rng, scenario, n_slots):
+    """A movement whose draws depend on the number of slots."""
+    steps = rng.normal(0, 150, (n_slots, scenario.n_users, 2))
+    return rng.uniform(-700, 700, (scenario.n_users, 2)) + steps.cumsum(axis=0)
+
+
+def tilted(rng, scenario, users, servers):
+    """A channel with its own exponent, and an offset for each server."""
+    distance = np.linalg.norm(users[:, :, None] - servers, axis=3)
+    return rng.uniform(1e-4, 1e-3, len(servers)) / (distance + 10) ** 3

@@ -3,6 +3,8 @@
 import importlib
 import json
 import pickle
+import runpy
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -73,7 +75,11 @@ def test_pickles_open():
         "dpe_gym.loading.load_scenario",
         "dpe_gym.model.Evaluation",
         "dpe_gym.model.evaluate",
+        "dpe_gym.model.episode.evaluate_episode",
         "dpe_gym.scenario.Scenario",
+        "solvers.policies.policy",
+        "dpe_bench.reports.results.Results",
+        "dpe_bench.running.suites.suite",
         "dpe_gym.vector_env.DPEVectorEnv",
         "solvers.methods.solve",
         "solvers.methods.METHODS",
@@ -94,3 +100,10 @@ def test_public_names_import_from_their_first_modules(path):
     module, _, name = path.rpartition(".")
     package = importlib.import_module(path.partition(".")[0])
     assert getattr(importlib.import_module(module), name) is getattr(package, name)
+
+
+@pytest.mark.parametrize("name", ["sensitivity", "shipping", "speed"])
+def test_the_maintenance_commands_run_by_their_short_names(name, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, "unknown"])
+    with pytest.raises((SystemExit, ValueError), match=r"^2$|unknown preset"):
+        runpy.run_module(f"dpe_bench.{name}", run_name="__main__")

@@ -12,8 +12,8 @@ from agents.gnn.agent import hosts
 from dpe_gym import Instance, Scenario
 from dpe_gym.envs.mobile_engine import MobileEngine
 from dpe_gym.model.formulas import Tables, pack
+from dpe_gym.scenarios.mean_gains import mean_gains_ahead
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.worlds.path_loss import path_gain
 
 N_FEATURES = 33
 _IS_HOST = 0  # its place among the columns of `link_features`
@@ -34,6 +34,7 @@ class Slots(NamedTuple):
     user_position_m: Floats | None
     user_velocity_mps: Floats | None
     server_position_m: Floats | None
+    mean_gain: Floats | None  # (B, N, M); None where path loss gives it
 
     @classmethod
     def of(cls, instance: Instance) -> "Slots":
@@ -45,7 +46,8 @@ class Slots(NamedTuple):
     def of_engine(cls, engine: MobileEngine) -> "Slots":
         """Views of the engine's arrays, which its next step overwrites."""
         state = engine.gain, engine.data_bits, engine.host, engine.migration_delay_s
-        return cls(engine.tables, *state, engine.position, engine.velocity, engine.servers)
+        mean_gain = engine.mean_gain if len(engine.mean_gain) else None
+        return cls(engine.tables, *state, engine.position, engine.velocity, engine.servers, mean_gain)
 
 
 class _Worth:
@@ -95,11 +97,9 @@ def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
     delay_slots = slots.migration_delay_s / scenario.slot_s
     move_slots = _largest(delay_slots)
     arrival = np.minimum(move_slots, _LONGEST_MOVE_SLOTS)
-    mean_gain = _mean_gain(slots, scenario, 0.0)
-    gain_after = {
-        after: _mean_gain(slots, scenario, (arrival + after) * scenario.slot_s)
-        for after in _SLOTS_AFTER_A_MOVE
-    }
+    ahead_s = [(arrival + after) * scenario.slot_s for after in _SLOTS_AFTER_A_MOVE]
+    mean_gain, *ahead = _mean_gains(slots, scenario, ahead_s)
+    gain_after = dict(zip(_SLOTS_AFTER_A_MOVE, ahead, strict=True))
     unit = _largest(_Worth(slots.tables, even_load)(mean_gain, typical_bits)).mean(axis=(1, 2))
     unit[unit == 0] = 1.0
 
@@ -148,14 +148,16 @@ def _largest(per_link: Floats) -> Floats:
     return functools.reduce(np.maximum, per_link.transpose(2, 0, 1))[..., None]
 
 
-def _mean_gain(slots: Slots, scenario: Scenario, ahead_s: Floats | float) -> Floats:
-    """Where users will be if they go straight on. Without positions, this slot's gain stands in."""
+def _mean_gains(slots: Slots, scenario: Scenario, ahead_s: list[Floats]) -> list[Floats]:
+    """Now, and after each of the times (B, N, 1), if users go straight on. Without positions, they stay."""
     users, servers = slots.user_position_m, slots.server_position_m
     if users is None or servers is None:
-        return slots.gain
-    if slots.user_velocity_mps is not None:
-        users = users + slots.user_velocity_mps * ahead_s
-    return path_gain(scenario, users, servers) * (slots.gain > 0)
+        gains = [slots.gain if slots.mean_gain is None else slots.mean_gain] * (1 + len(ahead_s))
+    else:
+        velocity = np.zeros(users.shape) if slots.user_velocity_mps is None else slots.user_velocity_mps
+        steps_m = [velocity * seconds for seconds in ahead_s]
+        gains = mean_gains_ahead(scenario, slots.mean_gain, users, servers, steps_m)
+    return [gain * (slots.gain > 0) for gain in gains]
 
 
 class _Geometry(NamedTuple):

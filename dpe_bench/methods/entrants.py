@@ -194,10 +194,12 @@ def _saved_agent(name: str, folder: Path, scenario: Scenario) -> Entrant:
     details = {key: description.get(key) for key in ("algo", "seed", "command")} | _traits(load())
     trained = description.get("scenario")
     if isinstance(trained, dict) and not _saving().is_same_scenario(
-        trained | {"name": scenario.name}, scenario
+        description | {"scenario": trained | {"name": scenario.name}}, scenario
     ):
         details["trained_on_another_scenario"] = trained.get("name")
-    training = json.dumps([description.get(key) for key in ("algo", "scenario", "settings")], sort_keys=True)
+    training = json.dumps(
+        [description.get(key) for key in ("algo", "scenario", "world", "settings")], sort_keys=True
+    )
     return Entrant(
         name, load, fingerprint, folder=folder.resolve(), family=files.digest(training), details=details
     )

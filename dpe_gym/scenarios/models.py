@@ -28,7 +28,9 @@ class OwnModel:
 
     def __call__(self, *arguments: Any) -> Any:
         if self.function is None:
-            raise LookupError("only its name was stored; give the scenario with the function, or register it")
+            raise LookupError(
+                "only its name was stored; pass the scenario again, or register it (see --import)"
+            )
         return self.function(*arguments)
 
     def __eq__(self, other: object) -> bool:
@@ -111,6 +113,10 @@ class Role:
         """A registered function by its name, or by the one that it had before it was registered."""
         by_own_name = {_qualified_name(function): function for function in self.registered.values()}
         return (by_own_name | self.registered).get(name)
+
+    def as_stored(self, name: str) -> OwnModel:
+        """A user's model from its stored name, without its function unless that is registered."""
+        return OwnModel(name, self.find(name))
 
     @contextlib.contextmanager
     def calling(self, model: Model, key: int, shape: tuple[int, ...], *arguments: Any) -> Iterator[Floats]:

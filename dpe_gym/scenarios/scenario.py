@@ -51,9 +51,7 @@ class Scenario(Parameters):
         return self._episode(seed, self.episode_length)
 
     def _content(self) -> dict[str, Any]:
-        """A user's function counts by what it draws, which covers the helpers and files that it reads."""
-        own = dict.fromkeys(own_models(self), "own")
-        return super()._content() | own | ({"world": self._probe} if own else {})
+        return super()._content() | world_of(self)
 
     @functools.cached_property
     def _probe(self) -> str:
@@ -79,6 +77,14 @@ class Scenario(Parameters):
         state_bits = np.broadcast_to(placement.state_bits, first_server.shape)
         drawn = Episode(first_server=first_server[0], state_bits=state_bits[0], slot_s=self.slot_s, **fields)
         return with_implied_mean_gain(drawn, self.channel is None)
+
+
+def world_of(scenario: Scenario) -> dict[str, str]:
+    """A digest for each field that holds a user's function.
+
+    A function counts by what it draws, not by its text, which covers the helpers and files that it reads.
+    """
+    return {role: scenario._probe[:16] for role in own_models(scenario)}
 
 
 def drawn_digest(drawn: Instance | Episode) -> str:

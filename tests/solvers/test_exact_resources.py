@@ -97,3 +97,39 @@ def test_a_solvers_answer_is_in_the_wrappers_action_space():
     first = env.reset(seed=0)[1]
     info = env.step(first["solver_action"])[4]
     assert info.keys() == first.keys() and abs(info["regret"]) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["DPE", "DPEMobility"])
+def test_the_association_ids_are_the_wrapped_envs(name):
+    for make, size in ((gym.make, ()), (gym.make_vec, (2,))):
+        named = make(f"solvers:{name}Association-v0", *size, n_users=3)
+        again = make(gym.envs.registration.EnvSpec.from_json(named.spec.to_json()))
+        envs = named, again, solvers.ExactResources(make(f"{name}-v0", *size, n_users=3))
+        action, rewards = named.action_space.sample(), []
+        for env in envs:
+            env.reset(seed=0)
+            rewards.append(np.sum(env.step(action)[1]))
+        assert rewards[0] == rewards[1] == rewards[2] > 0
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_it_goes_over_dict_info_to_list(mode):
+    def batch():
+        return gym.make_vec("DPEMobility-v0", 2, n_users=3, episode_length=2, autoreset_mode=mode)
+
+    to_list = gym.wrappers.vector.DictInfoToList
+    inside, outside = solvers.ExactResources(to_list(batch())), to_list(solvers.ExactResources(batch()))
+    np.testing.assert_equal(inside.reset(seed=0), outside.reset(seed=0))
+    for _ in range(4):
+        np.testing.assert_equal(inside.step(np.ones((2, 3), int)), outside.step(np.ones((2, 3), int)))
+
+
+@pytest.mark.parametrize("name", ["DPE-v0", "DPEMobility-v0", "DPEMobilityAssociation-v0"])
+def test_the_action_that_next_step_ignores_may_be_nan(name):
+    env = gym.make_vec(name, 2, episode_length=1)
+    nan, zero = np.full(env.action_space.shape, np.nan), np.zeros(env.action_space.shape)
+    env.reset(seed=0)
+    env.step(zero)
+    assert not env.step(nan)[1].any()
+    with pytest.raises(ValueError, match="is nan"):
+        env.step(nan)

@@ -1,7 +1,11 @@
+import importlib
 import os
 import subprocess
 import sys
 
+import pytest
+
+from dpe_gym.support import jit
 from tests.helpers import ROOT
 
 INNER = """
@@ -42,3 +46,24 @@ def test_a_change_to_another_file_reaches_cached_code(tmp_path):
         [b"2", b"0"],
         [b"7", b"0"],
     ]
+
+
+def test_a_change_of_options_reaches_cached_code(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "dividing.py").write_text("def inverse(x):\n    return 1 / x\n")
+
+    def compiled(**options):
+        module = importlib.reload(importlib.import_module("dividing"))
+        return jit._compiler(**options)(module.inverse)
+
+    assert compiled()(0.0) == float("inf")
+    with pytest.raises(ZeroDivisionError):
+        compiled(error_model="python")(0.0)
+    again = compiled()
+    assert again(2.0) == 0.5 and again.stats.cache_hits
+
+
+def test_it_warns_and_goes_on_if_numba_drops_its_private_option(monkeypatch):
+    monkeypatch.delattr("numba.core.cpu.CPUTargetOptions")
+    with pytest.warns(UserWarning, match="runs slower"):
+        assert jit._without_reference_counts() == {}
