@@ -1,6 +1,6 @@
 """Recorded movement from tables, one or a folder of them: who was where, and when."""
 
-import itertools
+import dataclasses
 import math
 import re
 import unicodedata
@@ -10,27 +10,34 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpe_gym.readers.cells.coordinates import read_coordinates
 from dpe_gym.readers.cells.times import Calendar, Stamps
-from dpe_gym.readers.sources import geography
+from dpe_gym.readers.sources import roles, trips
 from dpe_gym.readers.sources.geography import Area
 from dpe_gym.readers.text import formats, headings
-from dpe_gym.readers.text.delimited import MISSING
-from dpe_gym.readers.text.headings import DEGREES, Columns, Position
-from dpe_gym.readers.text.table import Chunk, NoHeader, Table
-from dpe_gym.scenarios.traces import MAX_FIXES, Traces
-from dpe_gym.support import checks, files
+from dpe_gym.readers.text.headings import DEGREES, Position
+from dpe_gym.readers.text.table import Chunk, Table
+from dpe_gym.scenarios.traces import MAX_FIXES
+from dpe_gym.support import files
 from dpe_gym.support.checks import Floats, Ints
 
-FORMATS = (formats.TEXT, formats.XLSX, formats.GEOJSON, formats.GPX, formats.PLT, formats.FCD)
-MAX_SPEED_MPS = 100.0
+FORMATS = (
+    formats.TEXT,
+    formats.XLSX,
+    formats.GEOJSON,
+    formats.GPX,
+    formats.PLT,
+    formats.FCD,
+    formats.NS2,
+    formats.BONNMOTION,
+)
 
-_NOISE_M = 100.0  # a receiver's error, which is no jump however quick it is
-_USER_NAMES = ("user", "id", "name")
 _NO_FIX = re.compile(r"-?9{3,}([.,]9*0*)?")
-_NOT_DATA = re.compile(
-    r"[._~].*|(readme|licen[cs]e)(\.\w+)?|labels\.txt|thumbs\.db|desktop\.ini|.*\.(md|pdf)", re.I
+_SWAPPED = (
+    "some would be with the two coordinates swapped, so check the order of centre (latitude, longitude; "
+    "or x, y), or name the file's order in columns, with latitude and longitude, or lat_lon or lon_lat"
 )
 
 
@@ -54,166 +61,133 @@ class Fixes(NamedTuple):
     paths: list[Path]
     n_missing: int  # rows without a time or a position
     n_outside: int  # rows outside the area
+    remarks: list[str]  # on how the files were read
 
 
-def trace_files(path: Path) -> dict[Path, str]:
-    """The files of a trace, each with the name of its user."""
-    if not path.is_dir():
-        return {path: _stem(path)}
-    found = {}
-    for file in sorted(path.rglob("*")):
-        relative = file.relative_to(path)
-        if not file.is_file() or any(map(_NOT_DATA.fullmatch, relative.parts)):
-            continue
-        if not file.stat().st_size:
-            warnings.warn(f"{file}: the file is empty, and is left out", stacklevel=2)
-        elif file.parent.name == "Trajectory":  # Geolife has one such folder for each user
-            found[file] = file.absolute().parent.parent.name
-        else:
-            found[file] = relative.with_name(_stem(file)).as_posix()
-    if not found:
-        raise ValueError(f"{path}: the folder has no files; it must have a file for each user")
-    return found
+class _Points(NamedTuple):
+    """Some points of one file, with NaN for a time or a position that is missing."""
+
+    users: list[str]  # empty if no column names them
+    stamps: Stamps
+    values: Floats
+    lines: Ints
+    errors: list[str]  # of the positions that cannot be read
 
 
-def time_columns(table: Table) -> tuple[int, ...]:
-    whole_rows = (cells for cells in table.sample if not any(map(MISSING.fullmatch, cells)))
-    first_row = next(whole_rows, table.sample[0] if table.sample else [])
-    columns = table.stated.get("time") or headings.time_columns(table.header.cells, first_row)
-    if not columns:
-        raise NoHeader(
-            f"{table.path}: no header with a time column; name it in columns, by heading or counted from 1, "
-            "as in columns = { time = 4 } or --columns time=4"
-        )
-    return columns
+@dataclasses.dataclass
+class _Tally:
+    """What became of the points so far."""
+
+    area: Area | None
+    n_kept: int = 0
+    n_missing: int = 0
+    n_outside: int = 0
+    n_unreadable: int = 0
+    first_unreadable: str = ""
+    fits_swapped: bool = False
+
+    def keep(self, points: _Points, is_whole: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        if points.errors and self.area is None:
+            raise ValueError(f"{points.errors[0]} (with centre and radius_m, such rows are left out)")
+        # Large data sets have a few wild coordinates, which are in no area.
+        self.first_unreadable = self.first_unreadable or next(iter(points.errors), "")
+        self.n_unreadable += len(points.errors)
+        kept = is_whole if self.area is None else is_whole & self.area.holds(points.values)
+        self.n_kept += int(kept.sum())
+        self.n_missing += int((~is_whole).sum())
+        self.n_outside += int((is_whole & ~kept).sum())
+        if self.area is not None and not self.n_kept:
+            self.fits_swapped |= bool(self.area.holds(points.values[:, ::-1]).any())
+        return kept
+
+    def check(self, path: Path) -> None:
+        if not self.n_kept and self.n_unreadable > self.n_outside:
+            raise ValueError(self.first_unreadable)
+        if not self.n_kept:
+            wanted = f"is {self.area}" if self.n_outside else "has a time and a position"
+            hint = f"; {_SWAPPED}" if self.fits_swapped else ""
+            raise ValueError(f"{path}: no point of the trace {wanted}{hint}")
+        if self.n_unreadable:
+            warnings.warn(
+                f"{self.first_unreadable}. Such rows are left out: {self.n_unreadable:,} in all", stacklevel=2
+            )
 
 
 def read_fixes(sources: Iterable[Source], area: Area | None, day_first: bool | None) -> Fixes:
-    calendar = Calendar(day_first)
+    calendar, tally = Calendar(day_first), _Tally(area)
     users: dict[tuple[int, str], int] = {}  # by file, and by the cell that names the user there
     paths: list[Path] = []
     file_names: list[str] = []
+    remarks: list[str] = []
     pieces: list[tuple[np.ndarray, ...]] = []
-    n_kept = n_missing = n_outside = 0
     for file, source in enumerate(sources):
         paths.append(source.table.path)
         file_names.append(source.name)
-        for chunk, stamps, values in _parsed_chunks(source, calendar):
-            cells = chunk.cells.get("user", [source.name] * len(values))
+        remarks += [source.table.remark, trips.REMARK if "polyline" in source.position.columns else ""]
+        for points in _points(source, calendar):
+            cells = points.users or [source.name] * len(points.lines)
             numbers = {cell: users.setdefault((file, cell), len(users)) for cell in dict.fromkeys(cells)}
-            whole = np.isfinite(stamps.seconds) & np.isfinite(values).all(axis=1)
+            is_whole = np.isfinite(points.stamps.seconds) & np.isfinite(points.values).all(axis=1)
             if "" in numbers and len(numbers) > 1:
-                whole &= np.array(list(map(bool, cells)))
-            kept = whole if area is None else whole & area.holds(values)
+                is_whole &= np.array(list(map(bool, cells)))
+            kept = tally.keep(points, is_whole)
             user = np.fromiter(map(numbers.__getitem__, cells), np.int64)
-            pieces.append(tuple(column[kept] for column in (user, *stamps, values, chunk.lines)))
-            n_kept, n_missing = n_kept + kept.sum(), n_missing + (~whole).sum()
-            n_outside += (whole & ~kept).sum()
-            if n_kept > MAX_FIXES:
-                raise ValueError(f"{paths[-1]}: the trace has more than the limit of {MAX_FIXES:,} points")
-    if not n_kept:
-        wanted = f"is {area}" if n_outside else "has a time and a position"
-        raise ValueError(
-            f"{paths[0] if len(paths) == 1 else paths[0].parent}: no point of the trace {wanted}"
-        )
+            pieces.append(
+                tuple(column[kept] for column in (user, *points.stamps, points.values, points.lines))
+            )
+            if tally.n_kept > MAX_FIXES:
+                raise ValueError(
+                    f"{paths[-1]}: the trace has more than the limit of {MAX_FIXES:,} points; "
+                    "keep a smaller area, with centre and radius_m"
+                )
+    tally.check(paths[0] if len(paths) == 1 else paths[0].parent)
     user, seconds, day, values, line = map(np.concatenate, zip(*pieces, strict=True))
     del pieces
     # In a folder with a file for each user, the files' names tell them apart whatever a column says.
     by_file = len(paths) > 1 and len({file for file, _ in users}) == len(users)
     names = [file_names[file] if by_file or not cell else _normal(cell) for file, cell in users]
-    file_of_user = np.array([file for file, _ in users])
+    file_of_fix = np.array([file for file, _ in users])[user]
     time_s = calendar.seconds(Stamps(seconds, day))
-    return Fixes(user, time_s, values, file_of_user[user], line, names, paths, n_missing, n_outside)
+    remarks = list(dict.fromkeys(filter(None, remarks)))
+    return Fixes(
+        user, time_s, values, file_of_fix, line, names, paths, tally.n_missing, tally.n_outside, remarks
+    )
 
 
-def as_traces(fixes: Fixes, position_m: Floats) -> Traces:
-    """Sorted by user and time, from time 0. Of a user's fixes at one time, the first is kept."""
-    present = np.flatnonzero(np.bincount(fixes.user))
-    names = sorted({fixes.names[user] for user in present})
-    _warn_of_twins(fixes.paths[0], names)
-    rank = {name: index for index, name in enumerate(names)}
-    user = np.array([rank.get(name, -1) for name in fixes.names])[fixes.user]
-    # To 10 microseconds, as Unix times have no more digits.
-    time_s = (fixes.time_s - fixes.time_s.min()).round(5)
-    order = np.lexsort((time_s, user))
-    user, time_s, position_m = user[order], time_s[order], position_m[order]
-    same_user, step_s = user[1:] == user[:-1], np.diff(time_s)
-    if len(user) > 1 and not same_user.any():
-        raise ValueError(
-            f"{fixes.paths[0]}: each of its {len(user):,} users has a single point, so nobody moves; "
-            "name the user's column in columns, or give a list of users as users_file"
-        )
-    step_m = np.hypot(np.diff(position_m[:, 0]), np.diff(position_m[:, 1]))
-    jumps = np.flatnonzero(same_user & (step_m > _NOISE_M + MAX_SPEED_MPS * step_s))
-    if len(jumps):
-        step, fix = jumps[0], order[jumps[0] + 1]
-        more = f" ({len(jumps):,} such jumps in all)" if len(jumps) > 1 else ""
-        hint = (
-            "; if these are several users, name their column in columns"
-            if len(names) == 1 and not step_s[jumps].all()
-            else ""
-        )
-        warnings.warn(
-            f"{fixes.paths[fixes.file[fix]]}, row {fixes.line[fix]}: an impossible jump of "
-            f"{geography.length_text(step_m[step])} in {step_s[step]:g} s by {names[user[step]]!r}, from row "
-            f"{fixes.line[order[step]]}{more}{hint}",
-            stacklevel=2,
-        )
-    kept = np.append(True, ~same_user | (step_s > 0))
-    first_fix = np.searchsorted(user[kept], np.arange(len(names) + 1))
-    return Traces(tuple(names), first_fix, time_s[kept], position_m[kept])
-
-
-def _parsed_chunks(source: Source, calendar: Calendar) -> Iterator[tuple[Chunk, Stamps, Floats]]:
-    """With NaN for a time or a position that is missing."""
+def _points(source: Source, calendar: Calendar) -> Iterator[_Points]:
     table, position = source.table, source.position
-    times = time_columns(table)
+    times = roles.time_columns(table)
     columns = {"date": times[:-1], "time": times[-1:]} if len(times) > 1 else {"time": times}
-    columns |= _user_columns(table)
-    heading = headings.words(table.header.cells[columns["time"][-1]])
-    unit_s = next((headings.SECONDS[word] for word in heading if word in headings.SECONDS), None)
-    for chunk in table.chunks(position.columns | columns):
-        values, errors = read_coordinates(chunk, position)
-        for index, cause in sorted(errors.items()):
-            if not any(_NO_FIX.fullmatch(chunk.cells[name][index]) for name in position.columns):
-                raise ValueError(f"{chunk.place(index)}: {cause}")
-        if position.unit == DEGREES:
-            values[~values.any(axis=1)] = math.nan  # receivers without a fix report 0, 0
-        yield chunk, calendar.read(chunk, unit_s), values
-
-
-def _user_columns(table: Table) -> Columns:
-    """Empty if no column names the user."""
+    columns |= roles.user_columns(table) | position.columns
     with files.located(table.path):
-        checks.all_of("name in columns for traces", table.stated, ["time", *_USER_NAMES])
-    for name in _USER_NAMES:
-        if name in table.stated:
-            return {"user": table.stated[name]}
-    index = headings.user_column(table.header.cells)
-    if index is None or (headings.key(table.header.cells[index]) == "id" and _counts_rows(table, index)):
-        return {}
-    return {"user": (index,)}
+        unit_s = headings.time_unit_s(table.header.cells[times[-1]])
+    if "polyline" not in columns:
+        for chunk in table.chunks(columns):
+            values, errors = _positions(chunk, position)
+            yield _Points(
+                chunk.cells.get("user", []), calendar.read(chunk, unit_s), values, chunk.lines, errors
+            )
+        return
+    for rows, points, counts in trips.trip_chunks(table, columns):
+        trip = np.repeat(np.arange(len(counts)), counts)
+        step = np.arange(len(trip)) - (counts.cumsum() - counts)[trip]
+        starts = calendar.read(rows, unit_s)
+        stamps = Stamps(starts.seconds[trip] + trips.STEP_S * step, starts.day[trip])
+        users = [rows.cells["user"][index] for index in trip.tolist()] if "user" in columns else []
+        values, errors = _positions(points, position._replace(columns={"x": (0,), "y": (1,)}))
+        yield _Points(users, stamps, values, points.lines, errors)
 
 
-def _counts_rows(table: Table, index: int) -> bool:
-    """Whether a column rises through the whole file, as a database's key does."""
-    cells = (cell for chunk in table.chunks({"id": (index,)}) for cell in chunk.cells["id"])
-    numbers = (int(cell) if cell.isdecimal() else -1 for cell in cells)
-    return all(earlier < later for earlier, later in itertools.pairwise(numbers))
-
-
-def _warn_of_twins(path: Path, names: list[str]) -> None:
-    spellings: dict[str, str] = {}
-    for name in names:
-        first = spellings.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
-        if first != name:
-            warnings.warn(f"{path}: {first!r} and {name!r} are read as two users", stacklevel=2)
-            return
+def _positions(chunk: Chunk, position: Position) -> tuple[Floats, list[str]]:
+    values, errors = read_coordinates(chunk, position)
+    if position.unit == DEGREES:
+        values[~values.any(axis=1)] = math.nan  # receivers without a fix report 0, 0
+    return values, [
+        f"{chunk.place(index)}: {cause}"
+        for index, cause in sorted(errors.items())
+        if not any(_NO_FIX.fullmatch(chunk.cells[name][index]) for name in position.columns)
+    ]
 
 
 def _normal(name: str) -> str:
     return unicodedata.normalize("NFC", name).strip("\x00")
-
-
-def _stem(path: Path) -> str:
-    return Path(path.name.removesuffix(".gz")).stem

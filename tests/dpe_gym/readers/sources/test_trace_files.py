@@ -90,6 +90,8 @@ def test_spellings_of_time(write, spelling):
         ("timestamp", ["1709622000000000000", "1709622090500000000"]),
         ("Time (ms)", ["0", "90500"]),
         ("time", ["23:59:00", "24:00:30.5"]),
+        ("time", ["23:59:00", "1:00:00:30.50"]),
+        ("time", ["10:00:00:30.5", "9:23:59:00"]),
         ("time", ["2024-03-05 08:00:00 UTC+1", "2024-03-05 02:01:30.5 EST"]),
         ("time", ["2024-03-31T01:59:00+01:00", "2024-03-31T03:00:30.5+02:00"]),
         ("Zeit", ["31. März 2024 23:59", "1. April 2024 00:00:30,5"]),
@@ -117,6 +119,13 @@ def test_day_and_month_that_could_be_swapped_get_a_message(write):
 def test_clocks_that_pass_midnight_without_a_date_get_a_warning(write):
     with pytest.warns(UserWarning, match="with no date"):
         times_of(write, ["23:59:00", "00:00:30"])
+
+
+def test_sumos_readable_times_run_on_past_the_first_day(write):
+    text = FCD.format(option='<fcd-output.geo value="true"/>')
+    text = text.replace('"0.00"', '"23:59:10"').replace('"60.00"', '"1:00:00:10"')
+    assert load_scenario(traces_file=write("cars.xml", text)).traces.time_s.tolist() == [0, 60, 0]
+    assert times_of(write, ["1:00:00:10", "00:00:00"]) == [0, 86_410]
 
 
 def test_times_with_and_without_a_zone_get_a_warning(write):
@@ -151,6 +160,22 @@ def test_missing_values_are_left_out_and_counted(write):
 def test_an_impossible_jump_gets_a_warning_with_its_row(write):
     with pytest.warns(UserWarning, match="row 2: an impossible jump of 50.0 km in 30 s by 'a', from row 4"):
         load_scenario(traces_file=write("t.csv", "user,t,x,y\na,60,50100,0\na,0,0,0\na,30,100,0\n"))
+
+
+def test_a_row_that_is_not_used_is_no_jump(walk_north):
+    assert walk_north(INPUTS / "same_second.csv") == ("same_second",)
+
+
+def test_users_without_a_known_column_get_a_warning(write):
+    rows = "".join(f"{who},{time},{x},0\n" for time in (0, 30, 60) for who, x in (("a", 0), ("b", 900)))
+    with pytest.warns(UserWarning, match=r"row 3: .* of row 2 but lies elsewhere.*3 such.*several users"):
+        load_scenario(traces_file=write("t.csv", "who,t,x,y\n" + rows))
+
+
+def test_two_cities_get_a_warning_whose_centre_keeps_one(walk_north):
+    with pytest.warns(UserWarning, match=r"far from any user.*centre = \[4[08]\.20\d+, (16.36|-3.64)00\]"):
+        load_scenario(traces_file=INPUTS / "two_cities.csv")
+    assert walk_north(INPUTS / "two_cities.csv", centre=[40.2, -3.64]) == ("b",)
 
 
 def test_floating_car_data_plain_and_gzipped(write):
@@ -202,6 +227,21 @@ def test_rows_keep_their_numbers_past_quoted_line_breaks(write):
 def test_an_area_cuts_the_traces():
     scenario = load_scenario(traces_file=INPUTS / "trace_long.csv", centre="48.2,16.36", radius_m=300)
     assert scenario.traces.names == ("van",) and scenario.episode_length == 3
+
+
+def test_a_wild_coordinate_is_refused_unless_an_area_is_cut(write):
+    path = write("t.csv", "t,lat,lon\n0,39.9,116.4\n30,96.1,255.3\n60,39.901,116.4\n")
+    with pytest.raises(ValueError, match=r"row 3: latitude is 96.1.*with centre"):
+        load_scenario(traces_file=path)
+    with pytest.warns(UserWarning, match=r"row 3: latitude is 96.1.*left out: 1 in all"):
+        assert load_scenario(traces_file=path, centre=[39.9, 116.4]).traces.time_s.tolist() == [0, 60]
+    with pytest.raises(ValueError, match=r"row 2: latitude is 116.4.*swapped"):
+        load_scenario(traces_file=path, centre=[39.9, 116.4], columns="latitude=lon,longitude=lat")
+
+
+def test_an_empty_area_says_when_the_other_order_fits():
+    with pytest.raises(ValueError, match=r"no point of the trace is within.*swapped.*lat_lon"):
+        load_scenario(traces_file=INPUTS / "trace_long.csv", centre=[16.36, 48.2])
 
 
 def test_too_many_points_are_refused_before_any_is_read(write, monkeypatch):
