@@ -31,7 +31,7 @@ def run_command(line, page):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, registry):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
     text, namespace = page.read_text(), {}
@@ -41,7 +41,7 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
         if file := re.match(r"# (\w+\.\w+)\n", code):
             (tmp_path / file[1]).write_text(code)
         elif language == "python":
-            exec(code, namespace)
+            exec(re.sub(r"\.learn\([\d_]+", ".learn(2_048", code), namespace)
         else:
             for line in re.findall(r"^dpe [^#\n]*", code, re.MULTILINE):
                 run_command(line, page)

@@ -177,7 +177,7 @@ class DPEMobilityEnv(DPEEnv):
     ## Observation
 
     `Box(-6, 6, (N * (5M + 5),), float32)`, clipped to those bounds: a block of 5M + 5 entries for each user.
-    Gains are (gain in dB + 120) / 20. Without positions, the gain stands in for both means.
+    Gains are (gain in dB + 120) / 20. The mean gain ahead is a forecast from path loss and the present mean.
 
     | entry          | value                                                                              |
     |----------------|------------------------------------------------------------------------------------|
@@ -200,7 +200,8 @@ class DPEMobilityEnv(DPEEnv):
 
     ## Arguments
 
-    Those of `DPEEnv`, with a mobility scenario: "commute" (the default), "festival", "metro" or your own.
+    Those of `DPEEnv`, with a mobility scenario: "commute" (the default), "festival", "metro", "streets" or
+    your own, which may have its own `movement` and `channel`.
     `reset(options={"episode": episode})` plays a given Episode of the env's size, for its own length.
 
     ## Versions

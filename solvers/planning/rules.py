@@ -35,6 +35,7 @@ _COMMUTE, _FESTIVAL, _METRO = (
     _Tuned(20, 0.7, 0.3, 1),
     _Tuned(12, 1.7, 0.15, 0.92),
 )
+_STREETS = _Tuned(26, 9, 0.3, 0.92)
 _TUNED_SLOTS = 64 / 9
 MAX_HORIZON = 200
 # A fading link earns about what a steady one does at this part of its mean gain.
@@ -128,7 +129,9 @@ def _move_slots(instance: Instance, scenario: Scenario) -> float:
 
 
 def _tuned(scenario: Scenario) -> _Tuned:
-    """Those of the preset that is nearest in servers and speed."""
+    """Those of the preset that is nearest in shadowing, servers and speed."""
+    if scenario.channel == "shadowing" and scenario.shadowing_db >= 3:
+        return _STREETS
     if scenario.n_servers > 8:
         return _METRO
     return _FESTIVAL if scenario.max_speed_mps < 4 else _COMMUTE

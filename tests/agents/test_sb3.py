@@ -56,19 +56,26 @@ def test_the_adapter_follows_sb3s_conventions():
     assert adapter.get_attr("instance", 1) == [sample(seed=9)]
 
 
+@pytest.fixture
+def run_example(tmp_path, monkeypatch, capsys):
+    def run(name, steps):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, str(steps)])
+        runpy.run_module(f"agents.examples.{name}", run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
 @pytest.mark.parametrize(("name", "steps"), [("sb3_ppo", 80_000), ("reinforce", 60_000), ("imitation", 300)])
-def test_an_example_learns_to_beat_the_zero_action(name, steps, tmp_path):
-    output = subprocess.check_output(
-        [sys.executable, "-m", f"agents.examples.{name}", str(steps)], cwd=tmp_path, text=True
-    )
+def test_an_example_learns_to_beat_the_zero_action(name, steps, run_example):
+    output = run_example(name, steps)
     envs = gym.make_vec("DPE-v0", 512)
     envs.reset(seed=0)
     assert float(output.split()[-1]) > envs.step(np.zeros((512, 80)))[1].mean() + 3
 
 
 @pytest.mark.parametrize(("name", "steps"), [("mobility", 12_000), ("multi_agent", 300)])
-def test_an_example_for_servers_alone_improves_on_its_start(name, steps, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [name, str(steps)])
-    runpy.run_module(f"agents.examples.{name}", run_name="__main__")
-    before, after = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
+def test_an_example_for_servers_alone_improves_on_its_start(name, steps, run_example):
+    before, after = map(float, re.findall(r"\d+\.\d+", run_example(name, steps)))
     assert after > 1.02 * before
