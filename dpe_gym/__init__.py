@@ -1,4 +1,4 @@
-"""The DPE model of Qian and Zhao as Gymnasium environments. This registers `DPE-v0` and `DPEMobility-v0`."""
+"""The DPE model of Qian and Zhao as Gymnasium environments: `DPE-v0`, `DPEMobility-v0`, `DPETasks-v0`."""
 
 import gymnasium
 
@@ -6,6 +6,7 @@ from dpe_gym.envs import BATCHED_ENVS, SINGLE_ENVS
 from dpe_gym.envs.batched import DPEMobilityVectorEnv, DPEVectorEnv
 from dpe_gym.envs.parallel import parallel_env
 from dpe_gym.envs.single import DPEEnv, DPEMobilityEnv
+from dpe_gym.envs.tasks import DPETasksEnv, DPETasksVectorEnv
 from dpe_gym.model.allocation import Allocation, check_feasible
 from dpe_gym.model.decision import Decision
 from dpe_gym.model.dispatching import evaluate_workload
@@ -27,6 +28,8 @@ __all__ = [
     "DPEEnv",
     "DPEMobilityEnv",
     "DPEMobilityVectorEnv",
+    "DPETasksEnv",
+    "DPETasksVectorEnv",
     "DPEVectorEnv",
     "Decision",
     "Episode",

@@ -1,8 +1,15 @@
-"""The environments, as faces on one engine, with their action coding and rendering."""
+"""The environments, as faces on an engine, with their action coding and rendering."""
+
+from typing import Any
 
 from dpe_gym.envs.batched import DPEMobilityVectorEnv, DPEVectorEnv
 from dpe_gym.envs.single import DPEEnv, DPEMobilityEnv
-from dpe_gym.scenarios.problems import MOBILITY, STATIC
+from dpe_gym.envs.tasks import DPETasksEnv, DPETasksVectorEnv
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
 
-SINGLE_ENVS = {STATIC: DPEEnv, MOBILITY: DPEMobilityEnv}
-BATCHED_ENVS = {STATIC: DPEVectorEnv, MOBILITY: DPEMobilityVectorEnv}
+SINGLE_ENVS: dict[ProblemKind, Any] = {STATIC: DPEEnv, MOBILITY: DPEMobilityEnv, TASKS: DPETasksEnv}
+BATCHED_ENVS: dict[ProblemKind, Any] = {
+    STATIC: DPEVectorEnv,
+    MOBILITY: DPEMobilityVectorEnv,
+    TASKS: DPETasksVectorEnv,
+}

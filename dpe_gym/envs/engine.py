@@ -25,14 +25,12 @@ from dpe_gym.support.jit import bind
 MAX_BATCH_LINKS = 100_000_000
 
 
-class Engine(abc.ABC):
-    """What both envs share. A subclass says where the next state comes from."""
+class BaseEngine(abc.ABC):
+    """What the single and the batched face need of an engine."""
 
     problem: ClassVar[ProblemKind]
     option: ClassVar[str]  # the reset option that replaces the draw
-    option_type: ClassVar[type[Instance | Episode]]
     info_keys: ClassVar[tuple[str, ...]]  # the rows of the terms that `step` returns
-    _kernel: ClassVar[Any]
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         if scenario.problem is not self.problem:
@@ -50,6 +48,44 @@ class Engine(abc.ABC):
         self.keys = np.zeros(count, np.uint64)
         self.steps = np.zeros(count, np.int64)
         self.lengths = np.full(count, scenario.episode_length)
+        self._bound_kernel: Callable[..., bool] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_bound_kernel": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _bound_kernel=None)
+
+    @abc.abstractmethod
+    def begin(self, rows: Ints, keys: Keys) -> None:
+        """Start the episodes of `keys` in `rows`."""
+
+    @abc.abstractmethod
+    def check_fits(self, given: Any) -> None:
+        """Refuse a reset option that this engine cannot play."""
+
+    @abc.abstractmethod
+    def start_from(self, row: int, given: Any) -> None:
+        """Put the reset option in place of an episode that has just begun."""
+
+    @abc.abstractmethod
+    def observe(self) -> Floats32:
+        """(B, ...)."""
+
+    def refresh(self, observed: Floats32, rows: Ints) -> Floats32:
+        """`observe`, if only `rows` have changed since `observed`, which may be written to."""
+        return self.observe()
+
+
+class Engine(BaseEngine):
+    """What DPE-v0 and DPEMobility-v0 share. A subclass says where the next state comes from."""
+
+    option_type: ClassVar[type[Instance | Episode]]
+    _kernel: ClassVar[Any]
+
+    def __init__(self, scenario: Scenario, count: int) -> None:
+        super().__init__(scenario, count)
+        n_users, n_servers = scenario.n_users, scenario.n_servers
         self.gain = np.zeros((count, n_users, n_servers))
         self.data_bits = np.zeros((count, n_users))
         self.tables = pack(place(scenario, self.keys[:1]).fields, count, n_users, n_servers)
@@ -64,10 +100,8 @@ class Engine(abc.ABC):
         self._templates: dict[int, Instance] = {}
         self._observation_shape = count, *observations.observation_space(scenario).shape
         self._terms_shape = len(self.info_keys), count
-        self._bound_kernel: Callable[..., bool] | None = None
 
     def begin(self, rows: Ints, keys: Keys) -> None:
-        """Start the episodes of `keys` in `rows`."""
         self.keys[rows], self.steps[rows] = keys, 0
         placement = place(self.scenario, keys)
         if self._given or self._sampled:
@@ -89,7 +123,6 @@ class Engine(abc.ABC):
             )
 
     def start_from(self, row: int, given: Any) -> None:
-        """Put the user's instance or episode in place of one that has just begun."""
         self._given.add(row)
         self._set_tables(np.array([row]), vars(given))
         self._templates[row] = self._take(row, given)
@@ -124,12 +157,6 @@ class Engine(abc.ABC):
             self._templates[row] = with_implied_mean_gain(template, self.scenario.channel is None)
         return with_arrays(self._templates[row], self.snapshot(row))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_bound_kernel": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _bound_kernel=None)
-
     def _state(self) -> kernel.State:
         return kernel.State(
             gain=self.gain,
@@ -149,9 +176,6 @@ class Engine(abc.ABC):
 
     def _add_hosts(self) -> None:
         self.host, self.migration_delay_s = np.full(self.data_bits.shape, -1), np.zeros(self.gain.shape)
-
-    @abc.abstractmethod
-    def observe(self) -> Floats32: ...
 
     @abc.abstractmethod
     def _draw(self, rows: Ints, keys: Keys, placement: Placement) -> None:

@@ -18,6 +18,8 @@ from dpe_gym.model.allocation import BANDWIDTH, SERVER_CPU
 from dpe_gym.model.formulas import evaluator
 from dpe_gym.model.instance import Instance
 from dpe_gym.readers.loading import ScenarioLike, load_scenario
+from dpe_gym.scenarios.problems import MOBILITY, STATIC
+from dpe_gym.scenarios.scenario import require_problem
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats
 
@@ -43,6 +45,7 @@ def parallel_env(
             )
         return DPEParallelEnv(scenario, reward)
     loaded = load_scenario(scenario, **fields)
+    require_problem(loaded, [STATIC, MOBILITY], "parallel_env")
     return DPEParallelEnv(SINGLE_ENVS[loaded.problem](loaded, render_mode), reward)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dpe_gym.envs import coding
+from dpe_gym.envs.schedule import draw_schedule
 from dpe_gym.model.allocation import Allocation
 from dpe_gym.model.formulas import evaluate
 from dpe_gym.model.instance import Instance
+from dpe_gym.model.workload import Workload
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
 
@@ -48,6 +51,14 @@ class Viewer:
         else:
             played = dataclasses.replace(instance, **move[0])
             draw(self._figure, played, coding.decode(played, move[1]), self._view)
+        return self._frame()
+
+    def show_schedule(self, workload: Workload, actions: Sequence[int]) -> NDArray[np.uint8] | None:
+        """`actions` are those of the workload's first tasks."""
+        draw_schedule(self._figure, workload, actions)
+        return self._frame()
+
+    def _frame(self) -> NDArray[np.uint8] | None:
         if self._window:
             self._figure.canvas.draw_idle()
             if self._figure.canvas.required_interactive_framework:
@@ -68,6 +79,13 @@ class Viewer:
 
 def new_figure() -> Figure:
     return Figure(figsize=_SIZE_INCHES, dpi=_DPI)
+
+
+def schedule_figure(workload: Workload, actions: ArrayLike) -> Figure:
+    """Each server's units over time, coloured by class, with the devices and the drops."""
+    figure = new_figure()
+    draw_schedule(figure, workload, actions)
+    return figure
 
 
 def png(figure: Figure) -> bytes:

@@ -3,28 +3,24 @@
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
-import numpy as np
 
 from dpe_gym.envs import coding
 from dpe_gym.envs.coding import Floats32
-from dpe_gym.envs.engine import Engine, env_arguments
+from dpe_gym.envs.engine import Engine
 from dpe_gym.envs.mobile_engine import MobileEngine
 from dpe_gym.envs.observations import observation_space
+from dpe_gym.envs.single_face import SingleFace
 from dpe_gym.envs.static_engine import StaticEngine
 from dpe_gym.model.allocation import Allocation
 from dpe_gym.model.instance import Instance
 from dpe_gym.readers.loading import ScenarioLike
-from dpe_gym.scenarios.draws import episode_keys
-from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats
 
 if TYPE_CHECKING:
     from dpe_gym.envs.rendering import Viewer
 
-_ONLY_ROW = np.zeros(1, np.int64)
 
-
-class DPEEnv(gym.Env[Floats32, Floats32]):
+class DPEEnv(SingleFace):
     """Share M edge servers among N users for the highest data processing efficiency (DPE).
 
     An episode is one placement of users and servers. Each step draws new fading and data sizes, and the
@@ -72,26 +68,19 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
     - v0: the first.
     """
 
-    metadata: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+    engine: Engine
     _engine_class: type[Engine] = StaticEngine
 
     def __init__(
         self, scenario: ScenarioLike = "paper", render_mode: str | None = None, **fields: Any
     ) -> None:
-        self.scenario, render_mode = env_arguments(self._engine_class.problem, scenario, render_mode, fields)
-        if render_mode is not None:
-            checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
-        self.render_mode = render_mode
+        super().__init__(scenario, render_mode, fields)
         size = self.scenario.n_users, self.scenario.n_servers
         self.observation_space = observation_space(self.scenario)
         self.action_space = coding.action_space(*size)
         self._action_shape = coding.action_space(*size).shape
-        self.engine = self._engine_class(self.scenario, 1)
-        self._started = False
-        self._length = self.scenario.episode_length
         self._instance: Instance | None = None
         self._last_move: tuple[dict[str, Any], Floats32] | None = None
-        self._viewer: Viewer | None = None
 
     @property
     def instance(self) -> Instance:
@@ -101,24 +90,6 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
         if self._instance is None:
             self._instance = self.engine.instance(0)
         return self._instance
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Floats32, dict[str, Any]]:
-        engine = self.engine
-        checks.all_of("reset option", options or {}, [engine.option])
-        given = (options or {}).get(engine.option)
-        if given is not None:
-            engine.check_fits(given)
-        super().reset(seed=seed)
-        engine.begin(_ONLY_ROW, episode_keys(self.np_random, 1))
-        if given is not None:
-            engine.start_from(0, given)
-        self._started, self._instance, self._last_move = True, None, None
-        self._length = engine.lengths.item()
-        if self.render_mode == "human":
-            self.render()
-        return engine.observe()[0], dict.fromkeys(engine.info_keys, 0.0)
 
     def step(self, action: Floats32) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
         if not self._started:
@@ -145,26 +116,12 @@ class DPEEnv(gym.Env[Floats32, Floats32]):
         """The allocation that `action` stands for on the current instance."""
         return coding.decode(self.instance, action)
 
-    def render(self) -> Any:
+    def _forget_moves(self) -> None:
+        self._instance, self._last_move = None, None
+
+    def _show(self, viewer: "Viewer") -> Any:
         """A map of the sites, with the links and server loads of the last action."""
-        if self.render_mode is None:
-            gym.logger.warn('render() needs a mode, as in gym.make("DPE-v0", render_mode="rgb_array")')
-            return None
-        if self._viewer is None:
-            from dpe_gym.envs.rendering import Viewer
-
-            self._viewer = Viewer(
-                window=self.render_mode == "human", fps=self.metadata["render_fps"], scenario=self.scenario
-            )
-        return self._viewer.show_move(self.instance, self._last_move)
-
-    def close(self) -> None:
-        if self._viewer is not None:
-            self._viewer.close()
-            self._viewer = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_viewer": None}
+        return viewer.show_move(self.instance, self._last_move)
 
 
 class DPEMobilityEnv(DPEEnv):

@@ -125,7 +125,15 @@ class Decision:
 
 
 def decision_of(workload: Workload, task: int, free_s: Floats, outlook: Floats) -> Decision:
-    """The decision keeps `free_s` and `outlook`. The rest is copied, as a view would lead to later tasks."""
+    """The decision keeps `free_s` and `outlook`. The rest is copied, as a view would lead to later tasks.
+
+    After the last task, an env shows one of no bits, for which no action is in time.
+    """
+    if task >= workload.n_tasks:
+        no_gain = np.zeros(workload.n_servers)
+        return Decision(
+            workload.network, workload.duration_s, 0, 0.0, 0.0, 0.0, no_gain, None, free_s, outlook
+        )
     position = workload.user_position_m
     return Decision(
         workload.network,
@@ -188,12 +196,12 @@ def write_outlook(tables: TaskTables, task: int, free_s: Floats, demand: Floats,
             outlook[IDLE, action] = max(units * wait_s - _busy_unit_s(free_s, first, units, now_s), 0.0)
             outlook[BACKLOG, action], outlook[DEMAND, action] = backlog_s, demand[server]
 
-    for action in range(n_actions):
-        wait_s = outlook[WAIT, action]
-        outlook[IN_TIME, action], outlook[REWARD, action] = reward_after(tables, task, action, wait_s)
-        outlook[HOLD, action] = tables.hold_s[task, action]
-        outlook[DELAY, action] = wait_s + tables.delay_s[task, action]
-        outlook[ENERGY, action] = tables.energy_j[task, action]
+    for column in range(n_actions):
+        wait_s = outlook[WAIT, column]
+        outlook[IN_TIME, column], outlook[REWARD, column] = reward_after(tables, task, column, wait_s)
+        outlook[HOLD, column] = tables.hold_s[task, column]
+        outlook[DELAY, column] = wait_s + tables.delay_s[task, column]
+        outlook[ENERGY, column] = tables.energy_j[task, column]
 
 
 @inlined

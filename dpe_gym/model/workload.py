@@ -138,7 +138,8 @@ class Workload(TaskNetwork):
     def network(self) -> TaskNetwork:
         """The fixed fields alone."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(TaskNetwork)}
-        return TaskNetwork(**fields | {"user_position_m": None})
+        del fields["user_position_m"]
+        return TaskNetwork(**fields)
 
     def classes(self) -> tuple[Ints, tuple[str, ...]]:
         """Each task's class (K,), as an index into the names that follow.

@@ -87,8 +87,8 @@ def _draw_tasks(
     _, _, n_users, n_servers = gain.shape
     for row in range(len(keys)):
         stream, top_hz = stream_of(keys[row], _STREAM), 0.0
-        for user in range(n_users):
-            top_hz = max(top_hz, rules.rate_hz[row, user])
+        for rate_hz in rules.rate_hz[row]:
+            top_hz = max(top_hz, rate_hz)
         mean_gap_s, now_s, count = 1 / (n_users * top_hz), 0.0, 0
         for candidate in range(tasks.shape[1]):
             own = candidate * _PER_CANDIDATE

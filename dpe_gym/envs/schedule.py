@@ -1,0 +1,98 @@
+"""A Gantt chart of a played workload: each server's units over time, the devices, and the drops."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
+
+from dpe_gym.model.dispatching import WorkloadEvaluation, evaluate_workload
+from dpe_gym.model.workload import Workload
+from dpe_gym.support.checks import Floats
+
+_MAX_LABELS = 20
+_GAP = 0.1  # between two servers, as a share of a server's height
+
+
+def draw_schedule(figure: Figure, workload: Workload, actions: ArrayLike) -> None:
+    """`actions` may stop short of the last task. The later tasks are then not shown."""
+    n_played = np.size(actions)
+    rejections = np.full(max(workload.n_tasks - n_played, 0), workload.n_actions - 1)
+    result = evaluate_workload(workload, np.append(actions, rejections))
+    task_class, names = workload.classes()
+    palette = colormaps["tab10"](np.arange(len(names)) % 10)
+    dropped = np.flatnonzero(result.dropped[:n_played])
+
+    figure.clear()
+    layout = {"left": 0.12, "right": 0.98, "top": 0.88, "bottom": 0.09, "hspace": 0.08}
+    servers, devices, drops = figure.subplots(3, sharex=True, height_ratios=(8, 2, 1), gridspec_kw=layout)
+    _draw_servers(servers, workload, result, palette[task_class])
+    on_device = np.flatnonzero(~result.dropped & (result.actions == 0))
+    _draw_bars(devices, result, on_device, workload.user[on_device], 1.0, palette[task_class])
+    devices.set(ylim=(workload.n_users, 0), yticks=[workload.n_users / 2], yticklabels=["devices"])
+    drops.scatter(
+        workload.arrival_s[dropped],
+        task_class[dropped],
+        s=30,
+        c=palette[task_class[dropped]],
+        marker="|",
+        lw=0.8,
+    )
+    drops.set(ylim=(len(names) - 0.3, -0.7), yticks=[(len(names) - 1) / 2], yticklabels=["dropped"])
+    end_s = max(workload.duration_s, np.max(result.start_s + result.hold_s, initial=0))
+    drops.set(xlim=(0, end_s), xlabel="time (s)")
+    for axes in (servers, devices, drops):
+        axes.tick_params(axis="y", length=0)
+        if 0 < n_played < workload.n_tasks:
+            axes.axvline(workload.arrival_s[n_played - 1], color="black", linewidth=0.8)
+
+    patches = [Patch(color=colour, label=_plain(name)) for name, colour in zip(names, palette, strict=True)]
+    if patches:
+        servers.legend(
+            handles=patches[:10],
+            loc="lower center",
+            bbox_to_anchor=(0.5, 0.99),
+            ncols=5,
+            frameon=False,
+            fontsize="small",
+        )
+    figure.suptitle(f"{n_played:,} tasks, {len(dropped):,} dropped:  DPE {result.dpe:,.1f}", y=0.985)
+
+
+def _draw_servers(axes: Axes, workload: Workload, result: WorkloadEvaluation, colours: Floats) -> None:
+    """A row for each unit. The queues keep no unit's identity, so the tasks are laid on them again here."""
+    server, n_units = workload.action_server[result.actions], workload.server_units
+    free_s = np.zeros((workload.n_servers, n_units))
+    tasks, tops, height = [], [], (1 - _GAP) / n_units
+    for task in np.flatnonzero(~result.dropped & (server >= 0)):
+        own = free_s[server[task]]
+        units = np.argsort(own, kind="stable")[: workload.action_units[result.actions[task]]]
+        own[units] = result.start_s[task] + result.hold_s[task]
+        tasks += [task] * len(units)
+        tops += list(server[task] + _GAP / 2 + units * height)
+    _draw_bars(axes, result, np.array(tasks, int), np.array(tops), height, colours)
+    shown = np.arange(0, workload.n_servers, -(-workload.n_servers // _MAX_LABELS))
+    names = workload.server_names or [f"server {index}" for index in range(workload.n_servers)]
+    axes.set_yticks(shown + 0.5, [_plain(names[index][:14]) for index in shown])
+    axes.set_ylim(workload.n_servers, 0)
+    axes.hlines(
+        range(1, workload.n_servers), 0, 1, "0.6", linewidth=0.5, transform=axes.get_yaxis_transform()
+    )
+
+
+def _draw_bars(
+    axes: Axes, result: WorkloadEvaluation, tasks: np.ndarray, top: np.ndarray, height: float, colours: Floats
+) -> None:
+    start_s, end_s = result.start_s[tasks], (result.start_s + result.hold_s)[tasks]
+    corners = np.array([[start_s, top], [end_s, top], [end_s, top + height], [start_s, top + height]])
+    # Outlines would cover bars that are only a pixel or two high.
+    outline = 0.3 if len(tasks) < 3_000 else 0.0
+    bars = PolyCollection(list(corners.transpose(2, 0, 1)), facecolors=colours[tasks], ec="white", lw=outline)
+    axes.add_collection(bars)
+
+
+def _plain(name: str) -> str:
+    """Not to be read as a formula."""
+    return name.replace("$", r"\$")
