@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpe_gym.envs import task_kernel
 from dpe_gym.envs.coding import Floats32
@@ -46,6 +47,7 @@ class TaskEngine(BaseEngine):
         self._rows = np.arange(count)
         self._state = task_kernel.TaskState(
             tasks=self._new_tasks(room_for_tasks(scenario)),
+            present=np.zeros((count, FIRST_GAIN + scenario.n_servers)),
             counts=np.zeros(count, np.int64),
             steps=self.steps,
             duration_s=np.zeros(count),
@@ -73,7 +75,7 @@ class TaskEngine(BaseEngine):
         self._state = self._state._replace(steps=self.steps)
 
     @property
-    def masks(self) -> Any:
+    def masks(self) -> NDArray[np.bool_]:
         """(B, A), a copy."""
         return self._state.masks.copy()
 

@@ -12,13 +12,14 @@ from dpe_gym.model.decision import IN_TIME, add_demand, write_outlook
 from dpe_gym.model.queues import serve
 from dpe_gym.model.task_tables import ARRIVAL, DATA_BITS, DEADLINE, UTILITY, Hardware, TaskTables, write_task
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import lean
+from dpe_gym.support.jit import inlined, lean
 
 
 class TaskState(NamedTuple):
     """B workloads in play. After its last task, each has one of no bits that arrives at the very end."""
 
     tasks: Floats  # (B, room, FIRST_GAIN + M), as task_tables.task_rows
+    present: Floats  # (B, FIRST_GAIN + M), a copy of the task that is shown
     counts: Ints  # (B,), how many tasks are real
     steps: Ints  # (B,)
     duration_s: Floats  # (B,)
@@ -45,24 +46,44 @@ def step(
     for action in actions:
         if not 0 <= action < n_actions:
             return False
+    if len(actions):
+        _serve_present(rows, actions, state, tables, terms)
+        _take_next(rows, state, tables, hardware)
     for index in range(len(rows)):
         row = np.uint64(rows[index])
-        free_s, demand, count = state.free_s[row], state.demand[row], state.counts[row]
-        if len(actions):
-            action, now_s = np.uint64(actions[index]), tables.arrival_s[row]
-            start_s, terms[0, index] = serve(tables, row, action, free_s)
-            is_served = not math.isnan(start_s)
-            terms[1, index] = start_s - now_s + tables.delay_s[row, action] if is_served else 0.0
-            terms[2, index] = tables.energy_j[row, action] if is_served else 0.0
-            terms[3, index] = (not is_served) & (count > 0)
-            state.steps[row] += 1
-        task = state.tasks[row, np.uint64(min(state.steps[row], count))]
-        if len(actions):
-            write_task(hardware, np.uint64(state.network[row]), task, tables, row)
-            add_demand(tables, row, task[ARRIVAL] - now_s, demand)
-        write_outlook(tables, row, free_s, demand, outlook)
+        write_outlook(tables, row, state.free_s[row], state.demand[row], outlook)
         for column in range(n_actions - 1):
             state.masks[row, column] = outlook[IN_TIME, column] > 0
-        shown = task[DATA_BITS], task[UTILITY], task[DEADLINE], state.duration_s[row] - task[ARRIVAL]
-        write_observation(outlook, tables.units, shown, scales, observations[index])
+        task = state.present[row]
+        time_left_s = state.duration_s[row] - task[ARRIVAL]
+        shown = task[ARRIVAL], task[DATA_BITS], task[UTILITY], task[DEADLINE], time_left_s
+        devices = state.free_s[row, tables.n_servers * tables.server_units :]
+        write_observation(outlook, tables.units, devices, shown, scales, observations[index])
     return True
+
+
+@inlined
+def _serve_present(rows: Ints, actions: Ints, state: TaskState, tables: TaskTables, terms: Floats) -> None:
+    for index in range(len(rows)):
+        row, action = np.uint64(rows[index]), np.uint64(actions[index])
+        start_s, terms[0, index] = serve(tables, row, action, state.free_s[row])
+        is_served = not math.isnan(start_s)
+        terms[1, index] = start_s - tables.arrival_s[row] + tables.delay_s[row, action] if is_served else 0.0
+        terms[2, index] = tables.energy_j[row, action] if is_served else 0.0
+        terms[3, index] = (not is_served) & (state.counts[row] > 0)
+
+
+@inlined
+def _take_next(rows: Ints, state: TaskState, tables: TaskTables, hardware: Hardware) -> None:
+    # The next tasks are in no cache. In a short loop of their own, the processor waits for many at once.
+    for index in range(len(rows)):
+        row = np.uint64(rows[index])
+        state.steps[row] += 1
+        task = np.uint64(min(state.steps[row], state.counts[row]))
+        for field in range(state.present.shape[1]):
+            state.present[row, field] = state.tasks[row, task, field]
+    for index in range(len(rows)):
+        row = np.uint64(rows[index])
+        elapsed_s = state.present[row, ARRIVAL] - tables.arrival_s[row]
+        write_task(hardware, np.uint64(state.network[row]), state.present[row], tables, row)
+        add_demand(tables, row, elapsed_s, state.demand[row])

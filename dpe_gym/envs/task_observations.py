@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from dpe_gym.envs.coding import Floats32
-from dpe_gym.model.decision import BACKLOG, DEMAND, HOLD, IDLE, IN_TIME, REWARD, WAIT, Decision
+from dpe_gym.model.decision import BACKLOG, DEMAND, HOLD, IDLE, IN_TIME, REWARD, WAIT, Decision, busy_unit_s
 from dpe_gym.model.workload import count_actions
 from dpe_gym.scenarios.placement import data_limits
 from dpe_gym.scenarios.problems import TASKS
@@ -15,7 +15,13 @@ from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import inlined, lean
 
 HIGH = 10.0
-PER_ACTION, PER_TASK = 9, 4
+PER_ACTION, PER_TASK = 9, 5
+# Where agents find these in an action's block, and in the entries after the last block.
+IN_TIME_ENTRY, REWARD_ENTRY, BACKLOG_ENTRY, DEMAND_ENTRY = 0, 1, 7, 8
+DEVICES_ENTRY, TIME_LEFT_ENTRY = 0, 4
+
+# Its arrival, size, utility and deadline, and the time left.
+_Task = tuple[float, float, float, float, float]
 
 
 class TaskScales(NamedTuple):
@@ -29,16 +35,20 @@ class TaskScales(NamedTuple):
     per_unit: float
 
 
+def observation_shape(scenario: Scenario) -> tuple[int]:
+    return (count_actions(scenario.n_servers, scenario.unit_sizes) * PER_ACTION + PER_TASK,)
+
+
 def observation_space(scenario: Scenario) -> gym.spaces.Box:
-    size = count_actions(scenario.n_servers, scenario.unit_sizes) * PER_ACTION + PER_TASK
-    return gym.spaces.Box(0.0, HIGH, (size,), np.float32)
+    return gym.spaces.Box(0.0, HIGH, observation_shape(scenario), np.float32)
 
 
 def observe(decision: Decision, scenario: Scenario) -> Floats32:
     """What the scenario's env shows for this decision."""
     observation = np.empty(decision.outlook.shape[1] * PER_ACTION + PER_TASK, np.float32)
-    task = decision.data_bits, decision.utility, decision.deadline_s, decision.time_left_s
-    _observe(decision.outlook, decision.units, task, tuple(scales_of(scenario)), observation)
+    task = decision.arrival_s, decision.data_bits, decision.utility, decision.deadline_s, decision.time_left_s
+    devices = decision.free_s[-decision.network.n_users :]
+    _observe(decision.outlook, decision.units, devices, task, tuple(scales_of(scenario)), observation)
     return observation
 
 
@@ -69,11 +79,11 @@ def _new_scales(scenario: Scenario) -> TaskScales:
 def write_observation(
     outlook: Floats,
     units: Ints,
-    task: tuple[float, float, float, float],
+    device_free_s: Floats,
+    task: _Task,
     scales: TaskScales,
     observation: Floats32,
 ) -> None:
-    """`task` is its size, utility and deadline, and the time left."""
     per_bit, per_utility, per_reward, per_second, per_duration, per_unit = scales
     for action in range(len(units)):
         in_time, size = outlook[IN_TIME, action], units[action] * (per_unit if action else 1.0)
@@ -92,14 +102,24 @@ def write_observation(
         )
         for index in range(PER_ACTION):
             observation[action * PER_ACTION + index] = min(entries[index], HIGH)
-    bits, utility, deadline_s, time_left_s = task
-    rest = bits * per_bit, utility * per_utility, deadline_s * per_second / 2, time_left_s * per_duration
+    now_s, bits, utility, deadline_s, time_left_s = task
+    # The next task is another user's. Without this entry, a value function would see no cost in a busy device.
+    device_backlog_s = busy_unit_s(device_free_s, np.uint64(0), len(device_free_s), now_s) / len(
+        device_free_s
+    )
+    rest = (
+        device_backlog_s * per_second,
+        bits * per_bit,
+        utility * per_utility,
+        deadline_s * per_second / 2,
+        time_left_s * per_duration,
+    )
     for index in range(PER_TASK):
         observation[len(units) * PER_ACTION + index] = min(rest[index], HIGH)
 
 
 @lean
 def _observe(
-    outlook: Floats, units: Ints, task: tuple[float, float, float, float], scales: TaskScales, out: Floats32
+    outlook: Floats, units: Ints, device_free_s: Floats, task: _Task, scales: TaskScales, out: Floats32
 ) -> None:
-    write_observation(outlook, units, task, scales, out)
+    write_observation(outlook, units, device_free_s, task, scales, out)

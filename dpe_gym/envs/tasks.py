@@ -42,8 +42,8 @@ class DPETasksEnv(SingleFace):
 
     ## Observation
 
-    `Box(0, 10, (9 * (M * L + 2) + 4,), float32)`, clipped to those bounds: a block of 9 entries for each
-    action, and then 4 for the task. T is how long a task of middle size computes on the smallest share of a
+    `Box(0, 10, (9 * (M * L + 2) + 5,), float32)`, clipped to those bounds: a block of 9 entries for each
+    action, and then 5 more. T is how long a task of middle size computes on the smallest share of a
     mean server, and R is the reward of a task of mean utility whose only cost is a delay of T. Units count in
     multiples of the smallest share; a device is 1. Entries 1 to 6 are 0 for an action that is not in time,
     and rejection's block is all 0.
@@ -59,6 +59,7 @@ class DPETasksEnv(SingleFace):
     | 6     | entry 5 times entry 7                                                                |
     | 7     | the queue's backlog, the mean time until its units are free / T                      |
     | 8     | the queue's offered load over about the last minute / twice its capacity             |
+    | -5    | the mean backlog of all devices / T                                                  |
     | -4    | the task's size / the middle of the scenario's data range                            |
     | -3    | its utility / the mean utility                                                       |
     | -2    | its deadline / 2T                                                                    |

@@ -187,13 +187,13 @@ def write_outlook(tables: TaskTables, task: int, free_s: Floats, demand: Floats,
     n_sizes = (n_actions - 2) // tables.n_servers
     for server in range(tables.n_servers):
         first = np.uint64(server * tables.server_units)
-        backlog_s = _busy_unit_s(free_s, first, tables.server_units, now_s) / tables.server_units
+        backlog_s = busy_unit_s(free_s, first, tables.server_units, now_s) / tables.server_units
         for size in range(n_sizes):
             action = np.uint64(1 + server * n_sizes + size)
             units = tables.units[action]
             wait_s = max(free_s[first + np.uint64(units - 1)] - now_s, 0.0)
             outlook[WAIT, action] = wait_s
-            outlook[IDLE, action] = max(units * wait_s - _busy_unit_s(free_s, first, units, now_s), 0.0)
+            outlook[IDLE, action] = max(units * wait_s - busy_unit_s(free_s, first, units, now_s), 0.0)
             outlook[BACKLOG, action], outlook[DEMAND, action] = backlog_s, demand[server]
 
     for column in range(n_actions):
@@ -205,7 +205,8 @@ def write_outlook(tables: TaskTables, task: int, free_s: Floats, demand: Floats,
 
 
 @inlined
-def _busy_unit_s(free_s: Floats, first: np.uint64, count: int, now_s: float) -> float:
+def busy_unit_s(free_s: Floats, first: np.uint64, count: int, now_s: float) -> float:
+    """The work left on `count` units from `first`."""
     total = 0.0
     for unit in range(count):
         total += max(free_s[first + np.uint64(unit)] - now_s, 0.0)
