@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from agents.settings import Settings
 from agents.table import training_of
-from dpe_gym import Allocation, Instance, Scenario
+from dpe_gym import Allocation, Decision, Instance, Scenario
 
 
-class Agent(Protocol):
-    """What `load` returns. ppo, ippo, sac and td3 agents also have Stable-Baselines3's `predict`.
+class BaseAgent(Protocol):
+    """What an agent has besides the method that plays its problem.
 
     An agent that reads a scenario also has `observing(scenario)`, which gives a copy that reads that one.
     """
@@ -32,9 +32,6 @@ class Agent(Protocol):
     def reset(self) -> None:
         """Call before each episode."""
 
-    def allocate(self, instance: Instance) -> Allocation:
-        """The agent's deterministic decision."""
-
     def check_size(self, n_users: int, n_servers: int) -> None:
         """Raise a ValueError if the agent cannot act on a network of this size."""
 
@@ -42,10 +39,23 @@ class Agent(Protocol):
         """The shape of its network and its normalisation."""
 
 
+class Agent(BaseAgent, Protocol):
+    """What `load` returns. It has one of these two methods, and decides deterministically.
+
+    ppo, ippo, sac, td3 and dqn agents also have Stable-Baselines3's `predict`.
+    """
+
+    def allocate(self, instance: Instance) -> Allocation:
+        """On a static or a mobility scenario."""
+
+    def dispatch(self, decision: Decision) -> int:
+        """On a task scenario."""
+
+
 class Learner(abc.ABC):
     """One algorithm's training. After a restore, `advance` does what it would have done without the break."""
 
-    agent: Agent
+    agent: BaseAgent
     steps_per_update: int = 1
     # A checkpoint holds the state of these two, and `memory()`.
     modules: Mapping[str, nn.Module]
@@ -57,7 +67,7 @@ class Learner(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def untrained_agent(description: dict[str, Any], scenario: Scenario | None) -> Agent:
+    def untrained_agent(description: dict[str, Any], scenario: Scenario | None) -> BaseAgent:
         """The agent that an agent.json describes, ready for its weights. It was trained on `scenario`."""
 
     @abc.abstractmethod

@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from agents.learner import Agent, learner_class
+from agents.learner import Agent, BaseAgent, learner_class
 from agents.shipped import preset_for, shipped_seeds
 from agents.table import AGENTS, algorithms
 from dpe_gym import Scenario, load_scenario
@@ -41,7 +41,7 @@ def load(source: PathLike, scenario: Scenario | PathLike | None = None, seed: in
     return agent.observing(played) if played and hasattr(agent, "observing") else agent
 
 
-def _read_agent(folder: Path) -> Agent:
+def _read_agent(folder: Path) -> BaseAgent:
     description = read_description(folder)
     with files.located(folder / DESCRIPTION):
         checks.one_of("algo", description.get("algo"), algorithms())

@@ -1,4 +1,4 @@
-"""An agent's score on validation instances or episodes, which are neither trained on nor tested on."""
+"""An agent's score on validation instances, episodes or workloads, which are neither trained on nor tested on."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -6,23 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import solvers
-from dpe_gym import Allocation, Episode, Instance, Scenario, rollout
+from dpe_gym import Allocation, Episode, Instance, Scenario, Workload, rollout
 from dpe_gym.scenarios.draws import VALIDATION_SEED
-from dpe_gym.scenarios.problems import MOBILITY, STATIC
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS
 from dpe_gym.support.progress import progress_bar
 from solvers.cache import solve_cached
 from solvers.methods import within_limits
-from solvers.policies import Policy
 from solvers.score import score
+
+_VALIDATION_TASKS = 16_000
 
 
 class References(NamedTuple):
     """What an agent is validated on and against. The two labels are for the learning curve."""
 
-    cases: Sequence[Instance | Episode]
+    cases: Sequence[Instance | Episode | Workload]
     best: Callable[[Any], Any]  # solves a case; scores are against its `dpe` and `server_dpe`
     best_label: str
-    baseline: Policy
+    baseline: Any  # a policy for the cases
     baseline_label: str
     baseline_count: int  # it plays this many of the first cases
     start_is_a_rule: bool = False  # an untrained network plays a good rule, which must not pass for an agent
@@ -46,7 +47,17 @@ def _mobility(scenario: Scenario, at_most: int, run_steps: int) -> References:
     return References(episodes, solvers.hindsight, "hindsight", stay, "stay", count, start_is_a_rule=True)
 
 
-_REFERENCES = {STATIC: _static, MOBILITY: _mobility}
+def _tasks(scenario: Scenario, at_most: int, run_steps: int) -> References:
+    workloads: list[Workload] = []
+    while len(workloads) < at_most and sum(workload.n_tasks for workload in workloads) < _VALIDATION_TASKS:
+        workloads.append(scenario.sample_workload(VALIDATION_SEED + len(workloads)))
+    greedy = solvers.policy("greedy", scenario)
+    return References(
+        workloads, _bound, "upper bound", greedy, "greedy", len(workloads), start_is_a_rule=True
+    )
+
+
+_REFERENCES = {STATIC: _static, MOBILITY: _mobility, TASKS: _tasks}
 
 
 class Validation:
@@ -64,7 +75,7 @@ class Validation:
         self._ceilings = np.array(ceilings)
         self.baseline_score = self._score(earned) if earned else None
 
-    def score(self, policy: Policy) -> float:
+    def score(self, policy: Any) -> float:
         return self._score([_earned(policy, case) for case in self.references.cases])
 
     def _score(self, dpe: Sequence[float]) -> float:
@@ -75,11 +86,24 @@ def _optimal(instance: Instance) -> solvers.Solution:
     return solve_cached(instance, "optimal")
 
 
+class _Ceiling(NamedTuple):
+    dpe: float
+    server_dpe: float
+
+
+def _bound(workload: Workload) -> _Ceiling:
+    """With both at the bound, the score is DPE over the bound. The wide gap skips the search for a plan."""
+    bound = solvers.hindsight(workload, gap=1e6).upper_bound
+    return _Ceiling(bound, bound)
+
+
 class _CachedDaur:
     def allocate(self, instance: Instance) -> Allocation:
         return solve_cached(instance, "daur").allocation
 
 
-def _earned(policy: Policy, case: Instance | Episode) -> float:
-    """The DPE of an instance, or the sum over an episode's slots."""
+def _earned(policy: Any, case: Instance | Episode | Workload) -> float:
+    """The DPE of an instance, or the sum over an episode's slots or a workload's tasks."""
+    if isinstance(case, Workload):
+        return rollout(policy, case).dpe
     return sum(slot.dpe for slot in rollout(policy, case))

@@ -19,7 +19,7 @@ class TrainingEnv(DPEVecEnv):
     info: Info
     on_steps: Callable[[int], None] = staticmethod(lambda _: None)
 
-    def _report(self, dpe: Floats, truncated: Flags, info: Info) -> tuple[np.ndarray, list[Info]]:
+    def _report(self, dpe: Floats, ended: Flags, info: Info) -> tuple[np.ndarray, list[Info]]:
         self.info = info
         self.on_steps(self.num_envs)
         return dpe, [{}] * self.num_envs

@@ -34,8 +34,9 @@ class DPEVecEnv(VecEnv):
     With `exact_resources`, the action is each user's server, as under `solvers.ExactResources`. The other
     arguments are those of the env. Episodes are logged as by SB3's `Monitor`.
 
-    Each env has its own reset options, `instance`, `encode`, `decode` and `render`. For all else the envs are
-    one object: `get_attr`, `set_attr` and `env_method` act on it, once, whatever the indices.
+    Each env has its own reset options and `render`, and its own `instance`, `encode` and `decode`, or with
+    tasks `decision` and `action_masks`. For all else the envs are one object: `get_attr`, `set_attr` and
+    `env_method` act on it, once, whatever the indices.
     """
 
     def __init__(
@@ -73,9 +74,10 @@ class DPEVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, _, truncated, info = self.env.step(self._actions)
-        rewards, infos = self._report(rewards, truncated, info)
-        return observations, rewards, truncated, infos
+        observations, rewards, terminated, truncated, info = self.env.step(self._actions)
+        ended = terminated | truncated
+        rewards, infos = self._report(rewards, ended, {"TimeLimit.truncated": truncated & ~terminated} | info)
+        return observations, rewards, ended, infos
 
     def close(self) -> None:
         self.env.close()
@@ -84,13 +86,13 @@ class DPEVecEnv(VecEnv):
         return self._batch.render() or [None] * self.num_envs
 
     def has_attr(self, attr_name: str) -> bool:
-        """Without reading the attribute: `instance` has no value before the first reset."""
-        return attr_name == "instance" or attr_name in dir(self._batch)
+        """Without reading the attribute: `instance` and `decision` have no value before the first reset."""
+        return attr_name in dir(self._batch) or f"{attr_name}_at" in dir(self._batch)
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         rows = self._get_indices(indices)
-        if attr_name == "instance":
-            return [self._batch.instance_at(row) for row in rows]
+        if of_row := getattr(self._batch, f"{attr_name}_at", None):
+            return [of_row(row) for row in rows]
         # The batched env's own spaces are those of the whole batch.
         owner = self if attr_name in ("observation_space", "action_space") else self._batch
         return [getattr(owner, attr_name) for _ in rows]
@@ -102,7 +104,7 @@ class DPEVecEnv(VecEnv):
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
         rows = self._get_indices(indices)
-        if method_name in self._coders:
+        if method_name in self._coders and self.has_attr(method_name):
             return [self._coders[method_name](self._batch.instance_at(row), *args, **kwargs) for row in rows]
         if method_name == "get_wrapper_attr":
             return self.get_attr(args[0], indices)
@@ -110,18 +112,20 @@ class DPEVecEnv(VecEnv):
             images = self.get_images()
             return [images[row] for row in rows]
         result = getattr(self._batch, method_name)(*args, **kwargs)
+        if method_name == "action_masks":
+            return [result[row] for row in rows]
         return [result for _ in rows]
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         """Passing for a `Monitor` makes `evaluate_policy` report true returns, also under `VecNormalize`."""
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
 
-    def _report(self, dpe: Floats, truncated: Flags, info: Info) -> tuple[np.ndarray, list[Info]]:
+    def _report(self, dpe: Floats, ended: Flags, info: Info) -> tuple[np.ndarray, list[Info]]:
         """A step's rewards and infos, as SB3 gets them."""
         self._returns += dpe
         self._lengths += 1
-        infos = self._for_each_env({"TimeLimit.truncated": truncated} | info)
-        for row in np.flatnonzero(truncated).tolist():
+        infos = self._for_each_env(info)
+        for row in np.flatnonzero(ended).tolist():
             infos[row]["terminal_observation"] = info["final_obs"][row]
             infos[row]["episode"] = self._close_episode(row)
         return dpe.astype(np.float32), infos
