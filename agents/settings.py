@@ -12,15 +12,15 @@ from agents.table import AGENTS, Training, algorithms, training_of
 from dpe_gym import Scenario
 from dpe_gym.readers.text.delimited import read_toml
 from dpe_gym.scenarios.presets import PRESETS, preset_of
-from dpe_gym.scenarios.problems import MOBILITY
+from dpe_gym.scenarios.problems import MOBILITY, TASKS
 from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike
 
 ALGORITHMS = algorithms()
 
 _TAKEN_BY_ALL = ("steps", "checkpoint_steps", "validation_instances", "learning_rate", "width")
-# [algo.mobile] holds for every scenario of that problem.
-_PROBLEM_TABLES = {MOBILITY: "mobile"}
+# [algo.mobile] and [algo.tasks] hold for every scenario of that problem.
+_PROBLEM_TABLES = {MOBILITY: "mobile", TASKS: "tasks"}
 
 
 def _setting(default: Any, *, low: float = 1, high: float | None = None) -> Any:
@@ -32,10 +32,10 @@ class Settings:
     """What `train` can be told. Names that Stable-Baselines3 has mean what they mean there.
 
     Attributes:
-        steps: instances or slots to train on, rounded up to whole updates. The learning rate falls to 0
-            over them.
+        steps: instances, slots or tasks to train on, rounded up to whole updates. The learning rate falls
+            to 0 over them.
         checkpoint_steps: validate and save this often, and at least 20 times over the run.
-        validation_instances: at most this many instances or episodes; fewer on large networks.
+        validation_instances: at most this many instances, episodes or workloads; fewer on large networks.
         width: units in a hidden layer.
         policy: "per_user" shares one small network among the users; "mlp" reads the flat observation,
             and on a mobility scenario is SB3's own MlpPolicy.
@@ -43,6 +43,7 @@ class Settings:
         n_envs, batch_size: for ippo, `n_envs` counts networks, and `batch_size` single users' steps.
         ent_coef: the weight of the entropy bonus at the start. It falls as the learning rate does.
         action_noise: the standard deviation of TD3's exploration.
+        exploration_final_eps: the share of DQN's actions that are random, from start to end.
         layers: the residual layers of gnn and gnn_mobile.
         samples: associations that gnn draws for each instance. Each one's baseline is the mean of the others.
         batch_links: users x servers x instances in a batch, which so takes fewer large instances.
@@ -67,6 +68,8 @@ class Settings:
     learning_starts: int = _setting(2_048, low=0)
     gradient_steps: int = _setting(2)
     action_noise: float = _setting(0.2, low=0)
+    exploration_final_eps: float = _setting(0.05, low=0, high=1)
+    target_update_interval: int = _setting(1_000)
     layers: int = _setting(6)
     samples: int = _setting(8, low=2)
     batch_links: int = _setting(2_400)

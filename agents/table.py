@@ -7,13 +7,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from dpe_gym import Scenario
-from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
 
 # What an agent's `given` can hold. Plain strings, because agent.json, summary.json and pickles store them.
 EXACT_RESOURCES = "exact resources"
 PER_USER_REWARDS = "per-user rewards"
 DECENTRALISED = "decentralised"
 MODEL_GRADIENT = "model gradient"
+ACTION_MASKS = "action masks"
 
 
 class Training(NamedTuple):
@@ -52,7 +53,9 @@ _SB3 = ("n_envs", "batch_size")
 _CLIPPED = ("n_epochs", "clip_range", "ent_coef")
 _PLANNING = ("gamma", "gae_lambda", "vf_coef")
 _PPO = (*_SB3, *_CLIPPED, "n_steps", "policy", "log_std_init")
-_OFF_POLICY = (*_SB3, "policy", "buffer_size", "learning_starts", "gradient_steps")
+_REPLAY = ("buffer_size", "learning_starts", "gradient_steps")
+_OFF_POLICY = (*_SB3, *_REPLAY, "policy")
+_DQN = (*_SB3, *_REPLAY, "gamma", "exploration_final_eps", "target_update_interval")
 _GNN = ("layers", "batch_links", "ent_coef", "samples", "revision")
 _GNN_MOBILE = (*_CLIPPED, *_PLANNING, "layers", "batch_links", "rollout_links")
 
@@ -62,9 +65,12 @@ AGENTS: dict[str, Row] = {
         {
             STATIC: Training(_STATIC_SB3, _PPO),
             MOBILITY: Training(_MOBILE_SB3, (*_PPO, *_PLANNING, "resources")),
+            TASKS: Training(
+                "agents.sb3.task_learner:TaskPPOLearner", (*_SB3, *_CLIPPED, *_PLANNING, "n_steps")
+            ),
         },
         default_scenario="paper",
-        benchmarked_on=(STATIC, MOBILITY),
+        benchmarked_on=(STATIC, MOBILITY, TASKS),
     ),
     "sac": Row(
         {STATIC: Training(_STATIC_SB3, (*_OFF_POLICY, "log_std_init", "ent_coef"))},
@@ -75,6 +81,11 @@ AGENTS: dict[str, Row] = {
         {STATIC: Training(_STATIC_SB3, (*_OFF_POLICY, "action_noise"))},
         default_scenario="paper",
         benchmarked_on=(STATIC,),
+    ),
+    "dqn": Row(
+        {TASKS: Training("agents.sb3.task_learner:DQNLearner", _DQN)},
+        default_scenario="sensors",
+        benchmarked_on=(TASKS,),
     ),
     "gnn": Row(
         {STATIC: Training("agents.gnn.learner:GridLearner", _GNN)},

@@ -42,9 +42,10 @@ def train(
     """Train an agent in the folder `out`, and return it at its best validation score.
 
     Args:
-        algo: "ppo" (the default), "sac", "td3" or "gnn"; on mobility scenarios "ppo", "ippo" or "gnn_mobile".
-        scenario: "paper" by default, and "commute" for ippo. gnn and gnn_mobile train on random networks; a
-            scenario supplies half of their batches.
+        algo: "ppo" (the default), "sac", "td3" or "gnn"; on mobility scenarios "ppo", "ippo" or "gnn_mobile";
+            on task scenarios "ppo" or "dqn".
+        scenario: "paper" by default, "commute" for ippo and "sensors" for dqn. gnn and gnn_mobile train on
+            random networks; a scenario supplies half of their batches.
         seed: 0 by default. On one machine, the same seed and settings give the same weights.
         settings_file: a TOML file that overrides the tuned settings.
         resume: go on from the last checkpoint. What is left out comes from the run; only `steps` may change.

@@ -1,4 +1,4 @@
-"""An agent's score on validation instances, episodes or workloads, which are neither trained on nor tested on."""
+"""An agent's score on validation cases, which are neither trained on nor tested on."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple

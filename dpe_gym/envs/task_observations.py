@@ -103,7 +103,7 @@ def write_observation(
         for index in range(PER_ACTION):
             observation[action * PER_ACTION + index] = min(entries[index], HIGH)
     now_s, bits, utility, deadline_s, time_left_s = task
-    # The next task is another user's. Without this entry, a value function would see no cost in a busy device.
+    # The next task is another user's. Without this entry, a value function sees no cost in a busy device.
     device_backlog_s = busy_unit_s(device_free_s, np.uint64(0), len(device_free_s), now_s) / len(
         device_free_s
     )
