@@ -1,4 +1,4 @@
-"""DAUR, the baselines, and certified bounds for an instance and for an episode.
+"""DAUR, the baselines, and certified bounds for an instance, an episode and a workload.
 
 This registers `DPEAssociation-v0` and `DPEMobilityAssociation-v0`, the envs under `ExactResources`.
 """
@@ -7,10 +7,10 @@ from dpe_gym.support.shared_names import share_name
 from solvers.exact_resources import ExactResources, register_association_envs
 from solvers.methods import METHODS, solve
 from solvers.optimal.sharing import share_exactly
-from solvers.planning.hindsight import hindsight
 from solvers.policies import Policy, policy
 from solvers.solution import Solution, Step
 from solvers.wrapper import SolverInfo
+from solvers.yardstick import hindsight
 
 __all__ = [
     "METHODS",

@@ -14,8 +14,9 @@ import platformdirs
 import dpe_gym
 from dpe_gym import Instance
 from dpe_gym.model import record
+from dpe_gym.scenarios.problems import STATIC
 from dpe_gym.support import files
-from solvers.methods import solve, warm_up
+from solvers.methods import METHODS, solve, warm_up
 from solvers.solution import Solution
 from solvers.table import TABLE
 
@@ -37,7 +38,7 @@ def code_version() -> str:
 
 def solve_cached(instance: Instance, method: str, **options: Any) -> Solution:
     """`solve`, or its stored answer, with the time that it took then. A damaged entry is computed again."""
-    if method not in TABLE or not TABLE[method].cached:
+    if method not in METHODS or not TABLE[method][STATIC].cached:
         return _solve_warm(instance, method, options)
     path = _path(instance, method, options)
     with contextlib.suppress(ValueError, KeyError, TypeError):

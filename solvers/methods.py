@@ -10,13 +10,14 @@ from typing import Any
 
 from dpe_gym import Instance, Scenario, evaluate, load_scenario
 from dpe_gym.model.instance import check_instance
-from dpe_gym.scenarios.problems import STATIC
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
 from dpe_gym.support import checks
 from dpe_gym.support.jit import interruptible
+from solvers.dispatch.rule import Rule
 from solvers.solution import Outcome, Solution, Status, solution_of
-from solvers.table import TABLE
+from solvers.table import TABLE, first_problem
 
-METHODS = tuple(name for name, method in TABLE.items() if STATIC in method.problems)
+METHODS = tuple(name for name, row in TABLE.items() if STATIC in row)
 _WARM: set[tuple[Any, ...]] = set()
 # Options that run all of a method's code and end it soon, where it has them.
 _BRIEFEST = {
@@ -44,9 +45,10 @@ def solve(instance: Instance, method: str = "optimal", **options: Any) -> Soluti
     - `random`, `rucaa`: `seed=0`.
     """
     _module(method)  # loaded before the clock starts
-    if STATIC not in TABLE[method].problems:
+    if STATIC not in TABLE[method]:
+        played = "episodes" if MOBILITY in TABLE[method] else "tasks"
         raise ValueError(
-            f"method {method!r} is a rule for episodes; use solvers.policy({method!r}, scenario)"
+            f"method {method!r} is a rule for {played}; use solvers.policy({method!r}, scenario)"
         )
     scenario = _preset(STATIC.preset)
     began = time.perf_counter()
@@ -65,15 +67,20 @@ def answer(instance: Instance, scenario: Scenario, method: str, options: dict[st
 
 
 @functools.cache
-def option_names(method: str) -> Sequence[str]:
-    module = _module(method)
-    declared = getattr(module, "OPTION_NAMES", {})
-    return declared.get(method) or list(inspect.signature(getattr(module, method)).parameters)[2:]
+def option_names(method: str, problem: ProblemKind | None = None) -> Sequence[str]:
+    module = _module(method, problem)
+    parameters = inspect.signature(getattr(module, method)).parameters.values()
+    keywords = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+    return getattr(module, "OPTION_NAMES", {}).get(method) or keywords
 
 
-def check_size(method: str, n_users: int, n_servers: int) -> None:
+def rule_for_tasks(method: str, scenario: Scenario, options: dict[str, Any]) -> Rule:
+    return getattr(_module(method, scenario.problem), method)(scenario, **options)
+
+
+def check_size(method: str, n_users: int, n_servers: int, problem: ProblemKind | None = None) -> None:
     """Refuse a size that is past the method's limit, under its default options."""
-    if check := getattr(_module(method), "check_size", None):
+    if check := getattr(_module(method, problem), "check_size", None):
         check(n_users, n_servers)
 
 
@@ -91,14 +98,16 @@ def warm_up(instance: Instance, method: str, **options: Any) -> None:
     checks.all_of(f"{method} option", options, names)
     if (key := (method, instance.gain.shape, repr(sorted(options.items())))) in _WARM:
         return
-    scenario = _preset(TABLE[method].warm_up_preset or TABLE[method].problems[0].preset)
-    if TABLE[method].warm_up_preset:
+    problem = first_problem(method)
+    warm_up_preset = TABLE[method][problem].warm_up_preset
+    scenario = _preset(warm_up_preset or problem.preset)
+    if warm_up_preset:
         instance, options = scenario.sample(0), {}
     briefest = {name: value for name, value in _BRIEFEST.items() if name in names}
     answer(instance, scenario, method, options | briefest)
     _WARM.add(key)
 
 
-def _module(method: str) -> ModuleType:
+def _module(method: str, problem: ProblemKind | None = None) -> ModuleType:
     checks.one_of("method", method, TABLE)
-    return importlib.import_module(TABLE[method].module)
+    return importlib.import_module(TABLE[method][problem or first_problem(method)].module)

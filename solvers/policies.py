@@ -3,28 +3,28 @@
 import warnings
 from typing import Any
 
-from dpe_gym import Allocation, Instance, load_scenario
+from dpe_gym import Allocation, Decision, Instance, Scenario, load_scenario
 from dpe_gym.model.rollout import Policy as Policy
 from dpe_gym.readers.loading import ScenarioLike
+from dpe_gym.scenarios.problems import MOBILITY, TASKS
 from dpe_gym.scenarios.scenario import require_problem
 from dpe_gym.support import checks
 from solvers import methods
-from solvers.solution import Outcome
-from solvers.table import TABLE
+from solvers.solution import Outcome, Status
+from solvers.table import TABLE, first_problem
 
 
-class SolverPolicy:
+class NamedPolicy:
     """A solver or rule of this package with its options."""
 
-    def __init__(self, method: str, scenario: ScenarioLike | None, options: dict[str, Any]) -> None:
-        if method == "hindsight":
-            raise ValueError(
-                "hindsight is no policy, as it reads the future; call solvers.hindsight(episode)"
-            )
-        checks.all_of(f"{method} option", options, methods.option_names(method))
-        self.method, self.options = method, options
-        self.scenario = load_scenario("commute" if scenario is None else scenario)
-        require_problem(self.scenario, TABLE[method].problems, method)
+    def __init__(self, method: str, scenario: Scenario, options: dict[str, Any]) -> None:
+        require_problem(scenario, TABLE[method], method)
+        checks.all_of(f"{method} option", options, methods.option_names(method, scenario.problem))
+        self.method, self.options, self.scenario = method, options, scenario
+
+
+class SolverPolicy(NamedPolicy):
+    """One that plays instances and episodes."""
 
     def reset(self) -> None:
         """No method keeps anything from one slot to the next: the instance tells who is hosted where."""
@@ -40,7 +40,36 @@ class SolverPolicy:
         return outcome.allocation
 
 
-def policy(method: str, scenario: ScenarioLike | None = None, **options: Any) -> SolverPolicy:
+class TaskPolicy(NamedPolicy):
+    """One that plays workloads."""
+
+    def __init__(self, method: str, scenario: Scenario, options: dict[str, Any]) -> None:
+        super().__init__(method, scenario, options)
+        self._rule = methods.rule_for_tasks(method, scenario, options)
+
+    @property
+    def status(self) -> Status:
+        """How the method has fared since the last `reset`."""
+        return self._rule.status
+
+    def reset(self) -> None:
+        """Call before each workload, as some rules learn from the tasks that they have seen."""
+        self._rule.reset()
+
+    def dispatch(self, decision: Decision) -> int:
+        if not isinstance(decision, Decision):
+            raise ValueError(
+                f"decision is a {type(decision).__name__}; "
+                "it must be a dpe_gym.Decision, such as env.unwrapped.decision"
+            )
+        before = self._rule.status
+        action = self._rule.dispatch(decision)
+        if self._rule.status != before and self._rule.status.failed:
+            warnings.warn(f"{self.method} {self.status}; it plays its best iterate", stacklevel=2)
+        return action
+
+
+def policy(method: str, scenario: ScenarioLike | None = None, **options: Any) -> Any:
     """Any solver or rule as a policy, with `allocate(instance)` and `reset()`.
 
     A solver takes the options of `solve`. The rules for mobility read the slot length, the path loss and the
@@ -50,5 +79,21 @@ def policy(method: str, scenario: ScenarioLike | None = None, **options: Any) ->
     - `a3`: `margin_db`.
     - `hysteresis`: `margin`.
     - `lookahead`: `margin`, `horizon`, `discount`.
+
+    On a task scenario, the policy has `dispatch(decision)`, `reset()` and `status`. The rules that are only
+    for tasks take "sensors" by default.
+
+    - `local`, `least_delay`, `greedy`: none.
+    - `random`: `seed`.
+    - `daur`: those of `solve`.
+    - `bid_price`: `fit`.
+    - `lookahead`: `fit`, `futures`, `seed`.
     """
-    return SolverPolicy(method, scenario, options)
+    if method == "hindsight":
+        raise ValueError("hindsight is no policy, as it reads the future; call solvers.hindsight(episode)")
+    checks.one_of("method", method, TABLE)
+    if scenario is None:
+        scenario = MOBILITY.preset if MOBILITY in TABLE[method] else first_problem(method).preset
+    played = load_scenario(scenario)
+    kind = TaskPolicy if played.problem is TASKS else SolverPolicy
+    return kind(method, played, options)

@@ -2,51 +2,69 @@
 
 from typing import NamedTuple
 
-from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
-
-_BOTH = (STATIC, MOBILITY)
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
 
 
 class Method(NamedTuple):
-    """A method is the function of its name, `name(instance, scenario, *, option=...) -> Outcome`.
+    """How a name plays one problem: as the function of that name in `module`.
+
+        name(instance, scenario, *, option=...) -> Outcome    for an instance or a slot
+        name(scenario, *, option=...) -> Rule                 for tasks
 
     Attributes:
-        module: where it is. That loads on first use, as cvxpy takes a second, and may have a function
+        module: it loads on first use, as cvxpy takes a second, and may have a function
             `check_size(n_users, n_servers)` that refuses networks past the method's limit.
-        problems: those that it can play.
-        only_when_named: the problems whose benchmark leaves it out by default, as it is slow there.
-        reads_scenario: its decisions depend on the scenario, and not on the instance alone.
-        cached: it takes longer than reading its solution from a file.
+        only_when_named: the benchmark leaves it out by default, as it is slow on this problem.
+        reads_scenario: its decisions depend on the scenario, and not only on what it is shown in play.
+        cached: `solve` takes longer than reading its solution from a file.
         warm_up_preset: an instance that is hard enough to reach all its compiled code, if a small one is not.
     """
 
     module: str
-    problems: tuple[ProblemKind, ...] = _BOTH
-    only_when_named: tuple[ProblemKind, ...] = ()
+    only_when_named: bool = False
     reads_scenario: bool = False
     cached: bool = False
     warm_up_preset: str | None = None
 
 
-_BASELINE = Method("solvers.baselines")
-_PART_OF_DAUR = Method("solvers.daur.algorithm", only_when_named=(MOBILITY,), cached=True)
-_RULE = Method("solvers.planning.rules", problems=(MOBILITY,), reads_scenario=True, warm_up_preset="commute")
+Row = dict[ProblemKind, Method]
 
-TABLE = {
-    "random": _BASELINE,
+
+def _solver(method: Method, *, slow_on_episodes: bool = False) -> Row:
+    """A solver of instances also plays episodes, slot by slot."""
+    return {STATIC: method, MOBILITY: method._replace(only_when_named=slow_on_episodes)}
+
+
+_DAUR = Method("solvers.daur.algorithm", cached=True)
+_BASELINE = _solver(Method("solvers.baselines"))
+_MOBILITY_RULE: Row = {
+    MOBILITY: Method("solvers.planning.rules", reads_scenario=True, warm_up_preset="commute")
+}
+_TASK_RULE: Row = {TASKS: Method("solvers.dispatch.simple")}
+
+TABLE: dict[str, Row] = {
+    "random": _BASELINE | _TASK_RULE,
     "zero": _BASELINE,
     "rucaa": _BASELINE,
     "gucaa": _BASELINE,
-    "aauco": _PART_OF_DAUR,
-    "gucro": _PART_OF_DAUR,
+    "aauco": _solver(_DAUR, slow_on_episodes=True),
+    "gucro": _solver(_DAUR, slow_on_episodes=True),
     "heuristic": _BASELINE,
-    "greedy": _BASELINE,
-    "daur": Method("solvers.daur.algorithm", cached=True),
-    "daur_tuned": Method("solvers.daur.algorithm", only_when_named=(MOBILITY,), cached=True),
-    "market": Method("solvers.market.rounds", only_when_named=(MOBILITY,)),
-    "optimal": Method("solvers.optimal.search", cached=True, warm_up_preset="mixed"),
-    "stay": _RULE,
-    "a3": _RULE,
-    "hysteresis": _RULE,
-    "lookahead": _RULE,
+    "local": _TASK_RULE,
+    "least_delay": _TASK_RULE,
+    "greedy": _BASELINE | _TASK_RULE,
+    "daur": _solver(_DAUR) | {TASKS: Method("solvers.dispatch.associating", reads_scenario=True)},
+    "daur_tuned": _solver(_DAUR, slow_on_episodes=True),
+    "market": _solver(Method("solvers.market.rounds"), slow_on_episodes=True),
+    "optimal": _solver(Method("solvers.optimal.search", cached=True, warm_up_preset="mixed")),
+    "stay": _MOBILITY_RULE,
+    "a3": _MOBILITY_RULE,
+    "hysteresis": _MOBILITY_RULE,
+    "bid_price": {TASKS: Method("solvers.dispatch.bidding", reads_scenario=True)},
+    "lookahead": _MOBILITY_RULE | {TASKS: Method("solvers.dispatch.lookahead", reads_scenario=True)},
 }
+
+
+def first_problem(name: str) -> ProblemKind:
+    """The problem that a name stands for when none is stated."""
+    return next(iter(TABLE[name]))

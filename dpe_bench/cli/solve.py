@@ -127,7 +127,7 @@ def _play(
             )
         return problem.oracles[str(entrant.solver)](test, **options)
     if entrant.solver is not None:
-        if "seed" in option_names(entrant.solver):
+        if "seed" in option_names(entrant.solver, scenario.problem):
             options = {"seed": seed} | options
         return problem.play(solvers.policy(entrant.solver, scenario, **options), test)
     if options:

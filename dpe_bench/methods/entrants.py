@@ -24,7 +24,7 @@ from dpe_gym.scenarios.scenario import require_problem
 from dpe_gym.support import checks, files
 from dpe_gym.support.shared_names import require_ours
 from solvers.methods import check_size
-from solvers.policies import Policy, SolverPolicy
+from solvers.policies import NamedPolicy, Policy
 from solvers.table import TABLE
 
 _DRIVE = re.compile(r"[A-Za-z]:[\\/]")
@@ -66,16 +66,16 @@ def is_text(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def own_settings(policy: SolverPolicy, scenario: Scenario) -> dict[str, Any]:
+def own_settings(policy: NamedPolicy, scenario: Scenario) -> dict[str, Any]:
     """What makes the policy play otherwise than its bare name would on this scenario."""
-    if TABLE[policy.method].reads_scenario and policy.scenario != scenario:
+    if TABLE[policy.method][policy.scenario.problem].reads_scenario and policy.scenario != scenario:
         return {"scenario": policy.scenario.name} | policy.options
     return policy.options
 
 
 def entrants_of(source: Any, name: str, scenario: Scenario, trust_pickle: bool) -> list[Entrant]:
     """One for each training seed, after checking that it loads and fits. `name` is for a Python object."""
-    if isinstance(source, SolverPolicy) and not own_settings(source, scenario):
+    if isinstance(source, NamedPolicy) and not own_settings(source, scenario):
         return [dataclasses.replace(solver_entrant(source.method, scenario), name=name)]
     if not is_text(source):
         return [_in_memory(name, source, scenario)]
@@ -100,8 +100,8 @@ def solver_entrant(method: str, scenario: Scenario) -> Entrant:
     if method not in TABLE:
         require_problem(scenario, [kind for kind in PROBLEMS if method in PROBLEMS[kind].oracles], method)
         return Entrant(method, None, method, solver=method, details=details)
-    require_problem(scenario, TABLE[method].problems, method)
-    check_size(method, scenario.n_users, scenario.n_servers)
+    require_problem(scenario, TABLE[method], method)
+    check_size(method, scenario.n_users, scenario.n_servers, scenario.problem)
     return Entrant(method, partial(solvers.policy, method, scenario), method, solver=method, details=details)
 
 

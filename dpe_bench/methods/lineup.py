@@ -17,7 +17,7 @@ from dpe_gym import Scenario
 from dpe_gym.support import files
 from dpe_gym.support.shared_names import NameTaken, require_ours
 from solvers.methods import within_limits
-from solvers.policies import SolverPolicy
+from solvers.policies import NamedPolicy
 from solvers.table import TABLE
 
 Methods = str | Iterable[Any] | Mapping[str, Any]
@@ -27,7 +27,8 @@ Groups = dict[str, list[Entrant]]
 def default_methods(scenario: Scenario) -> list[str]:
     """The solvers and shipped agents that can run on the scenario in reasonable time."""
     agents = [name for name, row in agent_table().AGENTS.items() if scenario.problem in row.benchmarked_on]
-    left_out = {name for name, method in TABLE.items() if scenario.problem in method.only_when_named}
+    methods = {name: row[scenario.problem] for name, row in TABLE.items() if scenario.problem in row}
+    left_out = {name for name, method in methods.items() if method.only_when_named}
     if not daur_is_feasible(scenario):
         left_out.add("daur")
     try:
@@ -92,7 +93,7 @@ def _split_label(source: Any) -> tuple[str, list[Any]]:
 def _label_of(policy: Any, scenario: Scenario) -> str:
     if isinstance(policy, PerUser):
         return _label_of(policy.act, scenario)
-    if isinstance(policy, SolverPolicy):
+    if isinstance(policy, NamedPolicy):
         options = ", ".join(f"{name}={value}" for name, value in own_settings(policy, scenario).items())
         return f"{policy.method}({options})" if options else policy.method
     return getattr(policy, "__name__", None) or getattr(policy, "algo", type(policy).__name__)

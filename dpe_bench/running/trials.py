@@ -19,7 +19,7 @@ from dpe_bench.running.cache import play_cached
 from dpe_gym.support.checks import cause_of
 from dpe_gym.support.threads import one_thread
 from solvers.solution import Status
-from solvers.table import TABLE
+from solvers.table import TABLE, first_problem
 
 Result = dict[str, Any]
 
@@ -54,7 +54,8 @@ def _solver_result(trial: Trial, method: str) -> Result:
             return _result(play_entrant(entrant, test), test)
         if stored := shipped.find(trial.preset, method, trial.number, test):
             return _result(stored, test) | {"shipped": True}
-        if (solve_cached := problem_of(test).solve_cached) and not TABLE[method].reads_scenario:
+        solve_cached = problem_of(test).solve_cached
+        if solve_cached and not TABLE[method][first_problem(method)].reads_scenario:
             return _result(solve_cached(method, test), test)
         played = play_cached(method, trial.scenario_content, test, lambda: play_entrant(entrant, test))
         return _result(played, test)

@@ -10,10 +10,8 @@ from dpe_gym import Allocation, Episode, Instance
 from dpe_gym.model.episode import Playback
 from dpe_gym.model.migration import transfer_s
 from dpe_gym.model.rollout import slots_of
-from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import interruptible
-from solvers.optimal.budget import limit_reached, new_budget
+from solvers.optimal.budget import limit_reached
 from solvers.optimal.sharing import share_exactly
 from solvers.planning.horizon import horizon_of
 from solvers.planning.search import Search, Stage
@@ -72,25 +70,9 @@ class ServerPlan:
         raise ValueError("the plan has fewer slots than the episode")
 
 
-@interruptible()
-def hindsight(
-    episode: Episode, *, gap: float = 2e-3, work_limit: int | None = None, time_limit: float | None = None
-) -> Plan:
-    """Plan with knowledge of the whole episode. This is a yardstick, not a policy.
-
-    The bound comes from Lagrangian relaxation: prices for each server and slot decouple the problem by user.
-    docs/hindsight.md has the method. A first bound and a first plan are finished whatever the limits.
-
-    Args:
-        episode: the slots to plan.
-        gap: stop once the bound exceeds the plan's DPE by at most this fraction of its server DPE.
-        work_limit: stop after this many evaluations of a link's response to prices. None sets no limit, and
-            the search then ends by itself.
-        time_limit: stop after this many seconds. None sets no limit.
-    """
+def plan_episode(episode: Episode, gap: float, budget: Floats) -> Plan:
+    """`solvers.hindsight` for an episode. docs/hindsight.md has the method."""
     began, playback = time.perf_counter(), Playback(episode)
-    gap = checks.number("gap", gap, checks.NON_NEGATIVE)
-    budget = new_budget(_limit("work_limit", work_limit), _limit("time_limit", time_limit))
     transfer = transfer_s(episode.state_bits, episode.link_bps)
     horizon = horizon_of(playback.instance, episode.gain, episode.data_bits, transfer, episode.slot_s)
     search = Search(horizon, np.zeros_like(transfer), budget)
@@ -108,10 +90,6 @@ def hindsight(
     return Plan(
         tuple(allocations), local + remote, local, remote, local * (1 + 1e-13) + bound, status, seconds
     )
-
-
-def _limit(name: str, value: float | None) -> float:
-    return math.inf if value is None else checks.number(name, value, checks.NON_NEGATIVE)
 
 
 def _run(search: Search, gap: float, small: bool, budget: Floats) -> None:

@@ -26,7 +26,7 @@ def decisions(method, episode, count, scenario="festival"):
     return found
 
 
-@pytest.mark.parametrize("method", TABLE)
+@pytest.mark.parametrize("method", [name for name, row in TABLE.items() if "mobility" in row])
 def test_no_decision_changes_with_the_future(method):
     scenario = load_scenario("festival", n_users=5, n_servers=2, episode_length=8)
     episode, other = scenario.sample_episode(0), scenario.sample_episode(1)

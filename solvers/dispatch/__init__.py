@@ -1,0 +1,1 @@
+"""The bound, the plan and the rules for workloads of tasks."""
