@@ -32,13 +32,14 @@ def bench(
             "LABEL=A+B reports training seeds together. By default, all that ship."
         ),
     ] = None,
-    tests: Annotated[Path | None, Option(help="A folder of your own instances or episodes, as JSON.")] = None,
+    tests: Annotated[Path | None, Option(help="A folder of your own tests, as JSON files.")] = None,
     instances: Annotated[
         int | None,
         count(
             "--instances",
             "--episodes",
-            help_text="How many tests; by default 200 instances or 20 episodes, fewer if large.",
+            "--workloads",
+            help_text="How many tests; by default 200 instances or 20 of the others, fewer if large.",
         ),
     ] = None,
     out: Annotated[Path | None, Option(help="A run with the same settings carries on here.")] = None,
@@ -49,7 +50,7 @@ def bench(
     trust_pickle: TrustPickle = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Compare methods on the same test instances or episodes."""
+    """Compare methods on the same test instances, episodes or workloads."""
     if scenario is None and tests is None:
         scenario = default_preset(fields)
     elif scenario is None and fields:

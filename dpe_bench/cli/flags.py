@@ -16,12 +16,14 @@ from dpe_bench.methods.importing import import_module
 from dpe_bench.reports.tables import printable
 from dpe_gym import Scenario
 from dpe_gym.readers.loading import read_scenario
-from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
+from dpe_gym.scenarios.parameters import MOBILITY_FIELDS, TASK_FIELDS
 from dpe_gym.scenarios.presets import PRESETS
 from dpe_gym.support import files
 
 SCENARIO_HELP = f"A preset ({', '.join(PRESETS)}) or a TOML file."
-DEFAULT_HELP = "By default paper, or commute with --traces, --movement or --state-bits."
+DEFAULT_HELP = (
+    "By default paper; commute with --traces, --movement or --state-bits; sensors with a task field."
+)
 Jobs = Annotated[int, Option(help="Worker processes; -1 for one on each core.")]
 Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run left in --out.")]
@@ -99,6 +101,8 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def default_preset(fields: dict[str, Any]) -> str:
+    if fields.keys() & TASK_FIELDS:
+        return "sensors"
     return "commute" if fields.keys() & {"traces_file", *MOBILITY_FIELDS} else "paper"
 
 

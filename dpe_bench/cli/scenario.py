@@ -12,12 +12,12 @@ from dpe_gym.model.network import specs
 from dpe_gym.readers.cells.units import UNITS
 from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
 from dpe_gym.scenarios.presets import PRESETS
-from dpe_gym.scenarios.problems import MOBILITY, STATIC
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS
 from dpe_gym.support import checks
 
 _EXAMPLE_DATA_BITS = 8e6
 _SHOWN_UNITS = {
-    "Hz": ("GHz", "MHz"),
+    "Hz": ("GHz", "MHz", "Hz"),
     "W": ("W",),
     "bit": ("MB", "KB"),
     "bps": ("Mbps",),
@@ -58,9 +58,19 @@ _TRACES = """\
 # movement = "{movement}"  # waypoints, street_grid, gauss_markov, or a model that you register
 # traces_file = "cars.xml"  # recorded movement, in place of the waypoints, speeds and sessions below
 """
-_FILES = {STATIC: _GAINS, MOBILITY: _TRACES}
+_TASKS = """
+# Tasks. A server is server_units equal units, of which a task takes one of unit_sizes.
+# server_units = {scenario.server_units}
+# unit_sizes = {unit_sizes}
+# task_classes = {classes}  # name, share, utility and deadline in seconds
+"""
+_FILES = {STATIC: _GAINS, MOBILITY: _TRACES, TASKS: _TRACES + _TASKS}
 _MOVING = [field for field in MOBILITY_FIELDS if field not in ("movement", "traces", "max_gap_s")]
-_OWN_SECTIONS = {STATIC: {}, MOBILITY: {"Movement, sessions and migration.": _MOVING}}
+_OWN_SECTIONS = {
+    STATIC: {},
+    MOBILITY: {"Movement, sessions and migration.": _MOVING},
+    TASKS: {"Movement and sessions.": _MOVING},
+}
 
 
 def print_scenario(name: Annotated[str, Argument(help=f"{', '.join(PRESETS)}.")] = "paper") -> None:
@@ -73,7 +83,12 @@ def scenario_text(name: str) -> str:
     scenario = load_scenario(name)
     head = _HEAD.format(name=name, scenario=scenario, channel=scenario.channel or "path_loss") + _FILES[
         scenario.problem
-    ].format(movement=scenario.movement or "waypoints")
+    ].format(
+        scenario=scenario,
+        movement=scenario.movement or "waypoints",
+        unit_sizes=json.dumps(scenario.unit_sizes),
+        classes=json.dumps(scenario.task_classes),
+    )
     lines = [head.rstrip()]
     for heading, fields in _OWN_SECTIONS[scenario.problem].items():
         lines += _section(heading, fields, scenario)

@@ -1,4 +1,4 @@
-"""`dpe solve`: one method on one instance or episode."""
+"""`dpe solve`: one method on one instance, episode or workload."""
 
 import contextlib
 import json
@@ -31,7 +31,7 @@ from dpe_bench.reports.tables import duration
 from dpe_bench.running.given_tests import read_test
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.scenarios.placement import data_limits
-from dpe_gym.scenarios.problems import STATIC
+from dpe_gym.scenarios.problems import MOBILITY, STATIC
 from dpe_gym.support import checks, files
 from solvers.methods import option_names
 
@@ -40,16 +40,18 @@ from solvers.methods import option_names
 def solve(
     fields: dict[str, Any],
     instance: Annotated[
-        Path | None, Argument(help="An instance or an episode as JSON.", show_default=False)
+        Path | None, Argument(help="An instance, an episode or a workload as JSON.", show_default=False)
     ] = None,
     scenario: Annotated[
         str | None,
         Option(help=f"{SCENARIO_HELP} {DEFAULT_HELP} With a JSON file: the one that a policy was made for."),
     ] = None,
-    seed: Annotated[int, Option(help="Draws the instance or episode, and seeds a random method.")] = 0,
+    seed: Annotated[
+        int, Option(help="Draws the instance, episode or workload, and seeds a random method.")
+    ] = 0,
     method: Annotated[
         str | None,
-        Option(help="Any one method that bench takes. By default optimal, or hindsight for an episode."),
+        Option(help="Any one method that bench takes. By default optimal for an instance, else hindsight."),
     ] = None,
     gap: Annotated[float | None, Option(help="optimal or hindsight stops at this certified gap.")] = None,
     time_limit: Annotated[float | None, Option(help="optimal stops after this many seconds.")] = None,
@@ -61,7 +63,7 @@ def solve(
     trust_pickle: TrustPickle = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Solve one instance, or plan one episode."""
+    """Solve one instance, or plan one episode or workload."""
     if instance is not None and fields:
         raise ValueError(f"{instance} is whole as it is; leave out the flags that set {', '.join(fields)}")
     with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
@@ -99,10 +101,10 @@ def _scenario_of(test: Test, path: Path, named: str | None) -> Scenario:
         raise ValueError(
             f"{path} has {test.n_users} users x {test.n_servers} servers; scenario {named!r} does not"
         )
-    # An instance can also be one slot of another problem's episode.
-    if problem.kind not in (STATIC, scenario.problem):
+    is_a_slot = (problem.kind, scenario.problem) == (STATIC, MOBILITY)
+    if problem.kind is not scenario.problem and not is_a_slot:
         raise ValueError(
-            f"{path} is an {problem.wording.test}; scenario {named!r} must be a {problem.kind} scenario"
+            f"{path} holds one {problem.wording.test}; scenario {named!r} must be a {problem.kind} scenario"
         )
     return scenario
 
@@ -162,7 +164,11 @@ def _describe(test: Test, method: str, played: Played, document: dict[str, Any])
         f"DPE {dpe:.4f} = local {local_dpe:.4f} + server {server_dpe:.4f}{after_dpe}",
     ]
     if (bound := document["upper_bound"]) is not None:
-        gap = f", a certified gap of {(bound - dpe) / server_dpe:.4%} of the server DPE" if server_dpe else ""
+        yardstick = problem_of(test).yardstick
+        scale = document[yardstick.scale]
+        gap = (
+            f", a certified gap of {(bound - dpe) / scale:.4%} of the {yardstick.scale_name}" if scale else ""
+        )
         lines.append(f"upper bound {bound:.4f}{gap}")
     return "\n".join([*lines, last_line])
 

@@ -25,6 +25,8 @@ METHODS = {
     **dict.fromkeys(("paper", "hotspot", "mixed", "city"), _STATIC),
     **dict.fromkeys(("commute", "festival", "streets"), (*_MOBILE, "daur")),
     "metro": _MOBILE,
+    **dict.fromkeys(("sensors", "stadium"), ("hindsight", "lookahead", "daur")),
+    "district": ("hindsight", "lookahead"),
 }
 
 
@@ -33,7 +35,9 @@ def ship(preset: str, method: str) -> None:
     tests, entries = suite(scenario), plans.read_entries(path)
     with progress_bar(f"{method} on {preset}", len(tests), len(entries)) as bar:
         for test in tests[len(entries) :]:
-            entry = plans.entry_of(_play(method, scenario, test), None if method in _MOBILE else np.float32)
+            entry = plans.entry_of(_play(method, scenario, test), test)
+            if (ratios := entry.pop("ratios", None)) is not None and method not in _MOBILE:
+                entry["ratios"] = ratios.astype(np.float32)
             if plans.replay(entry, test) is None:
                 raise RuntimeError(f"as it would be stored, the plan of {method} earns something else")
             entries.append(entry)

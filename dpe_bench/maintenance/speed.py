@@ -190,6 +190,34 @@ def _plan(n_slots: int) -> float:
     return _medians(lambda index: solvers.hindsight(episodes[index]), repeats=len(episodes))[0]
 
 
+def tasks() -> Iterator[Line]:
+    for what, make, steps, target in (("gym.make", gym.make, 6_400, 1), ("1,024 envs", _batch, 1_100, 0.15)):
+        pair = make("DPETasks-v0"), make("CartPole-v1")
+        yield _step_race(f"sensors over CartPole-v1, {what}", *pair, steps, target, repeats=7)
+    episodes = [load_scenario("commute").sample_episode(seed) for seed in range(3)]
+    solvers.hindsight(episodes[0])
+    for name in ("sensors", "stadium"):
+        yield _workload_race(name, episodes)
+    yield from _growth("hindsight on 160 over 16 slots of sensors", _plan_tasks, 16, 15)
+
+
+def _workload_race(name: str, episodes: list[Episode]) -> Line:
+    workloads = [load_scenario(name).sample_workload(seed) for seed in range(len(episodes))]
+    slow, fast = _medians(
+        lambda index: solvers.hindsight(workloads[index]),
+        lambda index: solvers.hindsight(episodes[index]),
+        repeats=len(episodes),
+    )
+    what = f"time, hindsight on {name} over commute"
+    return Line(what, f"{duration(slow)} and {duration(fast)}", slow / fast, 30, at_least=False)
+
+
+def _plan_tasks(n_slots: int) -> float:
+    solvers.hindsight(load_scenario("sensors", episode_length=1).sample_workload(0))
+    workload = load_scenario("sensors", episode_length=n_slots).sample_workload(0)
+    return _medians(lambda _: solvers.hindsight(workload), repeats=1)[0]
+
+
 def gnn_mobile() -> Iterator[Line]:
     import agents
 
@@ -295,7 +323,7 @@ def traces() -> Iterator[Line]:
 
 PARTS = {
     part.__name__: part
-    for part in (envs, mobility, worlds, daur, optimal, hindsight, gnn, gnn_mobile, scaling, traces)
+    for part in (envs, mobility, worlds, daur, optimal, hindsight, tasks, gnn, gnn_mobile, scaling, traces)
 }
 
 

@@ -22,14 +22,16 @@ class Actor:
         self._takes_any_keyword = self._is_model and has_options
         self._state: Any = None
         self._starts = True
+        self.takes_masks = getattr(source, "takes_masks", "action_masks" in self._parameters)
         self.bounds = _other_bounds(getattr(source, "action_space", None))
 
     def reset(self) -> None:
         self._state, self._starts = None, True
         reset_if_able(self._source)
 
-    def __call__(self, observation: Any) -> Any:
-        action = self._call(observation, **self._keywords())
+    def __call__(self, observation: Any, action_masks: Any = None) -> Any:
+        masks = {"action_masks": action_masks} if self.takes_masks and action_masks is not None else {}
+        action = self._call(observation, **self._keywords(), **masks)
         self._starts = False
         if _is_action_and_state(action):
             action, self._state = action

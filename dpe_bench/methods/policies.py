@@ -1,4 +1,4 @@
-"""From a user's function or object to a policy, which has `allocate` and `reset`."""
+"""From a user's function or object to a policy, which has `reset`, and `allocate` or `dispatch`."""
 
 import dataclasses
 import inspect
@@ -10,12 +10,12 @@ from gymnasium import spaces
 
 from dpe_bench.methods.actors import Actor
 from dpe_bench.methods.zips import ZippedModel
-from dpe_gym import Allocation, Instance, Scenario
-from dpe_gym.envs import coding, observations
-from dpe_gym.scenarios.problems import MOBILITY, STATIC
+from dpe_gym import Allocation, Decision, Instance, Scenario
+from dpe_gym.envs import coding, observations, task_observations
+from dpe_gym.model.workload import count_actions
+from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS
 from dpe_gym.support import checks
 from solvers.optimal.sharing import share_exactly
-from solvers.policies import Policy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +45,7 @@ class ObservingPolicy:
         self._scenario, self.per_user, self.picks_servers = scenario, per_user, False
         for source in {id(source): source for source in sources}.values():
             _check_kind(source)
-            _check_spaces(source, scenario, per_user)
+            self._check_spaces(source)
         self._actors = [Actor(source) for source in sources]
         self.remarks = _remarks(sources[0], self._actors[0], scenario, per_user)
         self.is_normalised = isinstance(sources[0], ZippedModel) and sources[0].normaliser is not None
@@ -60,6 +60,9 @@ class ObservingPolicy:
             self.picks_servers = True
             return share_exactly(instance, checks.indices("server", action, instance.n_servers))
         return coding.decode(instance, action)
+
+    def _check_spaces(self, source: Any) -> None:
+        _check_spaces(source, self._scenario, self.per_user)
 
     def _act(self, observation: Any) -> Any:
         if not self.per_user:
@@ -79,18 +82,55 @@ class ObservingPolicy:
         return np.concatenate(actions)
 
 
-def as_policy(source: Any, scenario: Scenario) -> Policy:
+class ObservingDispatcher(ObservingPolicy):
+    """Plays tasks by observation and action. What has a parameter `action_masks` gets the masks too."""
+
+    def dispatch(self, decision: Decision) -> Any:
+        action = self._actors[0](task_observations.observe(decision, self._scenario), decision.action_mask)
+        return action.item() if isinstance(action, np.ndarray) and action.size == 1 else action
+
+    def _check_spaces(self, source: Any) -> None:
+        scenario = self._scenario
+        if self.per_user:
+            raise ValueError(f"it decides per user, but in {scenario.problem.env_id} a step is one task")
+        shape, actions = (
+            _observation_shape(scenario, False),
+            count_actions(scenario.n_servers, scenario.unit_sizes),
+        )
+        own_shape = getattr(getattr(source, "observation_space", None), "shape", shape)
+        own_actions = getattr(source, "action_space", spaces.Discrete(actions))
+        if own_shape != shape or getattr(own_actions, "n", None) != actions:
+            raise ValueError(
+                f"its observation has shape {own_shape} and its actions are {own_actions}; "
+                f"{scenario.n_servers} servers need {shape} and Discrete({actions}) "
+                f"in {scenario.problem.env_id}"
+            )
+
+
+# For each problem, the method of a policy that decides for itself, and the class that plays all others.
+_PLAYED_BY = {
+    STATIC: ("allocate", ObservingPolicy),
+    MOBILITY: ("allocate", ObservingPolicy),
+    TASKS: ("dispatch", ObservingDispatcher),
+}
+
+
+def as_policy(source: Any, scenario: Scenario) -> Any:
     """Refuses what can be told beforehand not to work."""
+    method, observing = _PLAYED_BY[scenario.problem]
     if isinstance(source, PerUser):
-        return ObservingPolicy(_for_each_user(source.act, scenario.n_users), scenario, per_user=True)
+        return observing(_for_each_user(source.act, scenario.n_users), scenario, per_user=True)
     if hasattr(source, "check_size") and not inspect.isclass(source):
         source.check_size(scenario.n_users, scenario.n_servers)
-    if hasattr(source, "allocate") and not inspect.isclass(source):
+    if hasattr(source, method) and not inspect.isclass(source):
         # Our agents observe through a scenario, which must be the one played, whatever they were loaded for.
         return (
             source.observing(scenario) if hasattr(source, "observing") and hasattr(source, "algo") else source
         )
-    return ObservingPolicy([source], scenario, per_user=False)
+    for other in {"allocate", "dispatch"} - {method}:
+        if hasattr(source, other) and not inspect.isclass(source):
+            raise ValueError(f"it has {other}, and {scenario.problem.env_id} needs {method}")
+    return observing([source], scenario, per_user=False)
 
 
 def _for_each_user(act: Any, n_users: int) -> list[Any]:
@@ -115,6 +155,8 @@ def _names_servers(action: Any, n_users: int) -> bool:
 
 
 def _observation_shape(scenario: Scenario, per_user: bool) -> tuple[int, ...]:
+    if scenario.problem is TASKS:
+        return task_observations.observation_shape(scenario)
     entries = observations.entries_per_user(scenario.n_servers, scenario.mobile)
     return (entries if per_user else entries * scenario.n_users,)
 
@@ -126,10 +168,11 @@ def _action_space(scenario: Scenario, per_user: bool) -> spaces.Box:
 def zip_policy(model: ZippedModel, scenario: Scenario) -> ObservingPolicy:
     """Its action tells whether it plays one user, whose stack can be as long as the whole observation."""
     one_users_actions = (), _action_space(scenario, per_user=True).shape
-    per_user = scenario.n_users > 1 and model.action_space.shape in one_users_actions
+    method, observing = _PLAYED_BY[scenario.problem]
+    per_user = method == "allocate" and scenario.n_users > 1 and model.action_space.shape in one_users_actions
     if (n_frames := _n_frames(model, scenario, per_user)) > 1:
         model = model.with_frames(n_frames)
-    return ObservingPolicy([model] * (scenario.n_users if per_user else 1), scenario, per_user=per_user)
+    return observing([model] * (scenario.n_users if per_user else 1), scenario, per_user=per_user)
 
 
 def _n_frames(model: ZippedModel, scenario: Scenario, per_user: bool) -> int:
@@ -158,7 +201,7 @@ def _check_kind(source: Any) -> None:
     if inspect.isclass(source) or not (callable(source) or hasattr(source, "predict")):
         raise ValueError(
             f"it is a {type(source).__name__}; a method must be a name, a path, a function from "
-            "observation to action, or an object with predict or allocate"
+            "observation to action, or an object with predict, allocate or dispatch"
         )
 
 
@@ -194,9 +237,11 @@ def _remarks(source: Any, actor: Actor, scenario: Scenario, per_user: bool) -> l
             f"acts from {low.min():g} to {high.max():g}, which is mapped to the env's -1 to 1 "
             "as by RescaleAction"
         )
+    if actor.takes_masks and scenario.problem is TASKS:
+        remarks.append("is given the action masks")
     if isinstance(source, ZippedModel) and source.n_frames > 1:
         remarks.append(f"gets its last {source.n_frames} observations, stacked as by VecFrameStack")
-    if _lacks_normaliser(source, scenario, per_user) or _expects_other_observations(source):
+    if _lacks_normaliser(source, scenario, per_user) or _expects_other_observations(source, scenario):
         remarks.append("seems trained on observations that a wrapper changed, but gets the env's own")
     return remarks
 
@@ -206,27 +251,35 @@ def _lacks_normaliser(source: Any, scenario: Scenario, per_user: bool) -> bool:
     if not isinstance(source, ZippedModel) or source.normaliser or source.last_observations is None:
         return False
     frames = source.last_observations.reshape(-1, *_observation_shape(scenario, per_user))
-    blocks = observations.user_blocks(frames, 1 if per_user else scenario.n_users, scenario.mobile)
-    return _IS_IMPOSSIBLE[scenario.problem](blocks)
+    return _IS_IMPOSSIBLE[scenario.problem](frames, 1 if per_user else scenario.n_users)
 
 
-def _has_impossible_data(blocks: coding.Floats32) -> bool:
-    data_sizes = blocks[..., -1]
+def _has_impossible_data(frames: coding.Floats32, n_users: int) -> bool:
+    data_sizes = frames[:, -n_users:]
     return bool(np.any(np.abs(data_sizes) > 1))
 
 
-def _has_negative_delay_or_load(blocks: coding.Floats32) -> bool:
-    names = observations.PER_SERVER
+def _has_negative_delay_or_load(frames: coding.Floats32, n_users: int) -> bool:
+    names, blocks = observations.PER_SERVER, observations.user_blocks(frames, n_users, mobile=True)
     links = blocks[..., : -len(observations.OWN)].reshape(-1, len(names))
     return bool(np.any(links[:, [names.index("migration_delay"), names.index("load")]] < 0))
 
 
-_IS_IMPOSSIBLE = {STATIC: _has_impossible_data, MOBILITY: _has_negative_delay_or_load}
+def _has_negative_entry(frames: coding.Floats32, n_users: int) -> bool:
+    return bool(np.any(frames < 0))
 
 
-def _expects_other_observations(source: Any) -> bool:
+_IS_IMPOSSIBLE = {
+    STATIC: _has_impossible_data,
+    MOBILITY: _has_negative_delay_or_load,
+    TASKS: _has_negative_entry,
+}
+_HIGHEST = dict.fromkeys((STATIC, MOBILITY), observations.OBSERVATION_LIMIT) | {TASKS: task_observations.HIGH}
+
+
+def _expects_other_observations(source: Any, scenario: Scenario) -> bool:
     normaliser = getattr(source, "get_vec_normalize_env", lambda: None)()
     if normaliser is not None and normaliser.norm_obs:
         return True
     space = getattr(source, "observation_space", None)
-    return isinstance(space, spaces.Box) and bool(np.any(space.high != observations.OBSERVATION_LIMIT))
+    return isinstance(space, spaces.Box) and bool(np.any(space.high != _HIGHEST[scenario.problem]))

@@ -2,6 +2,7 @@
 
 import copy
 import importlib
+import inspect
 import json
 import pickle
 import warnings
@@ -90,6 +91,7 @@ class ZippedModel:
             self.normaliser: Any = None if normalisation is None else _load_normaliser(normalisation)
         self.observation_space, self.action_space = self._model.observation_space, self._model.action_space
         self.last_observations, self.n_frames = self._model._last_obs, 1
+        self.takes_masks = "action_masks" in inspect.signature(self._model.predict).parameters
 
     def with_frames(self, n_frames: int) -> "ZippedModel":
         """The model that takes single observations, and stacks them itself."""
@@ -98,7 +100,7 @@ class ZippedModel:
         stacking.observation_space = spaces.Box(whole.low[::n_frames], whole.high[::n_frames])
         return stacking
 
-    def predict(self, observation: Any, state: Any, episode_start: Any) -> Any:
+    def predict(self, observation: Any, state: Any, episode_start: Any, action_masks: Any = None) -> Any:
         """The stack is part of `state`, so that users who share the model each have their own."""
         stack, memory = state or (np.zeros(self.n_frames * len(observation), np.float32), None)
         # The size of its statistics tells whether VecNormalize was inside or outside VecFrameStack.
@@ -108,7 +110,8 @@ class ZippedModel:
         seen = stack = np.concatenate([stack[len(observation) :], observation])
         if self.normaliser and not is_inside:
             seen = self.normaliser.normalize_obs(stack)
-        action, memory = self._model.predict(seen, memory, episode_start, deterministic=True)
+        masks = {"action_masks": action_masks} if self.takes_masks else {}
+        action, memory = self._model.predict(seen, memory, episode_start, deterministic=True, **masks)
         return action, (stack, memory)
 
 
@@ -119,6 +122,8 @@ def _load_model(path: Path) -> Any:
         with zipfile.ZipFile(path) as archive:
             settings = json.loads(archive.read("data"))
         known = [home for setting, home in _ALGORITHM_BY_SETTING.items() if setting in settings]
+        if "Maskable" in str([settings.get("policy_class"), settings.get("rollout_buffer_class")]):
+            known = [("sb3_contrib", "MaskablePPO")]
         package, name = known[0] if known else ("stable_baselines3", "PPO")
         algorithm = getattr(importlib.import_module(package), name)
         # With a seed, SB3 reseeds every global generator. Its first weights are drawn from torch's.
@@ -130,7 +135,7 @@ def _load_model(path: Path) -> Any:
         ) from None
     except Exception as error:
         raise ValueError(
-            "not a model of PPO, A2C, SAC, TD3, DDPG, DQN, RecurrentPPO, TQC or TRPO "
+            "not a model of PPO, A2C, SAC, TD3, DDPG, DQN, MaskablePPO, RecurrentPPO, TQC or TRPO "
             f"({type(error).__name__}: {error})"
         ) from None
 

@@ -1,10 +1,10 @@
 """How each problem's tests are drawn, played and bounded, and which columns it reports."""
 
-from dpe_bench.problems import mobility, static
+from dpe_bench.problems import mobility, static, tasks
 from dpe_bench.problems.playing import Test
 from dpe_bench.problems.problem import Problem
 
-PROBLEMS = {problem.kind: problem for problem in (static.PROBLEM, mobility.PROBLEM)}
+PROBLEMS = {problem.kind: problem for problem in (static.PROBLEM, mobility.PROBLEM, tasks.PROBLEM)}
 
 
 def problem_of(test: Test) -> Problem:

@@ -1,19 +1,27 @@
 """DPEMobility-v0: a test is an episode, and `hindsight` bounds it."""
 
 import functools
-import inspect
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 import solvers
-from dpe_bench.problems.playing import TERMS, Played, play, user_rows
+from dpe_bench.problems.playing import (
+    TERMS,
+    Played,
+    allocations_of,
+    check_hindsight_options,
+    plan_of,
+    play,
+    replay,
+    user_rows,
+)
 from dpe_bench.problems.problem import Column, Outputs, Problem, Row, Wording
 from dpe_gym import Episode, Scenario, evaluate_episode, load_scenario
 from dpe_gym.model.rollout import Replay
 from dpe_gym.scenarios.problems import MOBILITY
-from dpe_gym.support import checks, files
+from dpe_gym.support import files
 
 
 def _scenario_for(episode: Episode, name: str) -> Scenario:
@@ -27,11 +35,13 @@ def _play(policy: solvers.Policy, episode: Episode) -> Played:
 
 
 def _hindsight(episode: Episode, **options: Any) -> Played:
-    checks.all_of("hindsight option", options, list(inspect.signature(solvers.hindsight).parameters)[1:])
+    check_hindsight_options(options)
     _warm_up()
     best = solvers.hindsight(episode, **options)
-    slots = play(Replay(best.allocations), episode).slots
-    return Played(slots, best.status, best.seconds / len(slots), best.upper_bound / len(slots))
+    played, n_slots = play(Replay(best.allocations), episode), episode.n_slots
+    return played._replace(
+        status=best.status, seconds=best.seconds / n_slots, upper_bound=best.upper_bound / n_slots
+    )
 
 
 @functools.cache
@@ -42,7 +52,7 @@ def _warm_up() -> None:
 
 def _moved(episode: Episode, played: Played) -> np.ndarray:
     """(T, N), true where a user changes its server."""
-    servers = [episode.first_server, *(allocation.server for allocation in played.allocations)]
+    servers = [episode.first_server, *(allocation.server for allocation in allocations_of(played))]
     return np.diff(servers, axis=0) != 0
 
 
@@ -51,7 +61,7 @@ def _measure(episode: Episode, played: Played | None) -> Row:
         return {"migrations": 0, "slot_dpe": [0.0] * episode.n_slots}
     return {
         "migrations": int(_moved(episode, played).sum()),
-        "slot_dpe": [round(slot.dpe, 6) for slot in played.slots],
+        "slot_dpe": [round(slot.dpe, 6) for slot in played.record],
     }
 
 
@@ -71,8 +81,8 @@ def _document(episode: Episode, played: Played) -> Row:
     """The DPE, its bound and the time are sums over the slots."""
     return {
         "format": files.FORMAT,
-        "allocations": [allocation.to_dict() for allocation in played.allocations],
-        **{term: sum(getattr(slot, term) for slot in played.slots) for term in TERMS},
+        "allocations": [allocation.to_dict() for allocation in allocations_of(played)],
+        **{term: sum(getattr(slot, term) for slot in played.record) for term in TERMS},
         "upper_bound": None if played.upper_bound is None else played.upper_bound * episode.n_slots,
         "status": played.status,
         "migrations": int(_moved(episode, played).sum()),
@@ -87,7 +97,7 @@ def _lines(episode: Episode, played: Played) -> tuple[str, str, str]:
 
 
 def _table(episode: Episode, played: Played) -> list[Row]:
-    allocations, moved = played.allocations, _moved(episode, played)
+    allocations, moved = allocations_of(played), _moved(episode, played)
     return [
         {"slot": slot, **row, "migrated": int(moved[slot, user])}
         for slot, result in enumerate(evaluate_episode(episode, allocations))
@@ -98,7 +108,7 @@ def _table(episode: Episode, played: Played) -> list[Row]:
 def _map(episode: Episode, played: Played) -> bytes:
     from dpe_gym.envs.animation import animated_map  # loads matplotlib
 
-    return animated_map(episode, played.allocations)
+    return animated_map(episode, allocations_of(played))
 
 
 PROBLEM = Problem(
@@ -109,12 +119,14 @@ PROBLEM = Problem(
     scenario_for=_scenario_for,
     common_fields=("n_users", "n_servers", "slot_s"),
     play=_play,
-    decisions=lambda scenario: scenario.episode_length,
+    plan_of=plan_of,
+    replay=replay,
+    daur_runs=lambda scenario: scenario.episode_length,
     reference="hindsight",
     oracles={"hindsight": _hindsight},
     rivals=("lookahead",),
     daur_when_large=False,
-    columns=(Column("migrations", "migrations_per_user", "migrations per user"),),
+    columns=(Column("migrations", "migrations_per_user", "migrations per user", "{:.2f}", per_user=True),),
     measure=_measure,
     wording=Wording(
         test="episode",

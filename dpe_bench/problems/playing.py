@@ -1,33 +1,75 @@
 """Playing a test, with each decision timed. An instance is an episode of one slot."""
 
 import collections
+import inspect
 import time
+from statistics import fmean
 from typing import Any, NamedTuple
 
-from dpe_gym import Allocation, Episode, Evaluation, Instance, rollout
-from dpe_gym.model.allocation import RATIOS
-from dpe_gym.model.rollout import reset_if_able
+import numpy as np
+
+from dpe_gym import Allocation, Episode, Evaluation, Instance, Workload, rollout
+from dpe_gym.model.allocation import RATIOS, stacked_ratios
+from dpe_gym.model.rollout import Replay, reset_if_able
+from dpe_gym.support import checks
 from dpe_gym.support.jit import interruptible
-from solvers import Policy, Solution
+from solvers import Policy, Solution, hindsight
 from solvers.methods import warm_up
+from solvers.planning.hindsight import ServerPlan
 from solvers.policies import SolverPolicy
 from solvers.solution import Outcome, Status, solution_of
 
-Test = Instance | Episode
+Test = Instance | Episode | Workload
+# A method's decisions on a test, as arrays to store.
+Plan = dict[str, Any]
 TERMS = ("dpe", "local_dpe", "server_dpe")
 
 
 class Played(NamedTuple):
-    """Each slot's scored allocation. `seconds` and `upper_bound` are means for a slot."""
+    """How a method did on a test.
 
-    slots: list[Solution]
+    Attributes:
+        terms: a value for each of TERMS. Like `upper_bound`, it is the mean slot's or the workload's.
+        seconds: the mean for a decision.
+        record: each slot's Solution, or a workload's evaluation.
+    """
+
+    terms: dict[str, float]
     status: Status
     seconds: float
     upper_bound: float | None
+    n_decisions: int
+    record: Any
 
-    @property
-    def allocations(self) -> list[Allocation]:
-        return [slot.allocation for slot in self.slots]
+
+def played_as(slots: list[Solution]) -> Played:
+    """The status is the commonest bad one, if any slot has one. The bound is the first slot's."""
+    statuses = collections.Counter(slot.status for slot in slots)
+    troubles = [status for status, _ in statuses.most_common() if not status.good]
+    terms = {term: fmean(getattr(slot, term) for slot in slots) for term in TERMS}
+    status, seconds = troubles[0] if troubles else slots[0].status, fmean(slot.seconds for slot in slots)
+    return Played(terms, status, seconds, slots[0].upper_bound, len(slots), slots)
+
+
+def allocations_of(played: Played) -> list[Allocation]:
+    return [slot.allocation for slot in played.record]
+
+
+def plan_of(played: Played) -> Plan:
+    allocations = allocations_of(played)
+    return {
+        "server": np.array([allocation.server for allocation in allocations], np.uint16),
+        "ratios": np.array([stacked_ratios(allocation) for allocation in allocations]),
+    }
+
+
+def replay(plan: Plan, test: Instance | Episode) -> Played:
+    """A plan without ratios has its resources shared exactly."""
+    servers = plan["server"].astype(np.int64)
+    if "ratios" not in plan:
+        return play(ServerPlan(servers), test)
+    slots = zip(servers, plan["ratios"], strict=True)
+    return play(Replay(Allocation(server, *ratios) for server, ratios in slots), test)
 
 
 class _Timed:
@@ -55,21 +97,18 @@ class _Timed:
 
 
 @interruptible()
-def play(policy: Policy, test: Test) -> Played:
-    """The status is the commonest bad one, if any slot has one. The bound is the first slot's."""
+def play(policy: Policy, test: Instance | Episode) -> Played:
     timed = _Timed(policy)
     results = rollout(timed, test)
-    slots = [
-        solution_of(outcome, result, seconds)
-        for (outcome, seconds), result in zip(timed.decisions, results, strict=True)
-    ]
-    statuses = collections.Counter(slot.status for slot in slots)
-    troubles = [status for status, _ in statuses.most_common() if not status.good]
-    seconds = sum(slot.seconds for slot in slots) / len(slots)
-    return Played(slots, troubles[0] if troubles else slots[0].status, seconds, slots[0].upper_bound)
+    decisions = zip(timed.decisions, results, strict=True)
+    return played_as([solution_of(outcome, result, seconds) for (outcome, seconds), result in decisions])
 
 
-def user_rows(test: Test, allocation: Allocation, result: Evaluation) -> list[dict[str, Any]]:
+def check_hindsight_options(options: dict[str, Any]) -> None:
+    checks.all_of("hindsight option", options, list(inspect.signature(hindsight).parameters)[1:])
+
+
+def user_rows(test: Instance | Episode, allocation: Allocation, result: Evaluation) -> list[dict[str, Any]]:
     server = allocation.server.tolist()
     columns: dict[str, Any] = {"user": range(test.n_users), "server": server}
     if test.user_names:

@@ -4,10 +4,9 @@ import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
-from dpe_bench.problems.playing import Played, Test
+from dpe_bench.problems.playing import Plan, Played, Test
 from dpe_gym import Scenario
 from dpe_gym.scenarios.problems import ProblemKind
-from solvers import Policy
 
 # A scenario of more links than this is large: it has fewer tests, and DAUR may take too long on it.
 SMALL_LINKS = 1_000
@@ -17,11 +16,23 @@ Row = dict[str, Any]
 
 
 class Column(NamedTuple):
-    """A problem's own measure: a column of results.csv, whose mean for a user the table shows."""
+    """A problem's own measure: a column of results.csv, whose mean over the tests the table shows."""
 
     name: str
     summary_key: str
     heading: str
+    format: str
+    per_user: bool = False  # the mean is divided by the number of users
+
+
+class Yardstick(NamedTuple):
+    """score = 1 - (best - DPE) / scale, where the two are fields of the reference's result."""
+
+    best: str = "dpe"
+    scale: str = "server_dpe"
+    formula: str = "1 - ({0} DPE - DPE) / {0} server DPE"  # of the reference's name
+    best_name: str = "{0}"
+    scale_name: str = "server DPE"
 
 
 class Wording(NamedTuple):
@@ -54,12 +65,13 @@ class Problem:
         common_fields: those that methods read from the scenario, and in which given tests must agree.
         play: a policy's decisions on a test.
         solve_cached: a solver's play from the solvers' own cache, where a test is a single decision.
-        decisions: how many a test of this scenario takes.
+        plan_of, replay: from a played test to its decisions as arrays, and back.
+        daur_runs: how many instances DAUR solves on a test of this scenario.
         reference: the method that gives the certified bound, and that scores are measured against.
         oracles: methods that are given the whole test, and so are no policies.
         rivals: methods that the others are compared with, if they run.
         daur_when_large: whether DAUR is quick enough to run unasked on a large scenario.
-        measure: the values of `columns`, and any curves, for a played test or, with None, a failed one.
+        measure: the values of `columns`, and any curves or `classes`, for a played test. None is a failure.
     """
 
     kind: ProblemKind
@@ -68,10 +80,13 @@ class Problem:
     suite_sizes: tuple[int, int]
     scenario_for: Callable[[Any, str], Scenario]
     common_fields: tuple[str, ...] = ("n_users", "n_servers")
-    play: Callable[[Policy, Any], Played]
+    play: Callable[[Any, Any], Played]
+    plan_of: Callable[[Played], Plan]
+    replay: Callable[[Plan, Any], Played]
     solve_cached: Callable[[str, Any], Played] | None = None
-    decisions: Callable[[Scenario], int]
+    daur_runs: Callable[[Scenario], int]
     reference: str
+    yardstick: Yardstick = Yardstick()  # noqa: RUF009
     oracles: Mapping[str, Callable[..., Played]] = dataclasses.field(default_factory=dict)
     rivals: tuple[str, ...] = ()
     daur_when_large: bool = True

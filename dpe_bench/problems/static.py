@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpe_bench.problems.playing import Played, play, user_rows
+from dpe_bench.problems.playing import Played, plan_of, play, played_as, replay, user_rows
 from dpe_bench.problems.problem import Outputs, Problem, Row, Wording
 from dpe_gym import Instance, Scenario, evaluate, load_scenario
 from dpe_gym.scenarios.problems import STATIC
@@ -14,25 +14,24 @@ def _scenario_for(instance: Instance, name: str) -> Scenario:
 
 
 def _solve_cached(method: str, instance: Instance) -> Played:
-    solution = solve_cached(instance, method)
-    return Played([solution], solution.status, solution.seconds, solution.upper_bound)
+    return played_as([solve_cached(instance, method)])
 
 
 def _lines(instance: Instance, played: Played) -> tuple[str, str, str]:
-    counts = np.bincount(played.allocations[0].server, minlength=instance.n_servers)
+    counts = np.bincount(played.record[0].allocation.server, minlength=instance.n_servers)
     loads = " ".join(map(str, counts)) if len(counts) <= 20 else f"{counts.min()} to {counts.max()}"
     return "", "", f"users per server: {loads}"
 
 
 def _table(instance: Instance, played: Played) -> list[Row]:
-    return user_rows(instance, played.allocations[0], evaluate(instance, played.allocations[0]))
+    return user_rows(instance, played.record[0].allocation, evaluate(instance, played.record[0].allocation))
 
 
 def _map(instance: Instance, played: Played) -> bytes:
     from dpe_gym.envs import rendering  # loads matplotlib
 
     figure = rendering.new_figure()
-    rendering.draw(figure, instance, played.allocations[0])
+    rendering.draw(figure, instance, played.record[0].allocation)
     return rendering.png(figure)
 
 
@@ -43,8 +42,10 @@ PROBLEM = Problem(
     suite_sizes=(200, 20),
     scenario_for=_scenario_for,
     play=play,
+    plan_of=plan_of,
+    replay=replay,
     solve_cached=_solve_cached,
-    decisions=lambda scenario: 1,
+    daur_runs=lambda scenario: 1,
     reference="optimal",
     wording=Wording(
         test="instance",
@@ -61,7 +62,7 @@ PROBLEM = Problem(
             "solution": "solution.json",
             "test": "instance.json",
         },
-        document=lambda instance, played: played.slots[0].to_dict(),
+        document=lambda instance, played: played.record[0].to_dict(),
         lines=_lines,
         table=_table,
         picture=_map,

@@ -34,18 +34,19 @@ def benchmark(
 ) -> Results:
     """Run the methods on a scenario's tests, and compare them with the best possible and with DAUR.
 
-    The tests are instances, scored against `optimal`, or on a mobility scenario episodes, scored against
-    `hindsight`.
+    The tests are instances, scored against `optimal`, or on a mobility or task scenario episodes or
+    workloads, scored against `hindsight`.
 
     Args:
         methods: a list, or a dict from labels to a method or to a list of its training seeds. A method is a
             solver's or shipped agent's name, a run folder, "module:function", an SB3 zip, a function from
-            observation to action, an object with `predict` or `allocate`, or what `per_user` returns.
+            observation to action, an object with `predict`, `allocate` or `dispatch`, or
+            what `per_user` returns.
             By default, all that ship.
         scenario: "paper" by default. With `tests`, it tells the methods the scales and rules to assume.
-        tests: instances or episodes that were made elsewhere, in place of the scenario's own: a list, or a
-            folder of JSON files.
-        instances: how many of the test instances or episodes; see `suite`.
+        tests: instances, episodes or workloads that were made elsewhere, in place of the scenario's own: a
+            list, or a folder of JSON files.
+        instances: how many of the tests; see `suite`.
         out: a folder for the results. A run with the same settings that is already there carries on.
         jobs: worker processes; -1 for one on each core. Python objects always run in this process.
         dask: the address of a Dask scheduler, in place of `jobs`.

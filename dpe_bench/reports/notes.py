@@ -18,6 +18,7 @@ _GIVEN = {
     "decentralised": "decides for each user from that user's observation alone",
     "exact resources": "picks only the servers, whose resources are then shared optimally",
     "per-user rewards": "learned from a reward for each user",
+    "action masks": "chooses among the actions that the masks allow",
     "model gradient": "trained on the model's gradient",
 }
 _DETAILS = {
@@ -43,19 +44,19 @@ def notes(summary: Summary) -> list[str]:
 
 def _on_the_score(summary: Summary) -> Iterator[str]:
     settings, reference, wording = summary["settings"], summary["reference"], problem_in(summary).wording
-    best, test = reference["method"], wording.test
+    best, test, yardstick = reference["method"], wording.test, problem_in(summary).yardstick
     count, name = settings["instances"], _scenario_name(summary["scenario"])
     played = f"{name}, {count} test {test}s"
     if "tests" in settings:
         played = f"{count} {test}s that were given, and are no preset's test set; the methods assume {name}"
     yield (
         f"{played}. "
-        f"Score = 1 - ({best} DPE - DPE) / {best} server DPE. "
+        f"Score = {yardstick.formula.format(best)}. "
         "Brackets: paired 95% bootstrap intervals. Time: the median per decision."
     )
     yield (
         f"Certified gap of {wording.reference}: "
-        f"{reference['certified_gap']:.3%} of its server DPE "
+        f"{reference['certified_gap']:.3%} of its {yardstick.scale_name} "
         f"(worst {test} {reference['worst_certified_gap']:.3%})."
     )
     yield from wording.notes(summary["methods"])

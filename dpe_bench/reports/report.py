@@ -20,21 +20,28 @@ from dpe_gym.envs.rendering import png
 _LEAST_SHORTFALL = 1e-4
 
 
-def bench_report(summary: Summary, rows: Rows, table: Table) -> str:
+def bench_report(summary: Summary, rows: Rows, tables: list[Table]) -> str:
     problem = problem_in(summary)
     best, test = problem.reference, problem.wording.test
+    target = problem.yardstick.best_name.format(best)
     plots: list[tuple[str, str, Callable[[Summary, Rows], Figure]]] = [
-        ("Score", f"1 is what {best} earns. Bars are 95% intervals.", _scores),
-        ("Performance profile", f"The part of all {test}s that come within a distance of {best}.", _profile),
+        ("Score", f"The score of {target} is 1. Bars are 95% intervals.", _scores),
+        (
+            "Performance profile",
+            f"The part of all {test}s that come within a distance of {target}.",
+            _profile,
+        ),
         ("Score against decision time", "Up and to the left is better.", _against_time),
     ]
     if "slot_dpe" in rows[best][0]:
         caption = f"Means over the {test}s. A slot's score can pass 1, as {best} plans for the sum."
         plots.insert(1, ("Reward over time", caption, _over_time))
+    if "classes" in rows[best][0]:
+        plots.insert(1, ("Service by class", "A higher score can come with more dropped tasks.", _by_class))
     caption = f"A dot for each {test}; the mark is the mean with its 95% interval."
     if "daur" in rows:
         plots.append(("Paired differences to DAUR", caption, partial(_differences, other="daur")))
-    for rival in rows.keys() & problem.rivals:
+    for rival in filter(rows.__contains__, problem.rivals):
         plots.append((f"Paired differences to {rival}", caption, partial(_differences, other=rival)))
     scored = {label: method for label, method in summary["methods"].items() if not method["error"]}
     pictures = []
@@ -42,7 +49,7 @@ def bench_report(summary: Summary, rows: Rows, table: Table) -> str:
         with plot_style():
             for title, caption, draw in plots:
                 pictures.append((title, caption, png(draw(summary | {"methods": scored}, rows))))
-    return render("bench.html", summary=summary, table=table, pictures=pictures)
+    return render("bench.html", summary=summary, tables=tables, pictures=pictures)
 
 
 def _colour(index: int) -> Any:
@@ -85,9 +92,8 @@ def _profile(summary: Summary, rows: Rows) -> Figure:
     methods = summary["methods"]
     figure = Figure(figsize=(8.5, 4.4))
     axes = figure.add_subplot(xscale="log", xlabel="1 - score, at most", ylabel="part of the tests")
-    best = summary["reference"]["method"]
     shortfalls = [
-        np.sort(1 - instance_scores(rows, list(method["runs"]), best), axis=None)
+        np.sort(1 - instance_scores(rows, list(method["runs"]), problem_in(summary)), axis=None)
         for method in methods.values()
     ]
     limits = np.geomspace(_LEAST_SHORTFALL, 1.5 * max(1.0, *(values[-1] for values in shortfalls)), 400)
@@ -140,6 +146,30 @@ def _over_time(summary: Summary, rows: Rows) -> Figure:
     if lowest < 0 < highest:
         scores.set_ylim(0, highest + 0.05)
     _legend(figure, rewards, methods)
+    return figure
+
+
+def _by_class(summary: Summary, rows: Rows) -> Figure:
+    methods, columns = summary["methods"], problem_in(summary).columns
+    names = list(dict.fromkeys(name for method in methods.values() for name in method["classes"]))
+    figure = Figure(figsize=(8.5, 1.5 + 0.33 * len(methods)))
+    panels = figure.subplots(1, len(columns), sharey=True)
+    panels[0].set_yticks(range(len(methods)), [_short(label) for label in methods])
+    panels[0].set_ylim(len(methods) - 0.5, -0.5)
+    for axes, own in zip(panels, columns, strict=True):
+        for index, name in enumerate(names):
+            values = [method["classes"].get(name, {}).get(own.summary_key) for method in methods.values()]
+            axes.plot(
+                np.array(values, float),
+                range(len(methods)),
+                "osD^v"[index % 5],
+                color=_colour(index),
+                mfc="none",
+            )
+        axes.set(xlabel=own.heading, xlim=(0, None))
+    figure.legend(
+        panels[0].lines, [f" {_short(name)}" for name in names], loc="outside upper center", ncols=5
+    )
     return figure
 
 

@@ -28,6 +28,8 @@ _CUTS = (
     *(Cut(f"score - {rival}", interval_only=True) for one in PROBLEMS.values() for rival in one.rivals),
     Cut("server DPE / DAUR"),
     Cut("DPE / DAUR"),
+    Cut("energy (J)"),
+    Cut("95% delay (s)"),
     Cut("score", interval_only=True),
 )
 
@@ -55,16 +57,26 @@ class Results:
     _by_method: Rows
 
     def markdown(self) -> str:
-        return self._table().markdown()
+        return "\n".join(table.markdown() for table in self._tables())
 
     def latex(self) -> str:
-        return self._table().latex()
+        return "\n".join(table.latex() for table in self._tables())
 
     def show(self) -> None:
         """Print the table."""
-        self._table().show()
+        for table in self._tables():
+            table.show()
 
     __repr__ = _repr_markdown_ = markdown
+
+    def _tables(self) -> list[Table]:
+        """The methods' table and, where tasks have classes, one with a row for each method and class."""
+        own, rows = problem_in(self.summary).columns, []
+        for label, method in self.summary["methods"].items():
+            for name, measures in ({} if method["error"] else method.get("classes", {})).items():
+                rows.append([label, name, *(_mean(one.summary_key, one.format)(measures) for one in own)])
+        by_class = Table(["method", "class", *(one.heading for one in own)], rows, [], text_columns=2)
+        return [self._table(), by_class] if rows else [self._table()]
 
     def _table(self) -> Table:
         columns, rows = _columns(self.summary), []
@@ -80,13 +92,13 @@ def _columns(summary: dict[str, Any]) -> dict[str, Callable[[Method], str]]:
     columns = {"score": _estimate("score", 4)}
     if any(len(method["runs"]) > 1 for method in methods.values()):
         columns["score IQM"] = _estimate("score_iqm", 4)
-    for rival in methods.keys() & problem.rivals:
+    for rival in filter(methods.__contains__, problem.rivals):
         columns[f"score - {rival}"] = _estimate(f"score_minus_{rival}", 4)
     columns |= {"DPE": _mean("dpe"), "server DPE": _mean("server_dpe")}
     if "daur" in summary["settings"]["references"]:
         columns["DPE / DAUR"] = _estimate("dpe_ratio_to_daur", 4)
         columns["server DPE / DAUR"] = _estimate("server_dpe_ratio_to_daur", 3)
-    columns |= {column.heading: _mean(column.summary_key) for column in problem.columns}
+    columns |= {column.heading: _mean(column.summary_key, column.format) for column in problem.columns}
     return columns | {"time": _time}
 
 
@@ -94,8 +106,8 @@ def _estimate(key: str, digits: int) -> Callable[[Method], str]:
     return lambda method: with_interval(method[key], digits)
 
 
-def _mean(key: str) -> Callable[[Method], str]:
-    return lambda method: f"{method[key]:.2f}"
+def _mean(key: str, form: str = "{:.2f}") -> Callable[[Method], str]:
+    return lambda method: "n/a" if method[key] is None else form.format(method[key])
 
 
 def _time(method: Method) -> str:
@@ -119,6 +131,6 @@ def write_results(results: Results, folder: Path) -> None:
     files.write_atomically(folder / MARKDOWN, results.markdown())
     files.write_atomically(folder / LATEX, results.latex())
     files.write_atomically(
-        folder / REPORT, bench_report(results.summary, results._by_method, results._table())
+        folder / REPORT, bench_report(results.summary, results._by_method, results._tables())
     )
     files.write_json(folder / SUMMARY, results.summary)

@@ -11,6 +11,7 @@ from dpe_bench.methods.entrants import Entrant
 from dpe_bench.methods.lineup import Groups
 from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.playing import TERMS
+from dpe_bench.problems.problem import Problem
 from dpe_bench.running.runner import Rows as Rows
 from dpe_gym import Scenario
 from dpe_gym.support.checks import Floats, Ints
@@ -54,23 +55,29 @@ def column(rows: Rows, names: list[str], field: str) -> Floats:
     return np.array([[row[field] for row in rows[name]] for name in names], dtype=np.float64)
 
 
-def instance_scores(rows: Rows, names: list[str], best: str) -> Floats:
-    """Shape (seeds, instances). Where there is no server DPE to be had, the score is 1."""
-    optimum = (column(rows, [best], field)[..., None] for field in ("dpe", "server_dpe"))
-    return np.nan_to_num(score(column(rows, names, "dpe")[..., None], *optimum), nan=1.0)
+def yardstick_of(rows: Rows, problem: Problem) -> tuple[Floats, Floats]:
+    """The best and the scale of the score, each of shape (instances,)."""
+    fields = problem.yardstick.best, problem.yardstick.scale
+    best, scale = (column(rows, [problem.reference], field)[0] for field in fields)
+    return best, scale
+
+
+def instance_scores(rows: Rows, names: list[str], problem: Problem) -> Floats:
+    """Shape (seeds, instances). Where there is nothing to be had, the score is 1."""
+    best, scale = yardstick_of(rows, problem)
+    return np.nan_to_num(score(column(rows, names, "dpe")[..., None], best[:, None], scale[:, None]), nan=1.0)
 
 
 def summarise(groups: Groups, rows: Rows, scenario: Scenario) -> dict[str, Any]:
     """The reference's own gap, and the methods: best first, and last those that have no score."""
-    best = PROBLEMS[scenario.problem].reference
-    dpe, server_dpe, bound = (
-        column(rows, [best], field)[0] for field in ("dpe", "server_dpe", "upper_bound")
-    )
-    gaps = np.divide(bound - dpe, server_dpe, out=np.zeros_like(dpe), where=server_dpe > 0)
+    problem = PROBLEMS[scenario.problem]
+    best, scale = problem.reference, yardstick_of(rows, problem)[1]
+    dpe, bound = (column(rows, [best], field)[0] for field in ("dpe", "upper_bound"))
+    gaps = np.divide(bound - dpe, scale, out=np.zeros_like(dpe), where=scale > 0)
     references = [name for name in (best, "daur") if name in rows]
     reference = {
         "method": best,
-        "certified_gap": float((gaps * server_dpe).sum() / (server_dpe.sum() or 1)),
+        "certified_gap": float((gaps * scale).sum() / (scale.sum() or 1)),
         "worst_certified_gap": float(gaps.max()),
         "statuses": {name: _statuses(rows, [name]) for name in references},
         "shipped": {name: _count(rows, [name], "shipped") for name in references},
@@ -107,8 +114,14 @@ def _method(members: list[Entrant], rows: Rows, scenario: Scenario) -> dict[str,
     if error is not None:
         estimates = {name: dict.fromkeys(("value", "low", "high")) for name in estimates}
     method = estimates | {term: float(column(rows, names, term).mean()) for term in TERMS}
-    for own in PROBLEMS[scenario.problem].columns:
-        method[own.summary_key] = float(column(rows, names, own.name).mean()) / scenario.n_users
+    results = [row for name in names for row in rows[name]]
+    method |= _own_measures(results, scenario)
+    by_class = [row["classes"] for row in results if "classes" in row]
+    if by_class:
+        method["classes"] = {
+            name: _own_measures([classes[name] for classes in by_class if name in classes], scenario)
+            for name in dict.fromkeys(name for classes in by_class for name in classes)
+        }
     return method | {
         "median_seconds": float(np.median(column(rows, names, "seconds"))),
         "shipped": _count(rows, names, "shipped"),
@@ -120,17 +133,27 @@ def _method(members: list[Entrant], rows: Rows, scenario: Scenario) -> dict[str,
     }
 
 
+def _own_measures(results: list[dict[str, Any]], scenario: Scenario) -> dict[str, float | None]:
+    """The mean of each of the problem's columns, over the results that have a value for it."""
+    means: dict[str, float | None] = {}
+    for own in PROBLEMS[scenario.problem].columns:
+        values = [result[own.name] for result in results if result[own.name] is not None]
+        divisor = scenario.n_users if own.per_user else 1
+        means[own.summary_key] = float(np.mean(values)) / divisor if values else None
+    return means
+
+
 def _estimates(rows: Rows, names: list[str], scenario: Scenario) -> dict[str, Any]:
     """Each is None if what it compares with was not run."""
     from scipy.stats import trim_mean
 
-    best = PROBLEMS[scenario.problem].reference
+    problem = PROBLEMS[scenario.problem]
     own = {term: column(rows, names, term) for term in TERMS}
-    best_dpe, best_server_dpe = (column(rows, [best], term)[0] for term in ("dpe", "server_dpe"))
-    scores = instance_scores(rows, names, best)
+    best, scale = yardstick_of(rows, problem)
+    scores = instance_scores(rows, names, problem)
 
     def pooled_score(seeds: Ints, tests: Ints) -> Floats:
-        return score(own["dpe"][seeds, tests], best_dpe[tests], best_server_dpe[tests]).mean(axis=-1)
+        return score(own["dpe"][seeds, tests], best[tests], scale[tests]).mean(axis=-1)
 
     def middle_score(seeds: Ints, tests: Ints) -> Floats:
         chosen = scores[seeds, tests]
@@ -148,7 +171,7 @@ def _estimates(rows: Rows, names: list[str], scenario: Scenario) -> dict[str, An
 
     def score_lead(rival: str, seeds: Ints, tests: Ints) -> Floats:
         theirs = column(rows, [rival], "dpe")[0][tests]
-        return pooled_score(seeds, tests) - score(theirs, best_dpe[tests], best_server_dpe[tests])[..., 0]
+        return pooled_score(seeds, tests) - score(theirs, best[tests], scale[tests])[..., 0]
 
     found = {
         "score": estimate(pooled_score, *scores.shape),
@@ -157,7 +180,7 @@ def _estimates(rows: Rows, names: list[str], scenario: Scenario) -> dict[str, An
         "server_dpe_ratio_to_daur": against("daur", "server_dpe", np.divide),
         "dpe_minus_daur": against("daur", "dpe", np.subtract),
     }
-    for rival in PROBLEMS[scenario.problem].rivals:
+    for rival in problem.rivals:
         lead = partial(score_lead, rival)
         found[f"score_minus_{rival}"] = estimate(lead, *scores.shape) if rival in rows else None
         found[f"dpe_minus_{rival}"] = against(rival, "dpe", np.subtract)

@@ -6,8 +6,6 @@ import zipfile
 import zlib
 from collections.abc import Callable
 
-import numpy as np
-
 from dpe_bench.problems.playing import Played, Test
 from dpe_bench.running import plans
 from dpe_gym.model import record
@@ -27,9 +25,9 @@ def play_cached(method: str, scenario_content: str, test: Test, compute: Callabl
             if stored := plans.replay(entry, test):
                 return stored
     played = compute()
-    if played.seconds * len(played.slots) > _WORTH_KEEPING_S and not played.status.failed:
+    if played.seconds * played.n_decisions > _WORTH_KEEPING_S and not played.status.failed:
         try:
-            plans.write_entries(path, [plans.entry_of(played, np.float64)])
+            plans.write_entries(path, [plans.entry_of(played, test)])
         except OSError as error:
             warnings.warn(f"results are not cached: {cache_folder()}: {error.strerror}", stacklevel=1)
     return played

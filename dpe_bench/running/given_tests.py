@@ -1,4 +1,4 @@
-"""Instances or episodes that were made elsewhere, and the scenario through which the methods see them."""
+"""Instances, episodes or workloads that were made elsewhere, and the scenario that the methods assume."""
 
 import re
 import warnings
@@ -51,7 +51,7 @@ def read_tests(source: Any, count: int | None) -> dict[str, Test]:
                 own, usual = getattr(test, field), getattr(first, field)
                 if own != usual:
                     raise ValueError(
-                        f"its {field} is {own:g}, and that of {first_name} is {usual:g}; run them apart"
+                        f"its {field} is {own}, and that of {first_name} is {usual}; run them apart"
                     )
     count = len(tests) if count is None else checks.integer("instances", count, high=len(tests))
     return dict(list(tests.items())[:count])
@@ -77,7 +77,7 @@ def _area(test: Test, scenario: Scenario) -> dict[str, Any]:
     users, servers = test.user_position_m, test.server_position_m
     if users is None or servers is None:
         return {}
-    starts = users.reshape(-1, test.n_users, 2)[0]
+    starts = users.reshape(-1, 2)[: test.n_users]
     if np.median(np.linalg.norm(starts - scenario.centre_m, axis=1)) <= 1.5 * scenario.radius_m:
         return {}
     radius_m = np.linalg.norm(starts - servers.mean(axis=0), axis=1).max()

@@ -154,7 +154,7 @@ def _say_if_daur_is_slow(contest: Contest) -> None:
     if "daur" in contest.listed or "daur" not in contest.everyone:
         return
     at_hand = 0 if "fresh" in contest.settings else shipped.count(contest.preset, "daur")
-    decisions = (len(contest.tests) - at_hand) * contest.problem.decisions(contest.scenario)
+    decisions = (len(contest.tests) - at_hand) * contest.problem.daur_runs(contest.scenario)
     if decisions > _MANY_DECISIONS:
         print(
             f"For the ratios, DAUR solves {decisions:,} instances, which takes long the first time; "

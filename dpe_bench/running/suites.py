@@ -37,9 +37,9 @@ class _Suite(Sequence[Any]):
 
 
 def suite(scenario: ScenarioLike = "paper", instances: int | None = None) -> Sequence[Any]:
-    """The first test instances of a scenario, or the first test episodes of a mobility scenario.
+    """The first test instances, episodes or workloads of a scenario.
 
-    By default there are 200 instances or 20 episodes; above 1,000 links, 20 instances or 5 episodes.
+    By default there are 200 instances or 20 of the others; above 1,000 links, 20 or 5.
     Number i is drawn with the seed 2**41 + i, which no env ever draws. Never train or tune on these.
     """
     scenario = load_scenario(scenario)

@@ -5,7 +5,6 @@ import random
 import sys
 import time
 from collections.abc import Iterator
-from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,7 +76,7 @@ def _policy_result(trial: Trial) -> Result:
 
 
 def _result(played: Played, test: Test) -> Result:
-    result: Result = {term: fmean(getattr(slot, term) for slot in played.slots) for term in TERMS}
+    result: Result = dict(played.terms)
     result |= {"seconds": played.seconds, "status": str(played.status), "upper_bound": played.upper_bound}
     return result | problem_of(test).measure(test, played)
 

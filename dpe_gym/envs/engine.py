@@ -15,6 +15,7 @@ from dpe_gym.model.network import with_implied_mean_gain
 from dpe_gym.model.record import with_arrays
 from dpe_gym.readers.loading import ScenarioLike, load_scenario
 from dpe_gym.scenarios.draws import Keys
+from dpe_gym.scenarios.mean_gains import implied_mean_gain
 from dpe_gym.scenarios.parameters import takes_subsets
 from dpe_gym.scenarios.placement import Placement, place
 from dpe_gym.scenarios.problems import ProblemKind
@@ -154,7 +155,7 @@ class Engine(BaseEngine):
         if row not in self._templates:
             fields = place(self.scenario, self.keys[row : row + 1]).network(0)
             template = Instance(**fields, gain=self.gain[row], data_bits=self.data_bits[row])
-            self._templates[row] = with_implied_mean_gain(template, self.scenario.channel is None)
+            self._templates[row] = with_implied_mean_gain(template, implied_mean_gain(self.scenario))
         return with_arrays(self._templates[row], self.snapshot(row))
 
     def _state(self) -> kernel.State:

@@ -12,7 +12,7 @@ from dpe_gym.model import migration
 from dpe_gym.model.episode import PER_SLOT, Episode, Playback
 from dpe_gym.model.instance import Instance
 from dpe_gym.scenarios.draws import Keys
-from dpe_gym.scenarios.mean_gains import departs_from_path_loss
+from dpe_gym.scenarios.mean_gains import beyond_path_loss
 from dpe_gym.scenarios.placement import Placement
 from dpe_gym.scenarios.problems import MOBILITY
 from dpe_gym.scenarios.scenario import Scenario
@@ -85,9 +85,8 @@ class MobileEngine(Engine):
 
     def _take(self, row: int, given: Episode) -> Instance:
         per_slot = {name: getattr(given, name) for name in PER_SLOT}
-        if not departs_from_path_loss(given, self.scenario):
-            per_slot["mean_gain"] = None
-        elif not len(self.mean_gain):
+        per_slot["mean_gain"] = beyond_path_loss(given, self.scenario)
+        if per_slot["mean_gain"] is not None and not len(self.mean_gain):
             self.mean_gain = np.full(self.gain.shape, np.nan)
         self._make_room(given.n_slots)
         for name, array in self._timeline._asdict().items():

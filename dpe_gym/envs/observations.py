@@ -9,7 +9,7 @@ from gymnasium import spaces
 from dpe_gym.envs.coding import Floats32, clipped
 from dpe_gym.model.instance import Instance
 from dpe_gym.model.migration import transfer_s_of
-from dpe_gym.scenarios.mean_gains import departs_from_path_loss, memory_m
+from dpe_gym.scenarios.mean_gains import beyond_path_loss, memory_m
 from dpe_gym.scenarios.placement import data_limits
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
@@ -107,10 +107,9 @@ def observe_slot(instance: Instance, scenario: Scenario) -> Floats32:
         return np.full((1, *shape), absent) if array is None else array[None].copy()
 
     observations = np.empty((1, n_users * entries_per_user(n_servers, mobile=True)), np.float32)
-    own_mean_gain = instance.mean_gain if departs_from_path_loss(instance, scenario) else None
     slots = Slots(
         gain=batched(instance.gain),
-        mean_gain=batched(own_mean_gain, n_users, n_servers, absent=np.nan),
+        mean_gain=batched(beyond_path_loss(instance, scenario), n_users, n_servers, absent=np.nan),
         data_bits=batched(instance.data_bits),
         host=batched(instance.host, n_users, absent=-1),
         delay=batched(instance.migration_delay_s),

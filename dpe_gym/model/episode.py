@@ -95,7 +95,7 @@ class Playback:
         self._host = episode.first_server.copy()
         self._delay = migration.first_delay_s(self._transfer, self._host)
         fixed = {field.name: getattr(episode, field.name) for field in dataclasses.fields(Network)}
-        implied = getattr(episode, "_mean_gain_is_implied", False)
+        implied = getattr(episode, "_implied_mean_gain", None)
         self._first = with_implied_mean_gain(Instance(**fixed | self._changing()), implied)
 
     @property

@@ -1,6 +1,7 @@
 """The fields of the model, with their units, ranges and the paper's defaults."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,13 +100,11 @@ class Network(Record):
             self._set(name, checks.shaped(name, checks.floats(name, value), shape))
 
     def _check_mean_gain(self: Any, original: Any) -> None:
-        """A mean gain that only restates path loss goes stale in a copy with other gains or positions."""
-        if getattr(original, "_mean_gain_is_implied", False) and self.mean_gain is original.mean_gain:
-            sources = "gain", "user_position_m", "server_position_m"
-            if all(np.array_equal(getattr(self, name), getattr(original, name)) for name in sources):
-                self._set("_mean_gain_is_implied", True)
-            else:
-                self._set("mean_gain", None)
+        """A mean gain that only restates path loss follows the positions of a copy."""
+        implied = getattr(original, "_implied_mean_gain", None)
+        if implied is not None and self.mean_gain is original.mean_gain:
+            self._set("_implied_mean_gain", implied)
+            self._set("mean_gain", implied(self))
         if self.mean_gain is not None:
             mean_gain = checks.floats("mean_gain", self.mean_gain, NON_NEGATIVE)
             self._set("mean_gain", checks.shaped("mean_gain", mean_gain, self.gain.shape))
@@ -127,9 +126,9 @@ class Network(Record):
             self._set(name, tuple(names))
 
 
-def with_implied_mean_gain(record: AnyRecord, implied: bool) -> AnyRecord:
-    """Mark a new instance or episode whose mean gain comes from no channel model, but from its own fields."""
-    record._set("_mean_gain_is_implied", implied)
+def with_implied_mean_gain(record: AnyRecord, implied: Callable[[Any], Floats | None] | None) -> AnyRecord:
+    """Tell a new instance or episode how its mean gain follows from its other fields, if it does."""
+    record._set("_implied_mean_gain", implied)
     return record
 
 

@@ -1,7 +1,9 @@
 """The gain without fading: how it is drawn, read from an instance, and forecast."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from dpe_gym.scenarios.parameters import Parameters
 from dpe_gym.scenarios.placement import Placement
 from dpe_gym.support import checks
 from dpe_gym.support.checks import NON_NEGATIVE, Floats
-from dpe_gym.worlds.path_loss import path_gain, path_loss
+from dpe_gym.worlds.path_loss import PathLoss, gains_between, path_gain, path_loss_of
 
 
 def call_channel(scenario: Parameters, key: int, users: Floats, servers: Floats) -> Floats:
@@ -44,12 +46,25 @@ def mean_gain_of(instance: Instance, scenario: Parameters) -> Floats:
     return mean_gain * (instance.gain > 0)
 
 
-def departs_from_path_loss(given: Instance | Episode, scenario: Parameters) -> bool:
-    """Whether it has a mean gain that its positions do not tell."""
-    users, servers = given.user_position_m, given.server_position_m
-    if given.mean_gain is None or users is None or servers is None:
-        return given.mean_gain is not None
-    return not np.array_equal(given.mean_gain, path_loss(None, scenario, users, servers))
+def implied_mean_gain(scenario: Parameters) -> Callable[[Instance | Episode], Floats | None] | None:
+    """How the mean gain of what the scenario draws follows from its other fields, if it does."""
+    if scenario.channel is not None:
+        return None
+    return partial(_by_path_loss, path_loss_of(scenario)) if scenario.gain is None else attrgetter("gain")
+
+
+def _by_path_loss(path_loss: PathLoss, drawn: Instance | Episode) -> Floats | None:
+    users, servers = drawn.user_position_m, drawn.server_position_m
+    return None if users is None or servers is None else gains_between(path_loss, users, servers)
+
+
+def beyond_path_loss(given: Instance | Episode, scenario: Parameters) -> Floats | None:
+    """Its mean gain, with NaN in each slot where the positions tell as much. None if they do in all."""
+    if given.mean_gain is None:
+        return None
+    by_path_loss = _by_path_loss(path_loss_of(scenario), given)
+    is_implied = np.all(given.mean_gain == by_path_loss, axis=(-2, -1), keepdims=True)
+    return None if is_implied.all() else np.where(is_implied, np.nan, given.mean_gain)
 
 
 def memory_m(scenario: Parameters) -> float:

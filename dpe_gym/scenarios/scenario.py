@@ -14,7 +14,7 @@ from dpe_gym.model.record import portable_text
 from dpe_gym.model.workload import Workload
 from dpe_gym.scenarios import draws
 from dpe_gym.scenarios.arrivals import draw_workload
-from dpe_gym.scenarios.mean_gains import mean_gains_at_rest
+from dpe_gym.scenarios.mean_gains import implied_mean_gain, mean_gains_at_rest
 from dpe_gym.scenarios.parameters import Parameters, own_models
 from dpe_gym.scenarios.placement import place
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
@@ -42,7 +42,7 @@ class Scenario(Parameters):
         mean_gain = mean_gains_at_rest(self, keys, placement)
         gain, data_bits = placement.first_state(keys, mean_gain, self.fading)
         drawn = Instance(gain=gain[0], mean_gain=mean_gain[0], data_bits=data_bits[0], **placement.network(0))
-        return with_implied_mean_gain(drawn, self.channel is None)
+        return with_implied_mean_gain(drawn, implied_mean_gain(self))
 
     def sample_episode(self, seed: int = 0) -> Episode:
         """Draw an episode: the one that DPEMobility-v0 plays after `reset(seed=seed)`.
@@ -88,7 +88,7 @@ class Scenario(Parameters):
         }
         state_bits = np.broadcast_to(placement.state_bits, first_server.shape)
         drawn = Episode(first_server=first_server[0], state_bits=state_bits[0], slot_s=self.slot_s, **fields)
-        return with_implied_mean_gain(drawn, self.channel is None)
+        return with_implied_mean_gain(drawn, implied_mean_gain(self))
 
 
 def world_of(scenario: Scenario) -> dict[str, str]:

@@ -23,9 +23,7 @@ def path_loss(rng: Any, scenario: "Scenario", user_position_m: Floats, server_po
         raise ValueError(
             f"the positions have shapes {users.shape} and {servers.shape}; they must be (..., 2) and (M, 2)"
         )
-    return path_gain(scenario, users.reshape(1, -1, 2), servers[None]).reshape(
-        *users.shape[:-1], len(servers)
-    )
+    return gains_between(path_loss_of(scenario), users, servers)
 
 
 class PathLoss(NamedTuple):
@@ -42,12 +40,19 @@ def path_loss_of(scenario: "Scenario") -> PathLoss:
     return PathLoss(-at_1m_db * math.log(10) / 10, slope, scenario.min_distance_m**2)
 
 
+def gains_between(path_loss: PathLoss, users: Floats, servers: Floats) -> Floats:
+    """(..., M), between users (..., 2) and servers (M, 2)."""
+    return _gains(path_loss, users.reshape(1, -1, 2), servers[None]).reshape(*users.shape[:-1], len(servers))
+
+
 def path_gain(scenario: "Scenario", users: Floats, servers: Floats) -> Floats:
     """`path_loss` for B networks: gains (B, N, M) between users (B, N, 2) and servers (B, M, 2)."""
+    return _gains(path_loss_of(scenario), users, servers)
+
+
+def _gains(path_loss: PathLoss, users: Floats, servers: Floats) -> Floats:
     gain = np.empty((len(users), users.shape[1], servers.shape[1]))
-    write_path_gains(
-        path_loss_of(scenario), np.array(users, float, order="C"), np.array(servers, float, order="C"), gain
-    )
+    write_path_gains(path_loss, np.array(users, float, order="C"), np.array(servers, float, order="C"), gain)
     return gain
 
 

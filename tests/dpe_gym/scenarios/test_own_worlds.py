@@ -144,8 +144,10 @@ def test_a_copy_with_other_slots_or_places_does_not_keep_stale_path_loss():
         name: getattr(episode, name)[:2]
         for name in ("gain", "data_bits", "user_position_m", "user_velocity_mps")
     }
-    assert dataclasses.replace(episode, **slots).mean_gain is None
-    assert dataclasses.replace(episode, server_position_m=np.ones((3, 2))).mean_gain is None
+    assert (dataclasses.replace(episode, **slots).mean_gain == episode.mean_gain[:2]).all()
+    swapped = dataclasses.replace(episode, server_position_m=episode.server_position_m[::-1])
+    np.testing.assert_allclose(swapped.mean_gain, episode.mean_gain[..., ::-1], rtol=1e-12)
+    assert dataclasses.replace(episode, server_position_m=None).mean_gain is None
     assert (dataclasses.replace(episode, slot_s=9).mean_gain == episode.mean_gain).all()
     with pytest.raises(ValueError, match="mean_gain has shape"):
         dataclasses.replace(load_scenario("streets", **SMALL).sample_episode(0), **slots)
