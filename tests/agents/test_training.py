@@ -31,8 +31,17 @@ BRIEF = {
     "gnn": {"steps": 160, "batch_links": 50, "layers": 2},
     "gnn_mobile": {"steps": 32, "layers": 1, "width": 8},
     "ippo": {"steps": 64, "n_envs": 2, "n_steps": 4, "batch_size": 8},
+    "dqn": {
+        "steps": 64,
+        "n_envs": 8,
+        "batch_size": 8,
+        "learning_starts": 8,
+        "buffer_size": 32,
+        "target_update_interval": 24,
+    },
 }
 MOVING = load_scenario("commute", n_users=3, n_servers=2, episode_length=4)
+QUEUED = load_scenario("sensors", n_users=2, n_servers=2, episode_length=1)
 
 
 def train(algo, out, scenario=SMALL, **changes):
@@ -52,6 +61,8 @@ def same_state(first, second):
         *((algo, {}) for algo in ("ppo", "sac", "td3", "gnn")),
         *((algo, {"scenario": MOVING, "validation_instances": 1}) for algo in ("gnn_mobile", "ippo")),
         ("ppo", {"scenario": MOVING, "validation_instances": 1, **BRIEF["ippo"]}),
+        ("ppo", {"scenario": QUEUED, "validation_instances": 1, **BRIEF["ippo"]}),
+        ("dqn", {"scenario": QUEUED, "validation_instances": 1}),
     ],
 )
 def test_a_seed_gives_the_same_weights_also_across_a_break(algo, options, tmp_path, monkeypatch):
