@@ -1,13 +1,15 @@
 """Runs the code in the README, the docs and the notebooks, at a small size."""
 
+import ast
 import re
 import shlex
 import sys
 
-import nbclient
 import nbformat
 import pytest
 import typer
+from IPython.core.formatters import DisplayFormatter
+from matplotlib import pyplot
 
 from dpe_bench import cli
 from tests.helpers import ROOT
@@ -53,15 +55,25 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
             assert anchor in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]
 
 
+def pictures_drawn(cell, namespace):
+    """Runs a cell as Jupyter does: it shows the open figures, and a last value with no semicolon."""
+    code, value = ast.parse(cell), None
+    last = code.body.pop() if isinstance(code.body[-1], ast.Expr) and not cell.endswith(";") else None
+    exec(compile(code, "cell", "exec"), namespace)
+    if last is not None:
+        value = eval(compile(ast.Expression(last.value), "cell", "eval"), namespace)
+    for number in (figures := pyplot.get_fignums()):
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+    return len(figures) + ("image/png" in DisplayFormatter().format(value)[0])
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_has_its_pictures_and_draws_them_again(path, tmp_path, monkeypatch):
-    def pictures(notebook):
-        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-        return sum("image/png" in output.get("data", {}) for output in outputs)
-
+    """In this process, as a kernel of its own would take longer to import torch than to run it."""
     monkeypatch.setenv("DPE_SMALL", "1")
-    monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(path, as_version=4)
-    stored = pictures(notebook)
-    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    assert pictures(notebook) == stored > 0
+    monkeypatch.chdir(tmp_path)
+    pyplot.close("all")
+    cells, namespace = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"], {}
+    stored = [sum("image/png" in output.get("data", {}) for output in cell.outputs) for cell in cells]
+    assert [pictures_drawn(cell.source, namespace) for cell in cells] == stored and any(stored)
