@@ -1,6 +1,7 @@
 """The table of solvers and rules. To add one, write its function and give it a row."""
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
 
@@ -18,6 +19,7 @@ class Method(NamedTuple):
         reads_scenario: its decisions depend on the scenario, and not only on what it is shown in play.
         cached: `solve` takes longer than reading its solution from a file.
         warm_up_preset: an instance that is hard enough to reach all its compiled code, if a small one is not.
+        grids: for each option that `dpe tune` fits, the values to try.
     """
 
     module: str
@@ -25,6 +27,7 @@ class Method(NamedTuple):
     reads_scenario: bool = False
     cached: bool = False
     warm_up_preset: str | None = None
+    grids: Mapping[str, Sequence[Any]] = {}
 
 
 Row = dict[ProblemKind, Method]
@@ -35,11 +38,14 @@ def _solver(method: Method, *, slow_on_episodes: bool = False) -> Row:
     return {STATIC: method, MOBILITY: method._replace(only_when_named=slow_on_episodes)}
 
 
+def _mobility_rule(**grids: Sequence[Any]) -> Row:
+    rule = Method("solvers.planning.rules", reads_scenario=True, warm_up_preset="commute", grids=grids)
+    return {MOBILITY: rule}
+
+
 _DAUR = Method("solvers.daur.algorithm", cached=True)
 _BASELINE = _solver(Method("solvers.baselines"))
-_MOBILITY_RULE: Row = {
-    MOBILITY: Method("solvers.planning.rules", reads_scenario=True, warm_up_preset="commute")
-}
+_FITTED_OR_NOT = {"fit": (False,)}
 _TASK_RULE: Row = {TASKS: Method("solvers.dispatch.simple")}
 
 TABLE: dict[str, Row] = {
@@ -57,11 +63,14 @@ TABLE: dict[str, Row] = {
     "daur_tuned": _solver(_DAUR, slow_on_episodes=True),
     "market": _solver(Method("solvers.market.rounds"), slow_on_episodes=True),
     "optimal": _solver(Method("solvers.optimal.search", cached=True, warm_up_preset="mixed")),
-    "stay": _MOBILITY_RULE,
-    "a3": _MOBILITY_RULE,
-    "hysteresis": _MOBILITY_RULE,
-    "bid_price": {TASKS: Method("solvers.dispatch.bidding", reads_scenario=True)},
-    "lookahead": _MOBILITY_RULE | {TASKS: Method("solvers.dispatch.lookahead", reads_scenario=True)},
+    "stay": _mobility_rule(),
+    "a3": _mobility_rule(margin_db=(0, 3, 6, 10, 14, 20, 26, 34, 45)),
+    "hysteresis": _mobility_rule(margin=(0, 0.2, 0.4, 0.7, 1, 1.5, 2.5, 4, 6, 10, 16, 30)),
+    "bid_price": {TASKS: Method("solvers.dispatch.bidding", reads_scenario=True, grids=_FITTED_OR_NOT)},
+    "lookahead": _mobility_rule(
+        margin=(0, 0.05, 0.15, 0.3, 0.5, 0.8, 1.3), discount=(0.8, 0.86, 0.92, 0.96, 1)
+    )
+    | {TASKS: Method("solvers.dispatch.lookahead", reads_scenario=True, grids=_FITTED_OR_NOT)},
 }
 
 

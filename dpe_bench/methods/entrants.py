@@ -38,7 +38,8 @@ class Entrant:
         name: as in results.csv.
         load: gives its policy. None for one of the problem's oracles, which are no policies.
         fingerprint: changes when the entrant does.
-        solver: the name of our solver or rule, if it is one with its default options.
+        solver: the name of our solver or rule, if it is one.
+        options: those of a rule that `dpe tune` has fitted.
         folder: the run folder, if it is a saved agent.
         family: equal for saved agents that differ only in their seed.
         is_shipped_agent: its weights come with dpe-gym, and so can change with a release.
@@ -50,6 +51,7 @@ class Entrant:
     load: Callable[[], Policy] | None
     fingerprint: str
     solver: str | None = None
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
     folder: Path | None = None
     family: str = ""
     is_shipped_agent: bool = False
@@ -103,6 +105,24 @@ def solver_entrant(method: str, scenario: Scenario) -> Entrant:
     require_problem(scenario, TABLE[method], method)
     check_size(method, scenario.n_users, scenario.n_servers, scenario.problem)
     return Entrant(method, partial(solvers.policy, method, scenario), method, solver=method, details=details)
+
+
+def with_options(entrant: Entrant, scenario: Scenario, options: dict[str, Any]) -> Entrant:
+    """One of our rules, under its own name but with tuned options."""
+    method = str(entrant.solver)
+    load = partial(solvers.policy, method, scenario, **options)
+    load()  # checks their names
+    stated = ", ".join(f"{name}={value}" for name, value in sorted(options.items()))
+    remark = (
+        f"was tuned on validation {PROBLEMS[scenario.problem].wording.test}s: {stated or 'its defaults won'}"
+    )
+    return dataclasses.replace(
+        entrant,
+        load=load,
+        fingerprint=f"{method} {stated}".strip(),
+        options=options,
+        details={"marks": ["tuned"], "remarks": [remark]},
+    )
 
 
 def as_trained(entrant: Entrant) -> Policy | None:

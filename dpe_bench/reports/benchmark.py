@@ -27,6 +27,7 @@ def benchmark(
     jobs: int = 1,
     dask: str | None = None,
     daur: bool = True,
+    tuned: PathLike | None = None,
     fresh: bool = False,
     trust_pickle: bool = False,
     overwrite: bool = False,
@@ -51,6 +52,7 @@ def benchmark(
         jobs: worker processes; -1 for one on each core. Python objects always run in this process.
         dask: the address of a Dask scheduler, in place of `jobs`.
         daur: False leaves out the ratios to DAUR, and the time that they take, unless it is in `methods`.
+        tuned: a file from `dpe tune`. The rules in it play with its options.
         fresh: solve everything here, with no shipped or cached solutions.
         trust_pickle: allow SB3 zips.
         overwrite: replace a run that is already in `out`.
@@ -74,6 +76,7 @@ def benchmark(
         daur=daur,
         fresh=fresh,
         trust_pickle=trust_pickle,
+        tuned=None if tuned is None else Path(tuned),
     )
     with open_journal(folder, contest.settings, OUTPUTS, overwrite) as journal:
         origins, rows = runner.run(contest, journal, folder and folder / TABLE, jobs, dask, progress)

@@ -18,6 +18,7 @@ from dpe_bench.running import resuming, shipped
 from dpe_bench.running.journal import Journal, Stored
 from dpe_bench.running.resuming import key_of
 from dpe_bench.running.trials import Result, Trial, run_trial
+from dpe_bench.running.tuning import with_tuned_rules
 from dpe_bench.running.workers import run_tasks
 from dpe_gym import Scenario
 from dpe_gym.scenarios.draws import TEST_SEED
@@ -58,6 +59,7 @@ def line_up(
     daur: bool,
     fresh: bool,
     trust_pickle: bool,
+    tuned: Path | None,
 ) -> Contest:
     """Check that every method loads and fits. Given tests come by name. `stored` is a run to carry on."""
     names = list(tests) if isinstance(tests, dict) else None
@@ -66,6 +68,8 @@ def line_up(
     if methods is None:
         methods = resuming.earlier_defaults(lineup.default_methods(scenario), earlier)
     groups = resuming.recognised(lineup.resolve(methods, scenario, trust_pickle), stored, scenario, tests)
+    if tuned is not None:
+        groups = with_tuned_rules(groups, tuned, scenario)
     listed = {entrant.name: entrant for members in groups.values() for entrant in members}
     references = [problem.reference]
     if "daur" in listed or (daur and lineup.daur_is_feasible(scenario)):

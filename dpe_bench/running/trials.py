@@ -51,12 +51,14 @@ def _solver_result(trial: Trial, method: str) -> Result:
     with one_thread():
         if trial.fresh:
             return _result(play_entrant(entrant, test), test)
-        if stored := shipped.find(trial.preset, method, trial.number, test):
+        if stored := shipped.find(None if entrant.options else trial.preset, method, trial.number, test):
             return _result(stored, test) | {"shipped": True}
         solve_cached = problem_of(test).solve_cached
-        if solve_cached and not TABLE[method][first_problem(method)].reads_scenario:
+        if solve_cached and not entrant.options and not TABLE[method][first_problem(method)].reads_scenario:
             return _result(solve_cached(method, test), test)
-        played = play_cached(method, trial.scenario_content, test, lambda: play_entrant(entrant, test))
+        played = play_cached(
+            entrant.fingerprint, trial.scenario_content, test, lambda: play_entrant(entrant, test)
+        )
         return _result(played, test)
 
 

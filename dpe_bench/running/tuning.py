@@ -1,0 +1,94 @@
+"""Fitting the rules' options on a scenario's validation episodes or workloads, and the file of them."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from dpe_bench.methods.entrants import solver_entrant, with_options
+from dpe_bench.methods.lineup import Groups
+from dpe_bench.problems import PROBLEMS
+from dpe_bench.problems.playing import Test
+from dpe_bench.running.trials import Trial, run_trial
+from dpe_bench.running.workers import run_tasks
+from dpe_gym import Scenario
+from dpe_gym.model.record import portable_digest
+from dpe_gym.scenarios.draws import VALIDATION_SEED
+from dpe_gym.support import checks, files
+from dpe_gym.support.progress import progress_bar
+from solvers.table import TABLE
+
+
+def tunable(scenario: Scenario) -> list[str]:
+    return [name for name, row in TABLE.items() if scenario.problem in row and row[scenario.problem].grids]
+
+
+def tune(
+    methods: Sequence[str], scenario: Scenario, count: int, jobs: int, dask: str | None
+) -> dict[str, Any]:
+    """What the file holds: for each rule its best options, and its mean DPE with and without them."""
+    if not tunable(scenario):
+        raise ValueError(
+            f"scenario {scenario.name!r} {scenario.problem.trait}, and no method for it has options to tune"
+        )
+    checks.all_of("rule to tune", methods, tunable(scenario))
+    draw = PROBLEMS[scenario.problem].draw
+    cases = [draw(scenario, VALIDATION_SEED + number) for number in range(checks.integer("instances", count))]
+    found = {method: _fit(method, scenario, cases, jobs, dask) for method in methods}
+    return {
+        "scenario": scenario.name,
+        "scenario_content": _content(scenario),
+        "instances": count,
+        "methods": found,
+    }
+
+
+def _fit(method: str, scenario: Scenario, cases: list[Test], jobs: int, dask: str | None) -> dict[str, Any]:
+    """One option after another, from the defaults. A value must earn more to replace the best."""
+    grids, content = TABLE[method][scenario.problem].grids, _content(scenario)
+    with progress_bar(method, len(cases) * (1 + sum(map(len, grids.values())))) as bar:
+
+        def earned(options: dict[str, Any]) -> Iterator[float]:
+            entrant = with_options(solver_entrant(method, scenario), scenario, options)
+            trials = (
+                (Trial(entrant, case, number, None, content, False),) for number, case in enumerate(cases)
+            )
+            for _, _, result in run_tasks(run_trial, trials, jobs, dask, content):
+                bar.advance()
+                yield result["dpe"]
+
+        best: dict[str, Any] = {}
+        best_dpe = default_dpe = fmean(earned(best))
+        for name, values in grids.items():
+            for value in values:
+                if (dpe := fmean(earned(best | {name: value}))) > best_dpe:
+                    best, best_dpe = best | {name: value}, dpe
+    return {"options": best, "dpe": best_dpe, "default_dpe": default_dpe}
+
+
+def with_tuned_rules(groups: Groups, path: Path, scenario: Scenario) -> Groups:
+    """The rules among `groups` that the file has options for play with those."""
+    document = files.read_json(path)
+    with files.located(path):
+        try:
+            tuned = {method: dict(found["options"]) for method, found in document["methods"].items()}
+            name, content = document["scenario"], document["scenario_content"]
+        except (KeyError, TypeError, AttributeError, ValueError):
+            raise ValueError("it is not a file that dpe tune wrote") from None
+        if content != _content(scenario):
+            raise ValueError(
+                f"it was tuned on other settings, those of {name!r}; run dpe tune on this scenario"
+            )
+        if not any(entrant.solver in tuned for members in groups.values() for entrant in members):
+            raise ValueError(f"it has options for {', '.join(tuned)}, and none of them is among the methods")
+        return {
+            label: [
+                with_options(one, scenario, tuned[one.solver]) if one.solver in tuned else one
+                for one in members
+            ]
+            for label, members in groups.items()
+        }
+
+
+def _content(scenario: Scenario) -> str:
+    return portable_digest(scenario)[:16]
