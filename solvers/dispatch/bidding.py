@@ -8,7 +8,7 @@ from dpe_gym.support.checks import Floats
 from solvers.dispatch.fitting import fitted_coefficients
 from solvers.dispatch.prices import COEFFICIENTS, write_charges
 from solvers.dispatch.rule import Rule
-from solvers.dispatch.traffic import Watcher
+from solvers.dispatch.watching import Watcher
 
 
 def bid_price(scenario: Scenario, *, fit: bool = True) -> Rule:
@@ -17,25 +17,32 @@ def bid_price(scenario: Scenario, *, fit: bool = True) -> Rule:
     Args:
         fit: fit the price's coefficients on the scenario's training workloads. False takes general ones.
     """
-    return BidPrice(scenario, fit)
+    return _BidPrice(coefficients_for(scenario, fit))
 
 
-class BidPrice(Rule):
-    def __init__(self, scenario: Scenario, fit: bool) -> None:
-        self.coefficients = fitted_coefficients(scenario) if checks.flag("fit", fit) else COEFFICIENTS
+def coefficients_for(scenario: Scenario, fit: bool) -> Floats:
+    return fitted_coefficients(scenario) if checks.flag("fit", fit) else COEFFICIENTS
+
+
+def quote(decision: Decision, watcher: Watcher, coefficients: Floats) -> tuple[int, Floats]:
+    """Show the watcher the task. Returns the action that bid prices choose, and each one's price (A,)."""
+    watcher.see(decision)
+    tables, charges = watcher.tables, np.empty(len(decision.units))
+    layout = tables.server, tables.units, tables.server_units
+    action = write_charges(
+        decision.time_left_s, decision.outlook, coefficients, watcher.summary, *layout, charges
+    )
+    return action, charges
+
+
+class _BidPrice(Rule):
+    def __init__(self, coefficients: Floats) -> None:
+        self._coefficients = coefficients
         self.reset()
 
     def reset(self) -> None:
-        self._watcher = Watcher()
+        self._watcher: Watcher | None = None
 
     def dispatch(self, decision: Decision) -> int:
-        summary, _ = self._watcher.see(decision)
-        return self._quote(decision, summary)[0]
-
-    def _quote(self, decision: Decision, summary: Floats) -> tuple[int, Floats]:
-        """The best action, and the price of each (A,)."""
-        charges = np.empty(len(decision.units))
-        layout = decision.server.copy(), decision.units.copy(), decision.network.server_units
-        time_left_s = decision.time_left_s
-        action = write_charges(self.coefficients, summary, time_left_s, decision.outlook, *layout, charges)
-        return action, charges
+        self._watcher = self._watcher or Watcher(decision)
+        return quote(decision, self._watcher, self._coefficients)[0]

@@ -8,9 +8,10 @@ import numpy as np
 from dpe_gym import Scenario
 from dpe_gym.scenarios.parameters import room_for_tasks, windows_of
 from dpe_gym.support.checks import Floats
-from solvers.dispatch.prices import COEFFICIENTS, Case, case_of, earned
+from solvers.dispatch.prices import COEFFICIENTS
+from solvers.dispatch.simulation import Case, case_of, earned
 
-_ROUNDS = 40
+_ROUNDS = 60
 # A round plays about this many tasks x actions twice, in at most _MAX_CASES workloads.
 _ROUND_WORK = 600_000
 _MAX_CASES = 64
@@ -26,11 +27,11 @@ def fitted_coefficients(scenario: Scenario) -> Floats:
         return COEFFICIENTS
     n_actions = scenario.n_servers * len(scenario.unit_sizes) + 2
     count = min(_ROUND_WORK // (room_for_tasks(scenario) * n_actions) + 2, _MAX_CASES)
-    cases = [case_of(scenario.sample_workload(seed)) for seed in range(count)]
-    return fit(cases, COEFFICIENTS, _ROUNDS, max(_ROUND_WORK // n_actions, 1))
+    cases = [case_of(scenario.sample_workload(seed), _ROUND_WORK // n_actions + 1) for seed in range(count)]
+    return fit(cases, COEFFICIENTS, _ROUNDS)
 
 
-def fit(cases: Sequence[Case], start: Floats, rounds: int, n_tasks: int | None = None) -> Floats:
+def fit(cases: Sequence[Case], start: Floats, rounds: int) -> Floats:
     """Gradient ascent on the mean logarithm of the DPE. The result is the mean of the later half of the path.
 
     With d = spread * random signs, the gradient at x is signs * (DPE(x + d) - DPE(x - d)) / (2 * spread),
@@ -42,7 +43,7 @@ def fit(cases: Sequence[Case], start: Floats, rounds: int, n_tasks: int | None =
         gradient = np.zeros(point.shape)
         for case in cases:
             signs = np.where(stream.random_raw(point.shape) % 2, 1.0, -1.0)
-            up, down = (earned(case, np.exp(point + step * signs), n_tasks) for step in (_SPREAD, -_SPREAD))
+            up, down = (earned(case, np.exp(point + step * signs)) for step in (_SPREAD, -_SPREAD))
             if up + down > 0:
                 gradient += signs * (up - down) / (_SPREAD * (up + down) * len(cases))
         point = point + np.clip(_RATE * gradient, -_LONGEST_STEP, _LONGEST_STEP)

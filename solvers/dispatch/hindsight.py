@@ -9,7 +9,7 @@ import numpy as np
 from dpe_gym import Workload, evaluate_workload
 from dpe_gym.support.checks import Floats, Ints
 from solvers.dispatch.annealing import actions_of, board_of, sweep
-from solvers.dispatch.offers import Offers, offers_of
+from solvers.dispatch.offers import DEVICE, Offers, offers_of
 from solvers.dispatch.relaxation import Relaxation
 from solvers.optimal.budget import limit_reached, spend
 from solvers.solution import OK, OPTIMAL, Status
@@ -75,15 +75,17 @@ def _relaxed(offers: Offers, budget: Floats) -> Relaxation:
 def _annealed(offers: Offers, relaxation: Relaxation, enough: float, budget: Floats) -> Ints:
     """The best plan after any sweep. The search ends early at a DPE of `enough`."""
     appeal = relaxation.appeal(_SHORTLIST_TEMPERATURE)
+    # Under heavy load only the most valuable tasks run, and they set the scale of the temperature.
+    likely_to_run = (appeal[:, -1] < 1) | (appeal[:, DEVICE] == 1)
+    typical = np.median(relaxation.largest_reward[likely_to_run]) if likely_to_run.any() else 0.0
     if offers.worth.size <= _SMALL_SIZE:
         appeal[:, :-1] += offers.worth > 0
         appeal[:, -1] += 1
     board = board_of(offers, appeal)
-    scale = relaxation.largest_reward
-    typical, spans = np.median(scale[offers.worth.any(axis=1)]), np.zeros((4, 2), np.int64)
+    spans = np.zeros((4, 2), np.int64)
     best, actions = 0.0, actions_of(board)
     for number, temperature in enumerate(_PLAN_TEMPERATURES):
-        if not spend(budget, _MOVE_WORK * len(scale)):
+        if not spend(budget, _MOVE_WORK * len(appeal)):
             break
         sweep(board, temperature * typical, number, spans)
         if (earned := board.reward.sum()) > best:

@@ -1,37 +1,16 @@
-"""The bid price of a queue, and a compiled play of a workload against such prices."""
-
-from typing import NamedTuple
+"""The bid price of a queue, and what it makes each action cost."""
 
 import numpy as np
 
-from dpe_gym import Workload
-from dpe_gym.model.decision import BACKLOG, HOLD, IDLE, N_OUTLOOK_ROWS, REWARD, write_outlook
-from dpe_gym.model.queues import empty_queues, serve
-from dpe_gym.model.task_tables import TaskTables, task_tables
+from dpe_gym.model.decision import BACKLOG, HOLD, IDLE, REWARD
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import inlined, lean
-from solvers.dispatch.traffic import COMMON, LEVEL, TYPICAL_S, traffic_of
+from solvers.dispatch.traffic import COMMON, DEVICES, LEVEL, SERVERS, TYPICAL_S
 
 # The columns of the coefficients, whose rows are for servers and for devices. All are positive.
 _BASE, _SLOPE, _OWN, _POOLING, _IDLING, _ENDING = range(6)
-SERVERS, DEVICES = range(2)
-# Tuned on training workloads of varied scenarios.
-COEFFICIENTS = np.array([[0.18, 1.5, 0.28, 0.15, 0.9, 0.67], [0.24, 0.9, 0.13, 1.3, 1.0, 1.0]])
-
-
-class Case(NamedTuple):
-    """A workload with all that does not depend on actions."""
-
-    tables: TaskTables
-    summaries: Floats  # (K, M + 1, 4), of the traffic
-    unqueued: Floats  # (K, A), the rewards with no wait
-    duration_s: float
-    empty: Floats  # the queues before the first task
-
-
-def case_of(workload: Workload) -> Case:
-    tables = task_tables(workload)
-    return Case(tables, *traffic_of(workload, tables), workload.duration_s, empty_queues(workload))
+# Fitted on training workloads of the small presets and of varied random scenarios.
+COEFFICIENTS = np.array([[0.21, 1.55, 0.17, 0.15, 1.0, 0.42], [0.45, 0.8, 0.27, 2.2, 0.8, 0.85]])
 
 
 @inlined
@@ -50,60 +29,38 @@ def tariff(coefficients: Floats, summary: Floats, server: int, time_left_s: floa
     return level * coefficients[kind, _BASE], level * coefficients[kind, _SLOPE] / typical_s
 
 
+@inlined
+def charged_work(coefficients: Floats, server: int, held: float, idle: float) -> tuple[float, float]:
+    """The unit-seconds that an action pays for, and those by which it raises its own price.
+
+    It pays for those that it holds, and for those that stand idle while its units wait for each other.
+    """
+    kind = DEVICES if server < 0 else SERVERS
+    work = held + coefficients[kind, _IDLING] * idle
+    return work, coefficients[kind, _OWN] * work
+
+
 @lean
 def write_charges(
-    coefficients: Floats,
-    summary: Floats,
     time_left_s: float,
     outlook: Floats,
+    coefficients: Floats,
+    summary: Floats,
     server: Ints,
     units: Ints,
     server_units: int,
     charges: Floats,
 ) -> int:
-    """Fill `charges` (A,) with each action's price, and return the action with the most reward net of it.
-
-    An action pays for the unit-seconds that it holds and for those that it leaves idle. The backlog that sets
-    the price includes a part of the task's own work.
-    """
+    """Fill `charges` (A,) with each action's price, and return the action with the most reward net of it."""
     choice, best, base, slope = len(units) - 1, 0.0, 0.0, 0.0
     for action in range(len(units) - 1):
         if not action or server[action] != server[action - 1]:
             base, slope = tariff(coefficients, summary, server[action], time_left_s)
-        kind, capacity = (SERVERS, server_units) if action else (DEVICES, 1)
-        work = units[action] * outlook[HOLD, action] + coefficients[kind, _IDLING] * outlook[IDLE, action]
-        backlog_s = outlook[BACKLOG, action] + coefficients[kind, _OWN] * work / capacity
+        held = units[action] * outlook[HOLD, action]
+        work, own = charged_work(coefficients, server[action], held, outlook[IDLE, action])
+        backlog_s = outlook[BACKLOG, action] + own / (server_units if action else 1)
         charges[action] = work * (base + slope * backlog_s)
         if outlook[REWARD, action] - charges[action] > best:
             choice, best = action, outlook[REWARD, action] - charges[action]
     charges[-1] = 0.0
     return choice
-
-
-def earned(case: Case, coefficients: Floats, n_tasks: int | None = None) -> float:
-    """The DPE of the bid-price rule on the case, or on its first tasks."""
-    n_actions = len(case.tables.units)
-    outlook, no_demand = np.empty((N_OUTLOOK_ROWS, n_actions)), np.zeros(len(case.empty))
-    summaries = case.summaries[:n_tasks]
-    scratch = case.empty.copy(), no_demand, outlook, np.empty(n_actions)
-    return _play(case.tables, summaries, case.duration_s, coefficients, *scratch)
-
-
-@lean
-def _play(
-    tables: TaskTables,
-    summaries: Floats,
-    duration_s: float,
-    coefficients: Floats,
-    free_s: Floats,
-    demand: Floats,
-    outlook: Floats,
-    charges: Floats,
-) -> float:
-    total, layout = 0.0, (tables.server, tables.units, tables.server_units)
-    for task in range(len(summaries)):
-        write_outlook(tables, task, free_s, demand, outlook)
-        time_left_s = duration_s - tables.arrival_s[task]
-        action = write_charges(coefficients, summaries[task], time_left_s, outlook, *layout, charges)
-        total += serve(tables, task, action, free_s)[1]
-    return total

@@ -16,7 +16,7 @@ _LONGEST_TAIL = 1e5
 # Of the sums that go into the bound, for their rounding errors.
 _MARGIN = 1e-9
 # A run of L-BFGS keeps the starts within _WIDTH temperatures of a task's best. As the others are out of its
-# sight, it may move a price by no more than _REACH temperatures, in units of a typical price.
+# sight, it may move a price by no more than _REACH temperatures, times itself plus a typical price.
 _WIDTH, _REACH, _EVALUATIONS = 8.0, 20.0, 30
 
 
@@ -57,7 +57,7 @@ class Relaxation:
 
         if not (self._typical_price and self._widths_s.size) or limit_reached(self._budget):
             return
-        starts, reach = self.survey(_WIDTH * temperature), _REACH * temperature
+        starts = self.survey(_WIDTH * temperature)
         # L-BFGS starts from equal curvatures, and a price's curvature grows with the width of its cell.
         unit = self._typical_price * np.sqrt(np.median(self._widths_s) / self._widths_s)
         prices, typical = self.prices.copy(), self.largest_reward.mean()
@@ -72,6 +72,7 @@ class Relaxation:
                 raise StopIteration
 
         first = (self.prices[:, :-1] / unit).ravel()
+        reach = _REACH * temperature * (1 + first)
         found = optimize.minimize(
             objective,
             first,
