@@ -125,7 +125,15 @@ class Decision:
 
 
 def decision_of(workload: Workload, task: int, free_s: Floats, outlook: Floats) -> Decision:
-    """The decision keeps `free_s` and `outlook`. The rest is copied, as a view would lead to later tasks."""
+    """The decision keeps `free_s` and `outlook`. The rest is copied, as a view would lead to later tasks.
+
+    After the last task, an env shows one of no bits, for which no action is in time.
+    """
+    if task >= workload.n_tasks:
+        no_gain = np.zeros(workload.n_servers)
+        return Decision(
+            workload.network, workload.duration_s, 0, 0.0, 0.0, 0.0, no_gain, None, free_s, outlook
+        )
     position = workload.user_position_m
     return Decision(
         workload.network,
@@ -179,25 +187,26 @@ def write_outlook(tables: TaskTables, task: int, free_s: Floats, demand: Floats,
     n_sizes = (n_actions - 2) // tables.n_servers
     for server in range(tables.n_servers):
         first = np.uint64(server * tables.server_units)
-        backlog_s = _busy_unit_s(free_s, first, tables.server_units, now_s) / tables.server_units
+        backlog_s = busy_unit_s(free_s, first, tables.server_units, now_s) / tables.server_units
         for size in range(n_sizes):
             action = np.uint64(1 + server * n_sizes + size)
             units = tables.units[action]
             wait_s = max(free_s[first + np.uint64(units - 1)] - now_s, 0.0)
             outlook[WAIT, action] = wait_s
-            outlook[IDLE, action] = max(units * wait_s - _busy_unit_s(free_s, first, units, now_s), 0.0)
+            outlook[IDLE, action] = max(units * wait_s - busy_unit_s(free_s, first, units, now_s), 0.0)
             outlook[BACKLOG, action], outlook[DEMAND, action] = backlog_s, demand[server]
 
-    for action in range(n_actions):
-        wait_s = outlook[WAIT, action]
-        outlook[IN_TIME, action], outlook[REWARD, action] = reward_after(tables, task, action, wait_s)
-        outlook[HOLD, action] = tables.hold_s[task, action]
-        outlook[DELAY, action] = wait_s + tables.delay_s[task, action]
-        outlook[ENERGY, action] = tables.energy_j[task, action]
+    for column in range(n_actions):
+        wait_s = outlook[WAIT, column]
+        outlook[IN_TIME, column], outlook[REWARD, column] = reward_after(tables, task, column, wait_s)
+        outlook[HOLD, column] = tables.hold_s[task, column]
+        outlook[DELAY, column] = wait_s + tables.delay_s[task, column]
+        outlook[ENERGY, column] = tables.energy_j[task, column]
 
 
 @inlined
-def _busy_unit_s(free_s: Floats, first: np.uint64, count: int, now_s: float) -> float:
+def busy_unit_s(free_s: Floats, first: np.uint64, count: int, now_s: float) -> float:
+    """The work left on `count` units from `first`."""
     total = 0.0
     for unit in range(count):
         total += max(free_s[first + np.uint64(unit)] - now_s, 0.0)
