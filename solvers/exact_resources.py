@@ -1,5 +1,6 @@
 """An env in which the agent only picks servers."""
 
+from functools import partial
 from typing import Any, SupportsFloat, cast
 
 import gymnasium as gym
@@ -11,8 +12,12 @@ from dpe_gym import DPEEnv, DPEMobilityEnv, DPEMobilityVectorEnv, DPEVectorEnv
 from dpe_gym.envs.coding import Floats32, write_actions
 from dpe_gym.envs.engine import Engine
 from dpe_gym.envs.parallel import DPEParallelEnv
+from dpe_gym.model.allocation import RATIOS
+from dpe_gym.model.formulas import Tables
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.support.jit import compiled_for_threads
+from dpe_gym.support.threads import in_parallel, shares_of
 from solvers.optimal.sharing import share_batch
 
 _USER_KEYS = ("local_terms", "server_terms", "contribution")
@@ -50,9 +55,9 @@ class ExactResources(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def step(self, action: Ints) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         engine = self._engine
-        actions, added = _complete(engine, _as_servers(engine, action, engine.data_bits.shape[1:])[None])
+        actions, added = _complete(engine, action, engine.data_bits.shape[1:])
         observation, reward, terminated, truncated, info = self.env.step(actions[0])
-        by_user = dict(zip(_USER_KEYS, _by_user(engine, added)[:, 0], strict=True))
+        by_user = {key: rows[0] for key, rows in zip(_USER_KEYS, _by_user(engine, added), strict=True)}
         return observation, reward, terminated, truncated, info | by_user
 
 
@@ -74,9 +79,15 @@ class _BatchedExactResources(VectorWrapper):
             actions = np.where(
                 playing[:, None], checks.shaped("action", np.asarray(actions), engine.data_bits.shape), 0
             )
-        whole, added = _complete(engine, _as_servers(engine, actions, engine.data_bits.shape))
+        whole, added = _complete(engine, actions, engine.data_bits.shape)
         observations, rewards, terminated, truncated, info = self.env.step(whole)
-        return observations, rewards, terminated, truncated, _with_users(info, _by_user(engine, added))
+        return (
+            observations,
+            rewards,
+            terminated,
+            truncated,
+            _with_users(info, np.array(_by_user(engine, added))),
+        )
 
 
 class _Maker:
@@ -117,26 +128,54 @@ def _server_space(engine: Engine) -> gym.spaces.MultiDiscrete:
     return gym.spaces.MultiDiscrete(np.full(engine.scenario.n_users, engine.scenario.n_servers))
 
 
-def _as_servers(engine: Engine, action: Any, shape: tuple[int, ...]) -> Ints:
+def _complete(engine: Engine, action: Any, shape: tuple[int, ...]) -> tuple[Floats32, Floats]:
+    """The env's actions (B, ...) for the servers in `action`, and the server DPE that each user adds."""
     server, n_servers = checks.shaped("action", np.asarray(action), shape), engine.scenario.n_servers
-    if server.dtype.kind not in "iu" or server.min() < 0 or server.max() >= n_servers:
-        server = checks.indices("action", server.ravel(), n_servers).reshape(shape)
-    return server.astype(np.int64, order="C")
-
-
-def _complete(engine: Engine, server: Ints) -> tuple[Floats32, Floats]:
-    """The env's actions for `server` (B, N), and the server DPE that each user adds."""
+    if server.dtype.kind not in "iu":
+        server = checks.indices("action", server.ravel(), n_servers)
+    count, n_users = engine.data_bits.shape
+    server = server.astype(np.int64, order="C").reshape(count, n_users)
+    actions = np.empty((count, n_users * (n_servers + len(RATIOS))), np.float32)
     added = np.empty(server.shape)
-    ratios = share_batch(
-        engine.tables, engine.gain, engine.data_bits, engine.migration_delay_s, server, added
-    )
-    return write_actions(server, ratios, engine.tables.max_offload, engine.scenario.n_servers), added
+    state = engine.gain, engine.data_bits, engine.migration_delay_s
+    calls = [partial(_write_share, *rows) for rows in shares_of(count, engine.threads)]
+    if not in_parallel(calls, *engine.tables, *state, server, actions, added):
+        checks.indices("action", np.ravel(action), n_servers)
+    return actions, added
 
 
-def _by_user(engine: Engine, added: Floats) -> Floats:
-    """A row for each of _USER_KEYS, (3, B, N), after a step."""
-    local, remote = engine.user_terms
-    return np.array([local, remote, local + added])
+@compiled_for_threads
+def _write_share(
+    first: int,
+    end: int,
+    users: Floats,  # the four Tables, apart because numba finds the types of plain arguments faster
+    servers: Floats,
+    preference: Floats,
+    max_offload: Floats,
+    gain: Floats,
+    data_bits: Floats,
+    delay: Floats,
+    server: Ints,
+    actions: Floats32,
+    added: Floats,
+) -> bool:
+    """Fill the rows `first` to `end` of `actions` and `added`. False if one names no server."""
+    rows, n_servers = slice(first, end), gain.shape[2]
+    for chosen in server[rows].flat:
+        if not 0 <= chosen < n_servers:
+            return False
+    tables = Tables(users, servers, preference, max_offload)
+    ratios = share_batch(tables, first, gain[rows], data_bits[rows], delay[rows], server[rows], added[rows])
+    written = write_actions(server[rows], ratios, max_offload[rows], n_servers)
+    for row, entry in np.ndindex(written.shape):
+        actions[first + row, entry] = written[row, entry]
+    return True
+
+
+def _by_user(engine: Engine, added: Floats) -> tuple[Floats, Floats, Floats]:
+    """An array (B, N) for each of _USER_KEYS, after a step."""
+    terms = engine.user_terms
+    return terms[0], terms[1], terms[0] + added
 
 
 def _with_users(info: Any, by_user: Floats) -> Any:

@@ -47,11 +47,14 @@ class DPEVecEnv(VecEnv):
         exact_resources: bool = False,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
+        threads: int = 1,
         **fields: Any,
     ) -> None:
         scenario = load_scenario(scenario, **fields)
         batch_class = BATCHED_ENVS[scenario.problem]
-        self._batch = batch_class(num_envs, scenario, AutoresetMode.SAME_STEP, render_mode, max_episode_steps)
+        self._batch = batch_class(
+            num_envs, scenario, AutoresetMode.SAME_STEP, render_mode, max_episode_steps, threads=threads
+        )
         self.env = cast(VectorEnv, ExactResources(self._batch)) if exact_resources else self._batch
         self._coders = _SERVER_CODERS if exact_resources else _CODERS
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)

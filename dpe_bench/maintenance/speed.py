@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 import solvers
 from dpe_bench.reports.benchmark import benchmark
@@ -37,14 +38,16 @@ class Line(NamedTuple):
     at_least: bool = True
 
 
-def _medians(*functions: Callable[[int], object], repeats: int) -> list[float]:
+def _medians(
+    *functions: Callable[[int], object], repeats: int, clock: Callable[[], float] = time.process_time
+) -> list[float]:
     """The functions take turns, so that a change in the machine's load reaches all of them."""
     times: list[list[float]] = [[] for _ in functions]
     for repeat in range(repeats):
         for function, own in zip(functions, times, strict=True):
-            began = time.process_time()
+            began = clock()
             function(repeat)
-            own.append(time.process_time() - began)
+            own.append(clock() - began)
     return [statistics.median(own) for own in times]
 
 
@@ -85,7 +88,7 @@ def mobility() -> Iterator[Line]:
         pair = make("DPEMobility-v0"), make("DPE-v0", scenario="hotspot")
         yield _step_race(f"commute over hotspot, {what}", *pair, steps, target)
     for name, scenario in (("DPE-v0", "hotspot"), ("DPEMobility-v0", "commute")):
-        yield _exact_resources(partial(gym.make, name, scenario=scenario), scenario)
+        yield _exact_resources(partial(gym.make, name, scenario=scenario), scenario, 12)
 
 
 def worlds() -> Iterator[Line]:
@@ -96,9 +99,21 @@ def worlds() -> Iterator[Line]:
         yield _step_race(f"streets over commute, ExactResources, {what}", *pair, steps, 0.6, repeats=7)
 
 
-def _exact_resources(make: Callable[[], Any], scenario: str) -> Line:
+def threads() -> Iterator[Line]:
+    """By the wall clock, so the machine needs two idle cores."""
+    ours, theirs = _stepper(_batch("DPE-v0", threads=2), 330), _stepper(_batch("CartPole-v1"), 330)
+    first, second = _medians(ours, theirs, repeats=21, clock=time.perf_counter)
+    rates = f"{330 * 1024 / first:,.0f} and {330 * 1024 / second:,.0f}"
+    yield Line("steps/s, 1,024 envs on 2 threads over CartPole-v1's", rates, second / first, 0.6)
+    yield _exact_resources(partial(gym.make, "DPEMobility-v0"), "commute, 64 envs on 2 threads", 25, count=64)
+
+
+def _exact_resources(make: Callable[[], Any], what: str, target: float, count: int = 1) -> Line:
     """Both play the optimum's servers."""
-    plain, wrapped = make(), solvers.ExactResources(make())
+    plain = make()
+    wrapped: Any = solvers.ExactResources(
+        make() if count == 1 else gym.make_vec(plain.spec.id, count, threads=2)
+    )
     servers: list[checks.Ints] = []
 
     def solving(seed: int) -> None:
@@ -110,13 +125,15 @@ def _exact_resources(make: Callable[[], Any], scenario: str) -> Line:
             servers.append(allocation.server)
 
     def sharing(seed: int) -> None:
-        wrapped.reset(seed=seed)
+        wrapped.reset(seed=seed if count == 1 else [seed] * count)
         for server in servers:
-            wrapped.step(server)
+            wrapped.step(server if count == 1 else np.tile(server, (count, 1)))
 
-    slow, fast = _medians(solving, sharing, repeats=15)
+    clock = time.process_time if count == 1 else time.perf_counter
+    slow, fast = _medians(solving, sharing, repeats=15, clock=clock)
+    fast /= count
     rates = f"{32 / fast:,.0f} and {32 / slow:,.0f}"
-    return Line(f"steps/s, ExactResources over optimal, {scenario}", rates, slow / fast, 10)
+    return Line(f"steps/s, ExactResources over optimal, {what}", rates, slow / fast, target)
 
 
 def _race(
@@ -323,7 +340,20 @@ def traces() -> Iterator[Line]:
 
 PARTS = {
     part.__name__: part
-    for part in (envs, mobility, worlds, daur, optimal, hindsight, tasks, gnn, gnn_mobile, scaling, traces)
+    for part in (
+        envs,
+        mobility,
+        threads,
+        worlds,
+        daur,
+        optimal,
+        hindsight,
+        tasks,
+        gnn,
+        gnn_mobile,
+        scaling,
+        traces,
+    )
 }
 
 

@@ -29,6 +29,7 @@ class DPEVectorEnv(BatchedFace):
 
     - `autoreset_mode`: an `AutoresetMode` or its value ("NextStep", "SameStep", "Disabled").
     - `max_episode_steps`: as in `gym.make`, a limit that can only shorten an episode; -1 for none.
+    - `threads`: how many share each step, 1 by default. The results are the same for any number.
 
     `reset` takes one seed or a list of them, and the options `reset_mask` and `instance` (one for all envs,
     or a list). In a list, None leaves that env to its own draws.

@@ -15,6 +15,7 @@ from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.scenarios.draws import episode_keys
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.support.threads import MAX_THREADS
 
 if TYPE_CHECKING:
     from dpe_gym.envs.rendering import Viewer
@@ -39,6 +40,8 @@ class BatchedFace(VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
+        *,
+        threads: int = 1,
         **fields: Any,
     ) -> None:
         self.scenario, render_mode = env_arguments(self._engine_class.problem, scenario, render_mode, fields)
@@ -54,6 +57,7 @@ class BatchedFace(VectorEnv):
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.engine = self._engine_class(self.scenario, self.num_envs)
+        self.engine.threads = checks.integer("threads", threads, high=MAX_THREADS)
         self.single_observation_space, self.single_action_space = self._single_spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)

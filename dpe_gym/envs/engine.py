@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,6 +23,7 @@ from dpe_gym.scenarios.problems import ProblemKind
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import bind
+from dpe_gym.support.threads import in_parallel, shares_of
 
 MAX_BATCH_LINKS = 100_000_000
 
@@ -32,6 +34,7 @@ class BaseEngine(abc.ABC):
     problem: ClassVar[ProblemKind]
     option: ClassVar[str]  # the reset option that replaces the draw
     info_keys: ClassVar[tuple[str, ...]]  # the rows of the terms that `step` returns
+    threads = 1  # that share a step; set before the first
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         if scenario.problem is not self.problem:
@@ -94,7 +97,6 @@ class Engine(BaseEngine):
         self.host = np.empty((0, n_users), np.int64)
         self.migration_delay_s = np.empty((0, n_users, n_servers))
         self._by_user = np.empty((0, count * n_users))
-        self._scratch = kernel.new_scratch(count, n_users, n_servers)
         self._sampled = takes_subsets(scenario)
         self._given: set[int] = set()
         # An instance with a row's fixed fields, once it has been given or asked for.
@@ -141,8 +143,7 @@ class Engine(BaseEngine):
         """New observations (B, ...), and a row of B numbers for each of `info_keys`."""
         observed, terms = np.empty(self._observation_shape, np.float32), np.empty(self._terms_shape)
         if self._bound_kernel is None:
-            fixed = self.tables, self._state(), kernel.Scratch(*self._scratch), self._next_states()
-            self._bound_kernel = bind(self._kernel, (actions, terms, observed), fixed)
+            self._bound_kernel = self._bind(actions, terms, observed)
         if not self._bound_kernel(actions, terms, observed):
             raise coding.not_finite(actions[0] if len(actions) == 1 else actions)
         return observed, terms
@@ -157,6 +158,12 @@ class Engine(BaseEngine):
             template = Instance(**fields, gain=self.gain[row], data_bits=self.data_bits[row])
             self._templates[row] = with_implied_mean_gain(template, implied_mean_gain(self.scenario))
         return with_arrays(self._templates[row], self.snapshot(row))
+
+    def _bind(self, *arguments: Any) -> Callable[..., bool]:
+        state, next_states, size = self._state(), self._next_states(), self.gain.shape[1:]
+        shares = [kernel.new_share(*rows, *size) for rows in shares_of(len(self.keys), self.threads)]
+        calls = [bind(self._kernel, arguments, (self.tables, state, share, next_states)) for share in shares]
+        return calls[0] if len(calls) == 1 else partial(in_parallel, calls)
 
     def _state(self) -> kernel.State:
         return kernel.State(

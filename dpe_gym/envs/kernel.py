@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym.envs.coding import Floats32, all_finite, read_actions
-from dpe_gym.envs.observations import Scales, Slots, write_observations, write_slot_observations
+from dpe_gym.envs.observations import Scales, Slots, slot_scratch, write_observations, write_slot_observations
 from dpe_gym.model.allocation import RATIOS
 from dpe_gym.model.formulas import N_LINK_ROWS, Tables, gather, user_terms
 from dpe_gym.model.migration import migrate
 from dpe_gym.scenarios.draws import Keys, draw_step
 from dpe_gym.scenarios.timeline import Timeline
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import inlined, lean
+from dpe_gym.support.jit import inlined, lean, lean_for_threads
 
 # Envs go through the passes about this many users at a time, so that the scratch space stays in the cache.
 _USERS_AT_A_TIME = 1_360
@@ -32,12 +32,16 @@ class State(NamedTuple):
     alike: bool  # all envs have the same tables and data range, so the first few can serve
 
 
-class Scratch(NamedTuple):
-    """Working space for the C envs that go through the passes together."""
+class Share(NamedTuple):
+    """One thread's envs, and its working space for the C of them that go through the passes together."""
 
+    first: int
+    end: int
     server: Ints  # (C, N)
     columns: Floats  # (_N_ROWS * C * N,)
     load: Floats  # (C, M, 2)
+    levels: Floats32  # (C * N * M,)
+    links: Floats32  # from `slot_scratch`
 
 
 class Draws(NamedTuple):
@@ -48,7 +52,6 @@ class Draws(NamedTuple):
     data_range: Floats  # (B, N, 2)
     fading: bool
     scale_bits: float
-    levels: Floats32  # (C * N * M,), scratch
 
 
 class Moves(NamedTuple):
@@ -58,31 +61,32 @@ class Moves(NamedTuple):
     slots: Slots  # the present one, which shares its arrays with State
     slot_s: Floats  # (B,)
     scales: Scales
-    links: Floats32  # scratch
 
 
-def new_scratch(count: int, n_users: int, n_servers: int) -> Scratch:
-    rows = min(count, max(1, _USERS_AT_A_TIME // n_users))
-    return Scratch(
-        np.empty((rows, n_users), np.int64),
-        np.empty(_N_ROWS * rows * n_users),
-        np.empty((rows, n_servers, 2)),
+def new_share(first: int, end: int, n_users: int, n_servers: int) -> Share:
+    rows = min(end - first, max(1, _USERS_AT_A_TIME // n_users))
+    return Share(
+        first,
+        end,
+        server=np.empty((rows, n_users), np.int64),
+        columns=np.empty(_N_ROWS * rows * n_users),
+        load=np.empty((rows, n_servers, 2)),
+        levels=np.empty(rows * n_users * n_servers, np.float32),
+        links=slot_scratch(n_users, n_servers),
     )
 
 
 @inlined
 def _score(
-    actions: Floats32, first: int, last: int, tables: Tables, state: State, scratch: Scratch, terms: Floats
+    actions: Floats32, first: int, last: int, tables: Tables, state: State, share: Share, terms: Floats
 ) -> None:
-    """Write the DPE of the envs `first` to `last` into `terms`, and their choices into `scratch.server`."""
+    """Write the DPE of the envs `first` to `last` into `terms`, and their choices into `share.server`."""
     rows, n_users = slice(first, last), state.data_bits.shape[1]
-    source, server = 0 if state.alike else first, scratch.server[: last - first]
-    table = scratch.columns[: _N_ROWS * server.size].reshape(-1, server.size)
+    source, server = 0 if state.alike else first, share.server[: last - first]
+    table = share.columns[: _N_ROWS * server.size].reshape(-1, server.size)
     ratios, links, local, remote = table[:_N_RATIOS], table[_N_RATIOS:-2], table[-2], table[-1]
     gain, by_user = state.gain[rows], state.by_user
-    read_actions(
-        actions[rows], gain, state.host[rows], tables.max_offload[rows], server, ratios, scratch.load
-    )
+    read_actions(actions[rows], gain, state.host[rows], tables.max_offload[rows], server, ratios, share.load)
     gather(tables, source, gain, state.delay[rows], server, links)
     all_users = tables.users.reshape(len(tables.users), state.data_bits.size)
     sizes = state.data_bits[rows].reshape(server.size)
@@ -100,22 +104,22 @@ def _score(
         by_user[0, first * n_users + slot], by_user[1, first * n_users + slot] = local[slot], remote[slot]
 
 
-@lean
+@lean_for_threads
 def step(
     actions: Floats32,  # (B, N * (M + 6))
     terms: Floats,  # out: (2, B), local and server DPE
     observations: Floats32,  # out: (B, N * M + N)
     tables: Tables,
     state: State,
-    scratch: Scratch,
+    share: Share,
     draws: Draws,
 ) -> bool:
-    """Score the actions and draw the next state. Returns False, with nothing changed, for NaN or inf."""
+    """Score a share of the envs, and draw on. False, with nothing changed, for NaN or inf anywhere."""
     if not all_finite(actions):
         return False
-    for first in range(0, len(actions), len(scratch.server)):
-        last = min(first + len(scratch.server), len(actions))
-        _score(actions, first, last, tables, state, scratch, terms)
+    for first in range(share.first, share.end, len(share.server)):
+        last = min(first + len(share.server), share.end)
+        _score(actions, first, last, tables, state, share, terms)
         rows, source = slice(first, last), 0 if state.alike else first
         gain, data, ranges = (
             state.gain[rows],
@@ -125,29 +129,29 @@ def step(
         draw_step(
             draws.keys[rows], state.steps[rows], draws.fading, draws.mean_gain[rows], ranges, gain, data
         )
-        write_observations(gain, data, draws.scale_bits, draws.levels[: gain.size], observations[rows])
+        write_observations(gain, data, draws.scale_bits, share.levels[: gain.size], observations[rows])
     return True
 
 
-@lean
+@lean_for_threads
 def mobile_step(
     actions: Floats32,  # (B, N * (M + 6))
     terms: Floats,  # out: (3, B), with the number of migrations last
     observations: Floats32,  # out: (B, N * (5M + 5))
     tables: Tables,
     state: State,
-    scratch: Scratch,
+    share: Share,
     moves: Moves,
 ) -> bool:
     """Score the actions, move the users' states, and show the next slot. Returns what `step` does."""
     if not all_finite(actions):
         return False
     timeline, now = moves.timeline, moves.slots
-    for first in range(0, len(actions), len(scratch.server)):
-        last = min(first + len(scratch.server), len(actions))
-        _score(actions, first, last, tables, state, scratch, terms)
+    for first in range(share.first, share.end, len(share.server)):
+        last = min(first + len(share.server), share.end)
+        _score(actions, first, last, tables, state, share, terms)
         for row in range(first, last):
-            server = scratch.server[row - first]
+            server = share.server[row - first]
             terms[2, row] = migrate(
                 server, now.transfer[row], moves.slot_s[row], now.host[row], now.delay[row]
             )
@@ -158,7 +162,7 @@ def mobile_step(
         _show(timeline.user_velocity_mps[rows], steps, now.velocity[rows])
         if len(now.mean_gain):
             _show(timeline.mean_gain[rows], steps, now.mean_gain[rows])
-        write_slot_observations(now, first, last, moves.scales, moves.links, observations)
+        write_slot_observations(now, first, last, moves.scales, share.links, observations)
     return True
 
 

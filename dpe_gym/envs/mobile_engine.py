@@ -142,6 +142,4 @@ class MobileEngine(Engine):
         )
 
     def _next_states(self) -> kernel.Moves:
-        return kernel.Moves(
-            self._timeline, self._slots(), self._slot_s, self._scales_of_scenario, self._links
-        )
+        return kernel.Moves(self._timeline, self._slots(), self._slot_s, self._scales_of_scenario)

@@ -65,5 +65,4 @@ class StaticEngine(Engine):
             data_range=self._data_range,
             fading=self.scenario.fading,
             scale_bits=self._scale_bits,
-            levels=np.empty(self._scratch[0].size * self.scenario.n_servers, np.float32),
         )

@@ -1,6 +1,7 @@
 """The state of B workloads that run side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import bind
+from dpe_gym.support.threads import in_parallel, shares_of
 
 MAX_TASK_NUMBERS = 300_000_000
 # A workload has to agree with its env in these, as they set the spaces and the size of the queues.
@@ -140,12 +142,21 @@ class TaskEngine(BaseEngine):
         free_s, outlook = self._state.free_s[row].copy(), self._state.outlook.copy()
         return decision_of(self.workload(row), self.steps.item(row), free_s, outlook)
 
+    def _bind(self, *arguments: Any) -> Callable[..., bool]:
+        """A call for a single row falls to the first share, whose outlook is the state's."""
+        fixed, calls = (self._state, self._tables, self._hardware, scales_of(self.scenario)), []
+        for first, end in shares_of(len(self.keys), self.threads):
+            share = task_kernel.Share(
+                first, end, self._state.outlook.copy() if first else self._state.outlook
+            )
+            calls.append(bind(task_kernel.step, arguments, (*fixed, share)))
+        return calls[0] if len(calls) == 1 else partial(in_parallel, calls)
+
     def _run(self, rows: Ints, actions: Ints) -> tuple[Floats32, Floats]:
         count = len(rows)
         observed, terms = np.empty((count, self._observation_size), np.float32), np.empty((4, count))
         if self._bound_kernel is None:
-            fixed = self._state, self._tables, self._hardware, scales_of(self.scenario)
-            self._bound_kernel = bind(task_kernel.step, (self._rows, _NO_ACTIONS, terms, observed), fixed)
+            self._bound_kernel = self._bind(self._rows, _NO_ACTIONS, terms, observed)
         if not self._bound_kernel(rows, actions, terms, observed):
             for action in actions.tolist():
                 checked_action(action, self.layout.n_actions)

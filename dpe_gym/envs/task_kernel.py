@@ -12,7 +12,7 @@ from dpe_gym.model.decision import IN_TIME, add_demand, write_outlook
 from dpe_gym.model.queues import serve
 from dpe_gym.model.task_tables import ARRIVAL, DATA_BITS, DEADLINE, UTILITY, Hardware, TaskTables, write_task
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import inlined, lean
+from dpe_gym.support.jit import inlined, lean_for_threads
 
 
 class TaskState(NamedTuple):
@@ -30,7 +30,15 @@ class TaskState(NamedTuple):
     outlook: Floats  # (9, A), that of the env which was shown last
 
 
-@lean
+class Share(NamedTuple):
+    """One thread's part of the rows of a step, and its own outlook to write to."""
+
+    first: int
+    end: int
+    outlook: Floats
+
+
+@lean_for_threads
 def step(
     rows: Ints,  # (R,), the envs to step
     actions: Ints,  # (R,), or empty to only show the present tasks
@@ -40,14 +48,17 @@ def step(
     tables: TaskTables,  # a row for each env's present task
     hardware: Hardware,
     scales: TaskScales,
+    share: Share,
 ) -> bool:
     """Serve the present tasks and show the next. Returns False, with nothing changed, for a bad action."""
-    n_actions, outlook = len(tables.units), state.outlook
+    n_actions, outlook = len(tables.units), share.outlook
     for action in actions:
         if not 0 <= action < n_actions:
             return False
+    own = slice(share.first, share.end)
+    rows, actions, observations = rows[own], actions[own], observations[own]
     if len(actions):
-        _serve_present(rows, actions, state, tables, terms)
+        _serve_present(rows, actions, state, tables, terms[:, own])
         _take_next(rows, state, tables, hardware)
     for index in range(len(rows)):
         row = np.uint64(rows[index])

@@ -105,6 +105,9 @@ unfused = _compiler(fastmath=False)
 # For code that allocates nothing. Counting references to its arrays would cost more than its arithmetic.
 lean = _compiler(**_without_reference_counts())
 inlined = _compiler(**_without_reference_counts(), forceinline=True)
+# These two let go of the interpreter's lock, for `threads.in_parallel`.
+compiled_for_threads = _compiler(nogil=True)
+lean_for_threads = _compiler(**_without_reference_counts(), nogil=True)
 
 
 def bind(function: Any, first: tuple[Any, ...], rest: tuple[Any, ...]) -> Callable[..., Any]:

@@ -142,42 +142,52 @@ def _newton_step(demand: Demand) -> tuple[float, float, float]:
 
 @compiled
 def share_batch(
-    tables: Tables, gain: Floats, data_bits: Floats, migration_s: Floats, server: Ints, added: Floats
+    tables: Tables,
+    first: int,
+    gain: Floats,
+    data_bits: Floats,
+    migration_s: Floats,
+    server: Ints,
+    added: Floats,
 ) -> Floats:
     """The best ratios (6, B, N) for the associations `server` (B, N). `migration_s` may have no rows.
 
+    The networks are those of `tables` from the row `first` on.
     If `added` has rows, it gets the server DPE that each user's server would lose without that user.
     """
     count, n_users, n_servers = gain.shape
-    ratios, members = np.empty((6, count, n_users)), np.empty(n_users, np.int64)
-    links, responses = np.empty((n_users, LINK_SIZE)), np.empty((2, n_users, RESPONSE_SIZE))
+    ratios, members = np.empty((6, count, n_users)), np.empty((2, n_users), np.int64)
+    links, responses = np.empty((n_users, LINK_SIZE)), np.empty((n_users, RESPONSE_SIZE))
     for row in range(count):
-        servers = describe_servers(tables, row)
+        servers = describe_servers(tables, first + row)
         for index in range(n_servers):
             size = 0
             for user in range(n_users):
                 if server[row, user] == index:
                     wait = migration_s[row, user, index] if len(migration_s) else 0.0
                     now = gain[row, user, index], data_bits[row, user], wait
-                    describe_link(tables, row, user, index, *now, servers[index], links[size])
-                    members[size] = user
+                    describe_link(tables, first + row, user, index, *now, servers[index], links[size])
+                    members[0, size] = user
                     size += 1
             if size:
                 _share(links[:size], servers[index], members, responses, ratios[:, row], added[row : row + 1])
         for user in range(n_users):
-            cpu_hz, _, _, capacitance, _, delay, energy, _ = tables.users[:, row, user]
+            cpu_hz, _, _, capacitance, _, delay, energy, _ = tables.users[:, first + row, user]
             best_hz = np.cbrt(delay / (2 * energy * capacitance))
             ratios[allocation.USER_CPU, row, user] = min(best_hz / cpu_hz, 1.0)
-            ratios[allocation.OFFLOAD, row, user] = tables.max_offload[row]
+            ratios[allocation.OFFLOAD, row, user] = tables.max_offload[first + row]
     return ratios
 
 
 @lean
 def _share(
-    links: Floats, server: Floats, users: Ints, scratch: Floats, ratios: Floats, added: Floats
+    links: Floats, server: Floats, members: Ints, responses: Floats, ratios: Floats, added: Floats
 ) -> None:
-    """One server's part of `share_batch`, for `ratios` (6, N) and `added` (1 or 0, N)."""
-    responses, unit = scratch[0], 1e-300
+    """One server's part of `share_batch`, for `ratios` (6, N) and `added` (1 or 0, N).
+
+    `members` (2, N) holds each link's user, and a row of scratch.
+    """
+    users, order, unit = members[0], members[1], 1e-300
     for link in links:
         unit = max(unit, link[CEILING])
     for link in links:
@@ -196,13 +206,41 @@ def _share(
         ratios[allocation.BANDWIDTH, user] = response[BANDWIDTH] / bandwidth if bandwidth > 0 else 0.0
         ratios[allocation.SERVER_CPU, user] = response[CPU] / cpu
         ratios[allocation.POWER, user], ratios[allocation.SPLIT, user] = response[POWER], response[SPLIT]
-    for index in range(len(links) if len(added) else 0):
-        ceiling, links[index, CEILING] = links[index, CEILING], 0.0
-        without = 0.0
-        if len(links) > 1:
-            without = settle(links, server, joined(demand, responses[index], -1.0), CLOSE, scratch[1])[0]
-        added[0, users[index]] = unit * max(value - without, 0.0) if ceiling > 0 else 0.0
-        links[index, CEILING] = ceiling
+    if not len(added):
+        return
+    # Without users of similar shares, the prices settle close to each other. So they are left out in the
+    # order of their shares, each from where the last one ended, which spares most of them any step.
+    _sort_by_bandwidth(responses, order[: len(links)])
+    for index in order[: len(links)]:
+        link, without = links[index], 0.0
+        if link[CEILING] > 0 and len(links) > 1:
+            without, demand = _settle_without(links, index, server, demand, responses)
+        added[0, users[index]] = unit * max(value - without, 0.0) if link[CEILING] > 0 else 0.0
+
+
+@inlined
+def _sort_by_bandwidth(responses: Floats, order: Ints) -> None:
+    for index in range(len(order)):
+        place = index
+        while place and responses[order[place - 1], BANDWIDTH] > responses[index, BANDWIDTH]:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = index
+
+
+@inlined
+def _settle_without(
+    links: Floats, index: int, server: Floats, demand: Demand, responses: Floats
+) -> tuple[float, Demand]:
+    """What the other links earn together. Both demands, and `responses`, are those of all links."""
+    start, ceiling = joined(demand, responses[index], -1.0), links[index, CEILING]
+    links[index, CEILING] = 0.0
+    without, last = settle(links, server, start, CLOSE, responses)
+    links[index, CEILING] = ceiling
+    if last == start:
+        return without, demand
+    estimate(links[index], server, last.bandwidth_price, last.cpu_price, last.slack, responses[index])
+    return without, joined(last, responses[index], 1.0)
 
 
 def share_exactly(instance: Instance, server: Ints) -> Allocation:
@@ -213,5 +251,7 @@ def share_exactly(instance: Instance, server: Ints) -> Allocation:
     )
     tables = pack(vars(instance), 1, instance.n_users, instance.n_servers)
     arrays = instance.gain, instance.data_bits, instance.migration_delay_s, server
-    ratios = share_batch(tables, *(array[None].copy() for array in arrays), np.empty((0, instance.n_users)))
+    ratios = share_batch(
+        tables, 0, *(array[None].copy() for array in arrays), np.empty((0, instance.n_users))
+    )
     return Allocation(server, *ratios[:, 0])
