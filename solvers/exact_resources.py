@@ -1,5 +1,7 @@
 """An env in which the agent only picks servers."""
 
+import functools
+from collections.abc import Callable
 from functools import partial
 from typing import Any, SupportsFloat, cast
 
@@ -17,7 +19,7 @@ from dpe_gym.model.formulas import Tables
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_for_threads
-from dpe_gym.support.threads import in_parallel, shares_of
+from dpe_gym.support.threads import shares_of, together
 from solvers.optimal.sharing import share_batch
 
 _USER_KEYS = ("local_terms", "server_terms", "contribution")
@@ -138,10 +140,14 @@ def _complete(engine: Engine, action: Any, shape: tuple[int, ...]) -> tuple[Floa
     actions = np.empty((count, n_users * (n_servers + len(RATIOS))), np.float32)
     added = np.empty(server.shape)
     state = engine.gain, engine.data_bits, engine.migration_delay_s
-    calls = [partial(_write_share, *rows) for rows in shares_of(count, engine.threads)]
-    if not in_parallel(calls, *engine.tables, *state, server, actions, added):
+    if not _writer(count, engine.threads)(*engine.tables, *state, server, actions, added):
         checks.indices("action", np.ravel(action), n_servers)
     return actions, added
+
+
+@functools.cache
+def _writer(count: int, threads: int) -> Callable[..., bool]:
+    return together([partial(_write_share, *rows) for rows in shares_of(count, threads)])
 
 
 @compiled_for_threads

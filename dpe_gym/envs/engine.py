@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,7 +22,7 @@ from dpe_gym.scenarios.problems import ProblemKind
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import bind
-from dpe_gym.support.threads import in_parallel, shares_of
+from dpe_gym.support.threads import shares_of, together
 
 MAX_BATCH_LINKS = 100_000_000
 
@@ -163,7 +162,7 @@ class Engine(BaseEngine):
         state, next_states, size = self._state(), self._next_states(), self.gain.shape[1:]
         shares = [kernel.new_share(*rows, *size) for rows in shares_of(len(self.keys), self.threads)]
         calls = [bind(self._kernel, arguments, (self.tables, state, share, next_states)) for share in shares]
-        return calls[0] if len(calls) == 1 else partial(in_parallel, calls)
+        return together(calls)
 
     def _state(self) -> kernel.State:
         return kernel.State(

@@ -1,7 +1,6 @@
 """The state of B workloads that run side by side."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import bind
-from dpe_gym.support.threads import in_parallel, shares_of
+from dpe_gym.support.threads import shares_of, together
 
 MAX_TASK_NUMBERS = 300_000_000
 # A workload has to agree with its env in these, as they set the spaces and the size of the queues.
@@ -150,7 +149,7 @@ class TaskEngine(BaseEngine):
                 first, end, self._state.outlook.copy() if first else self._state.outlook
             )
             calls.append(bind(task_kernel.step, arguments, (*fixed, share)))
-        return calls[0] if len(calls) == 1 else partial(in_parallel, calls)
+        return together(calls)
 
     def _run(self, rows: Ints, actions: Ints) -> tuple[Floats32, Floats]:
         count = len(rows)

@@ -105,7 +105,7 @@ unfused = _compiler(fastmath=False)
 # For code that allocates nothing. Counting references to its arrays would cost more than its arithmetic.
 lean = _compiler(**_without_reference_counts())
 inlined = _compiler(**_without_reference_counts(), forceinline=True)
-# These two let go of the interpreter's lock, for `threads.in_parallel`.
+# These two let go of the interpreter's lock, for `threads.together`.
 compiled_for_threads = _compiler(nogil=True)
 lean_for_threads = _compiler(**_without_reference_counts(), nogil=True)
 

@@ -36,16 +36,18 @@ def one_thread() -> Iterator[None]:
 MAX_THREADS = 256
 
 
-def shares_of(count: int, threads: int) -> list[tuple[int, int]]:
+def shares_of(count: int, threads: int) -> tuple[tuple[int, int], ...]:
     """The first and the end row of each thread's share of `count` rows. None is empty."""
     threads = min(threads, count)
-    return list(itertools.pairwise(count * part // threads for part in range(threads + 1)))
+    return tuple(itertools.pairwise(count * part // threads for part in range(threads + 1)))
 
 
-def in_parallel(calls: Sequence[Callable[..., bool]], *arguments: Any) -> bool:
-    """Make all calls at once, one of them in this thread. True if each returns True."""
-    if len(calls) == 1:
-        return calls[0](*arguments)
+def together(calls: Sequence[Callable[..., bool]]) -> Callable[..., bool]:
+    """A function that makes all calls at once with its arguments, and returns True if each of them does."""
+    return calls[0] if len(calls) == 1 else functools.partial(_in_parallel, calls)
+
+
+def _in_parallel(calls: Sequence[Callable[..., bool]], *arguments: Any) -> bool:
     futures = [_pool(os.getpid()).submit(call, *arguments) for call in calls[1:]]
     try:
         succeeded = calls[0](*arguments)
