@@ -44,6 +44,7 @@ class Settings:
         ent_coef: the weight of the entropy bonus at the start. It falls as the learning rate does.
         action_noise: the standard deviation of TD3's exploration.
         exploration_final_eps: the share of DQN's actions that are random, from start to end.
+        n_steps: for PPO, the steps of each env in an update; for DQN, the steps of its n-step returns.
         layers: the residual layers of gnn and gnn_mobile.
         samples: associations that gnn draws for each instance. Each one's baseline is the mean of the others.
         batch_links: users x servers x instances in a batch, which so takes fewer large instances.

@@ -55,7 +55,7 @@ _PLANNING = ("gamma", "gae_lambda", "vf_coef")
 _PPO = (*_SB3, *_CLIPPED, "n_steps", "policy", "log_std_init")
 _REPLAY = ("buffer_size", "learning_starts", "gradient_steps")
 _OFF_POLICY = (*_SB3, *_REPLAY, "policy")
-_DQN = (*_SB3, *_REPLAY, "gamma", "exploration_final_eps", "target_update_interval")
+_DQN = (*_SB3, *_REPLAY, "n_steps", "gamma", "exploration_final_eps", "target_update_interval")
 _GNN = ("layers", "batch_links", "ent_coef", "samples", "revision")
 _GNN_MOBILE = (*_CLIPPED, *_PLANNING, "layers", "batch_links", "rollout_links")
 

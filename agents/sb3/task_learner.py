@@ -10,27 +10,28 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
 from torch import Tensor
 
-import solvers
 from agents.learner import Learner
 from agents.sb3.learner import learn
 from agents.sb3.task_agent import TaskAgent
 from agents.sb3.task_networks import REWARD_SCALE, Advantages, TaskDQNPolicy, TaskPPOPolicy
 from agents.sb3.training_env import TrainingEnv
 from agents.settings import Settings
-from dpe_gym import Scenario, rollout
+from dpe_gym import Scenario
 from dpe_gym.envs.task_observations import scales_of
 
 _PPO_SETTINGS = ("n_steps", "n_epochs", "gae_lambda", "clip_range", "vf_coef")
-_DQN_SETTINGS = ("buffer_size", "learning_starts", "gradient_steps", "target_update_interval")
+_DQN_SETTINGS = ("n_steps", "buffer_size", "learning_starts", "gradient_steps", "target_update_interval")
+# About the part of its unqueued reward that a task earns under a good policy.
+_EARNED_SHARE = 0.75
 _BUFFER_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones")
 
 
 class _TaskLearner(Learner):
     def __init__(self, algo: str, scenario: Scenario, settings: Settings, seed: int) -> None:
         self._settings = settings
-        self._reward_mean = _mean_reward(scenario)
         self._reward_scale = REWARD_SCALE * scales_of(scenario).per_reward
         self._batch = TrainingEnv(settings.n_envs, scenario)
+        self._engine = self._batch.get_attr("engine", 0)[0]
         self._model, network = self._new_model(
             env=self._batch,
             policy_kwargs={"width": settings.width, "n_sizes": len(scenario.unit_sizes)},
@@ -64,8 +65,12 @@ class _TaskLearner(Learner):
         """With the part of its policy that the agent plays by."""
 
     def _adjust_rewards(self, rewards: np.ndarray) -> None:
-        """No action changes the number of tasks, so a constant for each changes no policy's rank."""
-        rewards[:] = (rewards - self._reward_mean) * self._reward_scale
+        """Subtract a control variate: most of what the next task would earn if nothing queued.
+
+        No action changes that, so policies keep their order, and the luck of the arrivals drops out.
+        """
+        luck = self._engine.unqueued_rewards()
+        rewards[:] = (rewards - _EARNED_SHARE * luck) * self._reward_scale
 
 
 class TaskPPOLearner(_TaskLearner):
@@ -102,10 +107,3 @@ class DQNLearner(_TaskLearner):
         buffer.pos, buffer.full, model._n_calls, model._n_updates = memory["counters"].tolist()
         for name in _BUFFER_ARRAYS:
             getattr(buffer, name)[: buffer.size()] = memory[name].numpy()
-
-
-def _mean_reward(scenario: Scenario) -> float:
-    """Of a task under the greedy rule, on a few training workloads."""
-    greedy = solvers.policy("greedy", scenario)
-    results = [rollout(greedy, scenario.sample_workload(seed)) for seed in range(8)]
-    return sum(result.dpe for result in results) / max(sum(len(result.actions) for result in results), 1)

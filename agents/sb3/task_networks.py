@@ -22,7 +22,7 @@ from dpe_gym.envs.task_observations import (
 # Learners get rewards in this part of the observation's unit, where DQN's Huber loss is still quadratic.
 REWARD_SCALE = 0.1
 # The logits of ppo are this many times the advantages, so that it starts near the greedy rule.
-_SHARPNESS = 10.0
+_SHARPNESS = 20.0
 
 
 def _parts(observation: Tensor) -> tuple[Tensor, Tensor]:

@@ -130,6 +130,12 @@ class TaskEngine(BaseEngine):
         observed[rows] = self._run(rows, _NO_ACTIONS)[0]
         return observed
 
+    def unqueued_rewards(self) -> Floats:
+        """(B,), the most that each present task would earn with no wait."""
+        tables = self._tables
+        cost = tables.delay_weight[:, None] * tables.delay_s + tables.energy_weight[:, None] * tables.energy_j
+        return np.where(tables.delay_s <= tables.deadline_s[:, None], tables.worth / cost, 0.0).max(axis=1)
+
     def workload(self, row: int) -> Workload:
         if row not in self._workloads:
             self._workloads[row] = draw_workload(self.scenario, self.keys[row : row + 1])
