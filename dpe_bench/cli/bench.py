@@ -32,24 +32,26 @@ def bench(
             "LABEL=A+B reports training seeds together. By default, all that ship."
         ),
     ] = None,
-    tests: Annotated[Path | None, Option(help="A folder of your own instances or episodes, as JSON.")] = None,
+    tests: Annotated[Path | None, Option(help="A folder of your own tests, as JSON files.")] = None,
     instances: Annotated[
         int | None,
         count(
             "--instances",
             "--episodes",
-            help_text="How many tests; by default 200 instances or 20 episodes, fewer if large.",
+            "--workloads",
+            help_text="How many tests; by default 200 instances or 20 of the others, fewer if large.",
         ),
     ] = None,
     out: Annotated[Path | None, Option(help="A run with the same settings carries on here.")] = None,
     jobs: Jobs = 1,
     dask: Dask = None,
     daur: Annotated[bool, Option(help="Run DAUR for the ratios, also when it is not in --methods.")] = True,
+    tuned: Annotated[Path | None, Option(help="A file from dpe tune, with the rules' options.")] = None,
     fresh: Annotated[bool, Option("--fresh", help="Use no shipped or cached solutions.")] = False,
     trust_pickle: TrustPickle = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Compare methods on the same test instances or episodes."""
+    """Compare methods on the same test instances, episodes or workloads."""
     if scenario is None and tests is None:
         scenario = default_preset(fields)
     elif scenario is None and fields:
@@ -67,6 +69,7 @@ def bench(
         jobs=jobs,
         dask=dask,
         daur=daur,
+        tuned=tuned,
         fresh=fresh,
         trust_pickle=trust_pickle,
         overwrite=overwrite,

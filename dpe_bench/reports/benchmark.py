@@ -27,6 +27,7 @@ def benchmark(
     jobs: int = 1,
     dask: str | None = None,
     daur: bool = True,
+    tuned: PathLike | None = None,
     fresh: bool = False,
     trust_pickle: bool = False,
     overwrite: bool = False,
@@ -34,22 +35,24 @@ def benchmark(
 ) -> Results:
     """Run the methods on a scenario's tests, and compare them with the best possible and with DAUR.
 
-    The tests are instances, scored against `optimal`, or on a mobility scenario episodes, scored against
-    `hindsight`.
+    The tests are instances, scored against `optimal`, or on a mobility or task scenario episodes or
+    workloads, scored against `hindsight`.
 
     Args:
         methods: a list, or a dict from labels to a method or to a list of its training seeds. A method is a
             solver's or shipped agent's name, a run folder, "module:function", an SB3 zip, a function from
-            observation to action, an object with `predict` or `allocate`, or what `per_user` returns.
+            observation to action, an object with `predict`, `allocate` or `dispatch`, or
+            what `per_user` returns.
             By default, all that ship.
         scenario: "paper" by default. With `tests`, it tells the methods the scales and rules to assume.
-        tests: instances or episodes that were made elsewhere, in place of the scenario's own: a list, or a
-            folder of JSON files.
-        instances: how many of the test instances or episodes; see `suite`.
+        tests: instances, episodes or workloads that were made elsewhere, in place of the scenario's own: a
+            list, or a folder of JSON files.
+        instances: how many of the tests; see `suite`.
         out: a folder for the results. A run with the same settings that is already there carries on.
         jobs: worker processes; -1 for one on each core. Python objects always run in this process.
         dask: the address of a Dask scheduler, in place of `jobs`.
         daur: False leaves out the ratios to DAUR, and the time that they take, unless it is in `methods`.
+        tuned: a file from `dpe tune`. The rules in it play with its options.
         fresh: solve everything here, with no shipped or cached solutions.
         trust_pickle: allow SB3 zips.
         overwrite: replace a run that is already in `out`.
@@ -73,6 +76,7 @@ def benchmark(
         daur=daur,
         fresh=fresh,
         trust_pickle=trust_pickle,
+        tuned=None if tuned is None else Path(tuned),
     )
     with open_journal(folder, contest.settings, OUTPUTS, overwrite) as journal:
         origins, rows = runner.run(contest, journal, folder and folder / TABLE, jobs, dask, progress)

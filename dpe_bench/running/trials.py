@@ -5,7 +5,6 @@ import random
 import sys
 import time
 from collections.abc import Iterator
-from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,12 +51,14 @@ def _solver_result(trial: Trial, method: str) -> Result:
     with one_thread():
         if trial.fresh:
             return _result(play_entrant(entrant, test), test)
-        if stored := shipped.find(trial.preset, method, trial.number, test):
+        if stored := shipped.find(None if entrant.options else trial.preset, method, trial.number, test):
             return _result(stored, test) | {"shipped": True}
         solve_cached = problem_of(test).solve_cached
-        if solve_cached and not TABLE[method][first_problem(method)].reads_scenario:
+        if solve_cached and not entrant.options and not TABLE[method][first_problem(method)].reads_scenario:
             return _result(solve_cached(method, test), test)
-        played = play_cached(method, trial.scenario_content, test, lambda: play_entrant(entrant, test))
+        played = play_cached(
+            entrant.fingerprint, trial.scenario_content, test, lambda: play_entrant(entrant, test)
+        )
         return _result(played, test)
 
 
@@ -77,7 +78,7 @@ def _policy_result(trial: Trial) -> Result:
 
 
 def _result(played: Played, test: Test) -> Result:
-    result: Result = {term: fmean(getattr(slot, term) for slot in played.slots) for term in TERMS}
+    result: Result = dict(played.terms)
     result |= {"seconds": played.seconds, "status": str(played.status), "upper_bound": played.upper_bound}
     return result | problem_of(test).measure(test, played)
 

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,12 +16,14 @@ from dpe_gym.model.network import with_implied_mean_gain
 from dpe_gym.model.record import with_arrays
 from dpe_gym.readers.loading import ScenarioLike, load_scenario
 from dpe_gym.scenarios.draws import Keys
+from dpe_gym.scenarios.mean_gains import implied_mean_gain
 from dpe_gym.scenarios.parameters import takes_subsets
 from dpe_gym.scenarios.placement import Placement, place
 from dpe_gym.scenarios.problems import ProblemKind
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import bind
+from dpe_gym.support.threads import in_parallel, shares_of
 
 MAX_BATCH_LINKS = 100_000_000
 
@@ -31,6 +34,7 @@ class BaseEngine(abc.ABC):
     problem: ClassVar[ProblemKind]
     option: ClassVar[str]  # the reset option that replaces the draw
     info_keys: ClassVar[tuple[str, ...]]  # the rows of the terms that `step` returns
+    threads = 1  # that share a step; set before the first
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         if scenario.problem is not self.problem:
@@ -93,7 +97,6 @@ class Engine(BaseEngine):
         self.host = np.empty((0, n_users), np.int64)
         self.migration_delay_s = np.empty((0, n_users, n_servers))
         self._by_user = np.empty((0, count * n_users))
-        self._scratch = kernel.new_scratch(count, n_users, n_servers)
         self._sampled = takes_subsets(scenario)
         self._given: set[int] = set()
         # An instance with a row's fixed fields, once it has been given or asked for.
@@ -140,8 +143,7 @@ class Engine(BaseEngine):
         """New observations (B, ...), and a row of B numbers for each of `info_keys`."""
         observed, terms = np.empty(self._observation_shape, np.float32), np.empty(self._terms_shape)
         if self._bound_kernel is None:
-            fixed = self.tables, self._state(), kernel.Scratch(*self._scratch), self._next_states()
-            self._bound_kernel = bind(self._kernel, (actions, terms, observed), fixed)
+            self._bound_kernel = self._bind(actions, terms, observed)
         if not self._bound_kernel(actions, terms, observed):
             raise coding.not_finite(actions[0] if len(actions) == 1 else actions)
         return observed, terms
@@ -154,8 +156,14 @@ class Engine(BaseEngine):
         if row not in self._templates:
             fields = place(self.scenario, self.keys[row : row + 1]).network(0)
             template = Instance(**fields, gain=self.gain[row], data_bits=self.data_bits[row])
-            self._templates[row] = with_implied_mean_gain(template, self.scenario.channel is None)
+            self._templates[row] = with_implied_mean_gain(template, implied_mean_gain(self.scenario))
         return with_arrays(self._templates[row], self.snapshot(row))
+
+    def _bind(self, *arguments: Any) -> Callable[..., bool]:
+        state, next_states, size = self._state(), self._next_states(), self.gain.shape[1:]
+        shares = [kernel.new_share(*rows, *size) for rows in shares_of(len(self.keys), self.threads)]
+        calls = [bind(self._kernel, arguments, (self.tables, state, share, next_states)) for share in shares]
+        return calls[0] if len(calls) == 1 else partial(in_parallel, calls)
 
     def _state(self) -> kernel.State:
         return kernel.State(
