@@ -14,6 +14,7 @@ EXACT_RESOURCES = "exact resources"
 PER_USER_REWARDS = "per-user rewards"
 DECENTRALISED = "decentralised"
 MODEL_GRADIENT = "model gradient"
+BID_PRICES = "bid prices"
 ACTION_MASKS = "action masks"
 
 
@@ -101,6 +102,12 @@ AGENTS: dict[str, Row] = {
         any_size=True,
         validation=("commute", "festival"),
         benchmarked_on=(MOBILITY,),
+    ),
+    "gnn_tasks": Row(
+        {TASKS: Training("agents.tasks.learner:PriceLearner", ("batch_size",))},
+        any_size=True,
+        validation=("sensors", "stadium"),
+        benchmarked_on=(TASKS,),
     ),
     "ippo": Row(
         {MOBILITY: Training(_MOBILE_SB3, (*_SB3, *_CLIPPED, *_PLANNING, "n_steps"))},

@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import json
 import sys
 import time
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import dpe_gym
-from dpe_gym import Allocation, Episode, Instance
+from dpe_gym import Allocation, Episode, Instance, Workload
 from dpe_gym.model.allocation import within_capacity
 
 DATA = Path(__file__).parent / "data"
@@ -68,6 +69,56 @@ def wide_episode(seed, max_slots=8, **limits):
     state_bits = instance.link_bps.min() * slot_s * rng.uniform(0, 10, n) * rng.choice([0, 0.1, 1, 1])
     return Episode.from_dict(
         fields | {"first_server": rng.integers(m, size=n), "state_bits": state_bits, "slot_s": slot_s}
+    )
+
+
+def odd_workload(seed):
+    """Tiny, mostly congested, and with each field now and then at an extreme."""
+    rng = np.random.default_rng(seed)
+
+    def pick(*values):
+        return values[rng.integers(len(values))]
+
+    n_servers, n_users, server_units = pick(1, 1, 2), pick(1, 2, 3), pick(1, 2, 3, 4)
+    sizes = sorted({int(size) for size in rng.integers(1, server_units + 1, 2)})
+    n_tasks = pick(0, 1, 3, 4, 5, 5, 5, 5) + (n_servers * len(sizes) < 3)
+    duration_s = pick(1e-9, 1.0, 10.0, 10.0, 40.0, 40.0, 1e4, 1e17)
+    arrival_s = np.sort(rng.uniform(0, duration_s, n_tasks))
+    in_bursts = np.floor(arrival_s / duration_s * 2) * duration_s / 2
+    at_the_end = np.maximum(duration_s - 30 + np.sort(rng.uniform(0, 30, n_tasks)), 0).clip(max=duration_s)
+    shape = n_tasks, n_servers
+    return Workload(
+        n_users=n_users,
+        n_servers=n_servers,
+        server_units=server_units,
+        unit_sizes=sizes,
+        duration_s=duration_s,
+        arrival_s=pick(arrival_s, arrival_s, in_bursts, at_the_end),
+        user=rng.integers(n_users, size=n_tasks),
+        data_bits=rng.choice(
+            [1e-30, 1.0, 4e6, 1e7, 1.6e7, 1e10], n_tasks, p=[0.03, 0.03, 0.3, 0.3, 0.3, 0.04]
+        ),
+        utility=rng.choice([0, 1e-6, 1, 3, 10], n_tasks, p=[0.05, 0.05, 0.4, 0.3, 0.2]),
+        deadline_s=rng.choice([1e-6, 10, 20, 45, 120, 1e30], n_tasks, p=[0.05, 0.15, 0.25, 0.25, 0.15, 0.15]),
+        gain=10 ** rng.uniform(-14, -10, shape) * rng.choice([0, 1e-12, 1], shape, p=[0.1, 0.05, 0.85]),
+        user_cpu_hz=10 ** rng.uniform(7, 8.7, n_users),
+        server_cpu_hz=10 ** rng.uniform(9, 10, n_servers),
+        bandwidth_hz=10 ** rng.uniform(5.5, 7, n_servers),
+        user_preference=pick(2e-6, 2e-6, 0.0, 1e3),
+        server_preference=pick(2e-6, 2e-6, rng.uniform(0, 1e-5, (n_users, n_servers))),
+        delay_weight=pick(0.5, 0.5, 1e-9, 1e-30, 100.0),
+        energy_weight=pick(0.5, 0.0, 0.0, 20.0),
+    )
+
+
+def with_another_end(workload, kept):
+    """The same first `kept` tasks, and then larger and more valuable ones with the links of others."""
+    later = np.arange(workload.n_tasks) >= kept
+    return dataclasses.replace(
+        workload,
+        data_bits=workload.data_bits * (1 + later / 2),
+        utility=workload.utility + 5 * later,
+        gain=np.where(later[:, None], workload.gain[::-1], workload.gain),
     )
 
 

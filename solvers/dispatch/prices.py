@@ -9,7 +9,7 @@ from solvers.dispatch.traffic import COMMON, DEVICES, LEVEL, SERVERS, TYPICAL_S
 
 # The columns of the coefficients, whose rows are for servers and for devices. All are positive.
 _BASE, _SLOPE, _OWN, _POOLING, _IDLING, _ENDING = range(6)
-# Fitted on training workloads of the small presets and of varied random scenarios.
+# Between the fits to the small presets and to varied random scenarios. gnn_tasks is trained on these.
 COEFFICIENTS = np.array([[0.21, 1.55, 0.17, 0.15, 1.0, 0.42], [0.45, 0.8, 0.27, 2.2, 0.8, 0.85]])
 
 

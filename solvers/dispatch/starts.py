@@ -20,6 +20,8 @@ ACTION, _REWARD, _UNITS, _BEGIN_CELL, _BEGIN_S, _END_CELL, _END_S, PROFIT = rang
 _N_COLUMNS = 8
 # A start that is this many temperatures below the best has no weight to speak of.
 _NEGLIGIBLE = 20.0
+# Where waiting costs little, a task has many good starts. They are thinned to these counts, to save memory.
+_MOST_STARTS, _MOST_STARTS_IN_ALL = 300, 4_000_000
 
 
 class Starts(NamedTuple):
@@ -53,6 +55,7 @@ def survey(
     """
     n_tasks, n_actions = offers.hold_s.shape
     first, rows = np.zeros(n_tasks + 1, np.int64), np.empty((16 * n_tasks, _N_COLUMNS))
+    room = max(min(_MOST_STARTS, _MOST_STARTS_IN_ALL // n_tasks), 4)
     for task in range(n_tasks):
         count, best[task] = first[task], 0.0
         for action in range(1, n_actions):
@@ -62,9 +65,14 @@ def survey(
                 count = _scan(
                     offers, task, action, edges_s, cell_of[task], prices, costs, width, best, rows, count
                 )
-        kept = first[task]
+        n_near = 0
         for row in range(first[task], count):
-            if rows[row, PROFIT] > best[task] - width[task]:
+            n_near += rows[row, PROFIT] > best[task] - width[task]
+        kept, stride = first[task], n_near // room + 1
+        for row in range(first[task], count):
+            is_near = rows[row, PROFIT] > best[task] - width[task]
+            n_near -= is_near
+            if is_near and (n_near % stride == 0 or rows[row, PROFIT] == best[task]):
                 for column in range(_N_COLUMNS):
                     rows[kept, column] = rows[row, column]
                 kept += 1

@@ -4,7 +4,6 @@ import numpy as np
 
 from dpe_gym import Decision
 from dpe_gym.model.task_tables import empty_tables
-from dpe_gym.support.jit import bind
 from solvers.dispatch.traffic import N_COLUMNS, no_traffic, observe
 
 
@@ -23,7 +22,7 @@ class Watcher:
         self.tables.delay_weight[:] = first.network.delay_weight
         self.tables.energy_weight[:] = first.network.energy_weight
         self.summary = np.empty((first.network.n_servers + 1, N_COLUMNS))
-        self._observe = bind(observe, (0,), (self.tables, no_traffic(first.network), self.summary))
+        self._traffic = no_traffic(first.network)
 
     def see(self, decision: Decision) -> None:
         network, tables = decision.network, self.tables
@@ -43,4 +42,4 @@ class Watcher:
         tables.delay_s[row] = np.maximum(decision.delay_s - decision.wait_s, decision.hold_s)
         tables.arrival_s[row], tables.deadline_s[row] = decision.arrival_s, decision.deadline_s
         tables.user[row] = decision.user
-        self._observe(row)
+        observe(row, tables, self._traffic, self.summary)

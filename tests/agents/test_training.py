@@ -30,6 +30,7 @@ BRIEF = {
     "td3": {"steps": 256, "n_envs": 32, "learning_starts": 64, "buffer_size": 128},
     "gnn": {"steps": 160, "batch_links": 50, "layers": 2},
     "gnn_mobile": {"steps": 32, "layers": 1, "width": 8},
+    "gnn_tasks": {"steps": 64, "batch_size": 8, "width": 8},
     "ippo": {"steps": 64, "n_envs": 2, "n_steps": 4, "batch_size": 8},
     "dqn": {
         "steps": 64,
@@ -62,7 +63,7 @@ def same_state(first, second):
         *((algo, {"scenario": MOVING, "validation_instances": 1}) for algo in ("gnn_mobile", "ippo")),
         ("ppo", {"scenario": MOVING, "validation_instances": 1, **BRIEF["ippo"]}),
         ("ppo", {"scenario": QUEUED, "validation_instances": 1, **BRIEF["ippo"]}),
-        ("dqn", {"scenario": QUEUED, "validation_instances": 1}),
+        *((algo, {"scenario": QUEUED, "validation_instances": 1}) for algo in ("dqn", "gnn_tasks")),
     ],
 )
 def test_a_seed_gives_the_same_weights_also_across_a_break(algo, options, tmp_path, monkeypatch):

@@ -12,47 +12,9 @@ from dpe_gym.model.task_tables import task_tables
 from dpe_gym.scenarios.draws import VALIDATION_SEED
 from solvers.dispatch import annealing
 from solvers.dispatch.offers import offers_of
+from tests.helpers import odd_workload
 
 REFERENCES = json.loads((Path(__file__).parents[2] / "data" / "reference_workloads.json").read_text())
-
-
-def odd_workload(seed):
-    """Tiny, mostly congested, and with each field now and then at an extreme."""
-    rng = np.random.default_rng(seed)
-
-    def pick(*values):
-        return values[rng.integers(len(values))]
-
-    n_servers, n_users, server_units = pick(1, 1, 2), pick(1, 2, 3), pick(1, 2, 3, 4)
-    sizes = sorted({int(size) for size in rng.integers(1, server_units + 1, 2)})
-    n_tasks = pick(0, 1, 3, 4, 5, 5, 5, 5) + (n_servers * len(sizes) < 3)
-    duration_s = pick(1e-9, 1.0, 10.0, 10.0, 40.0, 40.0, 1e4, 1e17)
-    arrival_s = np.sort(rng.uniform(0, duration_s, n_tasks))
-    in_bursts = np.floor(arrival_s / duration_s * 2) * duration_s / 2
-    at_the_end = np.maximum(duration_s - 30 + np.sort(rng.uniform(0, 30, n_tasks)), 0).clip(max=duration_s)
-    shape = n_tasks, n_servers
-    return Workload(
-        n_users=n_users,
-        n_servers=n_servers,
-        server_units=server_units,
-        unit_sizes=sizes,
-        duration_s=duration_s,
-        arrival_s=pick(arrival_s, arrival_s, in_bursts, at_the_end),
-        user=rng.integers(n_users, size=n_tasks),
-        data_bits=rng.choice(
-            [1e-30, 1.0, 4e6, 1e7, 1.6e7, 1e10], n_tasks, p=[0.03, 0.03, 0.3, 0.3, 0.3, 0.04]
-        ),
-        utility=rng.choice([0, 1e-6, 1, 3, 10], n_tasks, p=[0.05, 0.05, 0.4, 0.3, 0.2]),
-        deadline_s=rng.choice([1e-6, 10, 20, 45, 120, 1e30], n_tasks, p=[0.05, 0.15, 0.25, 0.25, 0.15, 0.15]),
-        gain=10 ** rng.uniform(-14, -10, shape) * rng.choice([0, 1e-12, 1], shape, p=[0.1, 0.05, 0.85]),
-        user_cpu_hz=10 ** rng.uniform(7, 8.7, n_users),
-        server_cpu_hz=10 ** rng.uniform(9, 10, n_servers),
-        bandwidth_hz=10 ** rng.uniform(5.5, 7, n_servers),
-        user_preference=pick(2e-6, 2e-6, 0.0, 1e3),
-        server_preference=pick(2e-6, 2e-6, rng.uniform(0, 1e-5, (n_users, n_servers))),
-        delay_weight=pick(0.5, 0.5, 1e-9, 1e-30, 100.0),
-        energy_weight=pick(0.5, 0.0, 0.0, 20.0),
-    )
 
 
 def best_of_all_plans(workload):

@@ -1,0 +1,68 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+
+import agents
+import solvers
+from agents.tasks import lessons
+from agents.tasks.agent import PriceAgent
+from agents.tasks.sampling import random_scenario
+from dpe_gym import load_scenario, rollout
+from dpe_gym.scenarios.draws import VALIDATION_SEED
+from solvers.dispatch import simulation
+from solvers.dispatch.prices import COEFFICIENTS
+from tests.helpers import odd_workload, with_another_end
+
+SMALL = load_scenario("sensors", n_users=15, n_servers=3, episode_length=3)
+WORKLOAD = SMALL.sample_workload(0)
+
+
+@pytest.fixture(scope="module")
+def agent():
+    return agents.load("gnn_tasks", "sensors")
+
+
+def test_the_order_of_the_servers_and_the_scale_of_the_rewards_change_nothing(agent):
+    order = np.array([2, 0, 1])
+    changed = dataclasses.replace(WORKLOAD, gain=WORKLOAD.gain[:, order], utility=WORKLOAD.utility * 1024)
+    np.testing.assert_allclose(rollout(agent, changed).reward, 1024 * rollout(agent, WORKLOAD).reward)
+
+
+def test_no_action_changes_with_the_future(agent):
+    first, second = (rollout(agent, one) for one in (WORKLOAD, with_another_end(WORKLOAD, 60)))
+    assert (first.actions[:60] == second.actions[:60]).all() and first.dpe != second.dpe
+
+
+def test_it_plays_odd_workloads(agent):
+    for seed in range(40):
+        result = rollout(agent, workload := odd_workload(seed))
+        assert not result.dropped[result.actions < workload.n_actions - 1].any()
+
+
+def test_the_shipped_agent_improves_on_the_prices_that_it_corrects(agent):
+    rule, scenario = solvers.policy("bid_price", fit=False), load_scenario("sensors")
+    workloads = [scenario.sample_workload(VALIDATION_SEED + index) for index in range(3)]
+    assert sum(rollout(agent, one).dpe - rollout(rule, one).dpe for one in workloads) > 0
+
+
+def test_training_shows_the_network_what_play_does():
+    shown = []
+
+    def no_correction(graphs):
+        shown.append([table.clone() for table in graphs])
+        return torch.ones(graphs.actions.shape[:2])
+
+    rollout(PriceAgent(no_correction), WORKLOAD)
+    lesson, _ = lessons.lesson_of(simulation.case_of(WORKLOAD), COEFFICIENTS, np.arange(WORKLOAD.n_tasks))
+    for taught, seen in zip(lesson.graphs, zip(*shown, strict=True), strict=True):
+        np.testing.assert_allclose(taught, torch.cat(seen).numpy(), atol=1e-5)
+    # The rule's prices were tuned on rewards alone, yet are of the size of what an action displaces.
+    assert 0.5 < (lesson.wanted * lesson.costs).sum() / (lesson.wanted * lesson.charges).sum() < 2
+
+
+def test_it_never_trains_on_the_size_of_district():
+    rng = np.random.default_rng(0)
+    sizes = {random_scenario(rng).n_servers for _ in range(20)}
+    assert len(sizes) > 4 and max(sizes) <= load_scenario("district").n_servers / 2
