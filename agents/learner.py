@@ -57,6 +57,7 @@ class Learner(abc.ABC):
 
     agent: BaseAgent
     steps_per_update: int = 1
+    fine_tuning = False  # the run started from a trained agent
     # A checkpoint holds the state of these two, and `memory()`.
     modules: Mapping[str, nn.Module]
     optimizers: Mapping[str, torch.optim.Optimizer]
@@ -73,6 +74,11 @@ class Learner(abc.ABC):
     @abc.abstractmethod
     def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
         """Train from step `start` to `end`, with all randomness from `seed`. Returns figures to log."""
+
+    def start_from(self, weights: Mapping[str, Tensor]) -> None:
+        """Take the weights of a trained agent. Only agents of any size are asked to."""
+        for module in self.modules.values():
+            module.load_state_dict(weights)
 
     def memory(self) -> dict[str, Tensor]:
         """The replay buffer, if there is one."""

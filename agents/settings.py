@@ -48,8 +48,9 @@ class Settings:
         layers: the residual layers of gnn and gnn_mobile.
         samples: associations that gnn draws for each instance. Each one's baseline is the mean of the others.
         batch_links: users x servers x instances in a batch, which so takes fewer large instances.
-        rollout_links: users x servers x slots that gnn_mobile plays of each of an update's four scenarios.
-        revision: of gnn's network and training networks. 1 is that of version 1.0, which fails on weak links.
+        rollout_links: users x servers x slots that gnn_mobile plays of each scenario in an update.
+        revision: of the network and the training scenarios. In 1, gnn fails on weak links, and gnn_mobile
+            has no memory and meets only random waypoints.
     """
 
     steps: int = _setting(1_000_000)
@@ -110,6 +111,11 @@ def _names(*trainings: Training) -> list[str]:
     """In the order of the fields, which is that of agent.json."""
     taken = set(_TAKEN_BY_ALL).union(*(training.settings for training in trainings))
     return [field.name for field in dataclasses.fields(Settings) if field.name in taken]
+
+
+def fine_tuning_settings(algo: str) -> dict[str, Any]:
+    """What replaces the tuned settings when a run starts from a trained agent."""
+    return read_toml(Path(__file__).with_name("fine_tuning.toml"))[algo]
 
 
 def load_settings(

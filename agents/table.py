@@ -35,7 +35,7 @@ class Row(NamedTuple):
             None stands for random networks.
         any_size: one set of weights serves every size and preset.
         validation: the scenarios that validate a run on random networks.
-        weak_link_validation: more of those, which `revision = 1` leaves out.
+        wider_validation: more of those, which `revision = 1` leaves out.
         former_settings: what runs that were stored before a setting existed were trained with.
         benchmarked_on: the problems on which the benchmark runs its shipped weights unasked, if they fit.
     """
@@ -44,7 +44,7 @@ class Row(NamedTuple):
     default_scenario: str | None = None
     any_size: bool = False
     validation: tuple[str, ...] = ()
-    weak_link_validation: tuple[Mapping[str, Any], ...] = ()
+    wider_validation: tuple[Mapping[str, Any], ...] = ()
     former_settings: Mapping[str, Any] = {}
     benchmarked_on: tuple[ProblemKind, ...] = ()
 
@@ -58,7 +58,18 @@ _REPLAY = ("buffer_size", "learning_starts", "gradient_steps")
 _OFF_POLICY = (*_SB3, *_REPLAY, "policy")
 _DQN = (*_SB3, *_REPLAY, "n_steps", "gamma", "exploration_final_eps", "target_update_interval")
 _GNN = ("layers", "batch_links", "ent_coef", "samples", "revision")
-_GNN_MOBILE = (*_CLIPPED, *_PLANNING, "layers", "batch_links", "rollout_links")
+_GNN_MOBILE = (*_CLIPPED, *_PLANNING, "layers", "batch_links", "rollout_links", "revision")
+_MOBILE_WORLDS = (
+    {"preset": "streets"},
+    {"preset": "commute", "name": "drifting", "movement": "gauss_markov", "state_bits": "100 MB"},
+    {"preset": "commute", "name": "blocks", "movement": "street_grid", "block_m": 400, "active_share": 0.6},
+    {
+        "preset": "commute",
+        "name": "mixed servers",
+        "server_cpu_hz": [3e9, 6e9, 12e9, 30e9],
+        "link_bps": [8e6, 40e6, 10e6, 20e6],
+    },
+)
 
 DEFAULT_ALGO = "ppo"
 AGENTS: dict[str, Row] = {
@@ -93,7 +104,7 @@ AGENTS: dict[str, Row] = {
         any_size=True,
         # Not city: it is the test of a size that gnn has never met.
         validation=("paper", "hotspot", "mixed"),
-        weak_link_validation=({"preset": "paper", "name": "far", "radius_m": 15_000},),
+        wider_validation=({"preset": "paper", "name": "far", "radius_m": 15_000},),
         former_settings={"revision": 1},
         benchmarked_on=(STATIC, MOBILITY),
     ),
@@ -101,6 +112,8 @@ AGENTS: dict[str, Row] = {
         {MOBILITY: Training("agents.mobile.learner:MobileGridLearner", _GNN_MOBILE)},
         any_size=True,
         validation=("commute", "festival"),
+        wider_validation=_MOBILE_WORLDS,
+        former_settings={"revision": 1},
         benchmarked_on=(MOBILITY,),
     ),
     "gnn_tasks": Row(

@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from agents import logs, saving
 from agents.checkpoint import CHECKPOINT, Checkpoint, learner_state, restore
 from agents.learner import Agent, learner_class
-from agents.settings import Settings, load_settings
+from agents.settings import Settings, fine_tuning_settings, load_settings
 from agents.table import AGENTS, DEFAULT_ALGO, algorithms
 from agents.validation import Validation
 from dpe_gym import Scenario, load_scenario
@@ -33,6 +33,7 @@ def train(
     *,
     out: PathLike,
     seed: int | None = None,
+    start_from: PathLike | None = None,
     settings_file: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -43,10 +44,11 @@ def train(
 
     Args:
         algo: "ppo" (the default), "sac", "td3" or "gnn"; on mobility scenarios "ppo", "ippo" or "gnn_mobile";
-            on task scenarios "ppo" or "dqn".
-        scenario: "paper" by default, "commute" for ippo and "sensors" for dqn. gnn and gnn_mobile train on
-            random networks; a scenario supplies half of their batches.
+            on task scenarios "ppo", "dqn" or "gnn_tasks".
+        scenario: "paper" by default, "commute" for ippo and "sensors" for dqn. The three graph networks train
+            on random networks; a scenario supplies half of their batches.
         seed: 0 by default. On one machine, the same seed and settings give the same weights.
+        start_from: fine-tune this graph network, a shipped name or a run folder, on `scenario`.
         settings_file: a TOML file that overrides the tuned settings.
         resume: go on from the last checkpoint. What is left out comes from the run; only `steps` may change.
         overwrite: replace a run that is already in `out`.
@@ -57,10 +59,23 @@ def train(
     if resume and overwrite:
         raise ValueError("resume and overwrite are both set; choose one")
     earlier = _stored_run(folder) if resume else {}
+    start = None
+    if start_from is not None and not resume:
+        start = _agent_to_fine_tune(start_from, algo, scenario)
+        shape = start.description()["network"]
+        earlier = {"algo": start.algo, "settings": fine_tuning_settings(start.algo) | shape}
     algo = earlier.get("algo", DEFAULT_ALGO) if algo is None else algo
     checks.one_of("algo", algo, algorithms())
     trained = _scenario_to_train_on(algo, scenario, earlier)
     run = _describe_run(algo, trained, seed, settings_file, settings, earlier)
+    if start_from is not None or "from" in earlier:
+        run["from"] = earlier["from"] if start_from is None else str(start_from)
+    if start is not None and (
+        changed := files.differences(shape, {key: run["settings"][key] for key in shape})
+    ):
+        raise ValueError(
+            f"the network of {start_from} has its shape, which no setting can change ({changed})"
+        )
     if resume and (changed := _changes(earlier, run, trained)):
         raise ValueError(
             f"{folder} holds a run with other settings ({changed}); it cannot be resumed with these"
@@ -73,10 +88,24 @@ def train(
                 f"{folder} already holds a run; pass --resume to go on, or --overwrite to replace it"
             )
         current = _Run(folder, run, trained, progress)
+        if start is not None:
+            current.learner.start_from(start.network.state_dict())
         for path in existing if overwrite else ():
             shutil.rmtree(path) if path.is_dir() else path.unlink()
         current.train(Checkpoint.read(folder) if resume else None, progress)
     return saving.load(folder, trained)
+
+
+def _agent_to_fine_tune(source: PathLike, algo: str | None, scenario: Scenario | PathLike | None) -> Agent:
+    if scenario is None:
+        raise ValueError(f"there is no scenario to fine-tune {source} on; name one with --scenario")
+    agent = saving.load(source)
+    checks.one_of(
+        "the agent to fine-tune", agent.algo, [name for name in algorithms() if AGENTS[name].any_size]
+    )
+    if algo not in (None, agent.algo):
+        raise ValueError(f"algo is {algo!r}, but {source} is a {agent.algo} agent; leave algo out")
+    return agent
 
 
 def _stored_run(folder: Path) -> dict[str, Any]:
@@ -123,6 +152,7 @@ def _describe_run(
 
 def _changes(earlier: dict[str, Any], run: dict[str, Any], scenario: Scenario | None) -> str:
     """What forbids going on with the earlier run; empty if nothing does."""
+    earlier = {"from": None} | earlier
     now = {key: run.get(key) for key in earlier}
     now["settings"] = run["settings"] | {"steps": earlier["settings"]["steps"]}
     if scenario and earlier["scenario"] and saving.is_same_scenario(earlier, scenario):
@@ -134,8 +164,8 @@ def _validation_scenarios(algo: str, scenario: Scenario | None, settings: Settin
     if scenario is not None:
         return [scenario]
     row = AGENTS[algo]
-    weak_links = row.weak_link_validation if settings.revision > 1 else ()
-    return [*map(load_scenario, row.validation), *map(load_scenario, weak_links)]
+    wider = row.wider_validation if settings.revision > 1 else ()
+    return [*map(load_scenario, row.validation), *map(load_scenario, wider)]
 
 
 class _Run:
@@ -144,6 +174,7 @@ class _Run:
         self.settings = settings = Settings(**run["settings"])
         self.command = _command(run, scenario)
         self.learner = learner_class(run["algo"], scenario)(run["algo"], scenario, settings, run["seed"])
+        self.learner.fine_tuning = "from" in run
         scenarios = _validation_scenarios(run["algo"], scenario, settings)
         self.validations = [
             Validation(one, settings.validation_instances, settings.steps, progress) for one in scenarios
@@ -194,7 +225,7 @@ class _Run:
 
     def _best_row(self) -> dict[str, float]:
         rows = self.checkpoint.history
-        if self.validations[0].references.start_is_a_rule and len(rows) > 1:
+        if self.validations[0].references.start_is_a_rule and not self.learner.fine_tuning and len(rows) > 1:
             rows = rows[1:]
         return max(rows, key=lambda row: row["validation_score"])
 
@@ -221,7 +252,11 @@ def _command(run: dict[str, Any], scenario: Scenario | None) -> str:
     if scenario:
         words += ["--scenario", preset_of(scenario) or f"{scenario.name}.toml"]
     words += ["--steps", str(run["settings"]["steps"]), "--seed", str(run["seed"])]
-    tuned = load_settings(run["algo"], scenario).used_by(run["algo"], scenario)
+    base = None
+    if "from" in run:
+        words += ["--from", run["from"]]
+        base = fine_tuning_settings(run["algo"])
+    tuned = load_settings(run["algo"], scenario, base).used_by(run["algo"], scenario)
     for key, value in run["settings"].items():
         if key != "steps" and value != tuned[key]:
             words += ["--set", f"{key}={value}"]

@@ -3,11 +3,14 @@
 import copy
 from typing import Any, Self
 
+import numpy as np
 import torch
 
 from agents.gnn.agent import check_links
-from agents.mobile.features import Slots, host_mask, link_features
+from agents.mobile.features import host_mask, link_features
+from agents.mobile.memory import Memory
 from agents.mobile.network import MobileNetwork
+from agents.mobile.slots import Slots
 from agents.table import EXACT_RESOURCES, PER_USER_REWARDS
 from dpe_gym import Allocation, Instance, Scenario
 from solvers.optimal.sharing import share_exactly
@@ -21,6 +24,7 @@ class MobileGridAgent:
     """Chooses servers in one forward pass, on any network. Resources are then shared exactly.
 
     Of `scenario`, it reads the path loss and the length of a slot, which an instance does not hold.
+    It remembers the slots since `reset`, so each env needs an agent of its own.
     """
 
     algo = "gnn_mobile"
@@ -28,26 +32,44 @@ class MobileGridAgent:
 
     def __init__(self, network: MobileNetwork, scenario: Scenario) -> None:
         self.network, self.scenario = network, scenario
+        self.reset()
 
     def observing(self, scenario: Scenario) -> Self:
         agent = copy.copy(self)
         agent.scenario = scenario
+        agent.reset()
         return agent
 
     def description(self) -> dict[str, Any]:
-        shape = {"width": self.network.width, "layers": len(self.network.layers)}
+        network = self.network
+        shape = {"width": network.width, "layers": len(network.layers), "revision": network.revision}
         return {"network": shape, "normalisation": {}}
 
     def check_size(self, n_users: int, n_servers: int) -> None:
         check_links(self.algo, n_users, n_servers)
 
     def reset(self) -> None:
-        """It keeps nothing from one slot to the next."""
+        """Call before each episode. A slot of another size, or with servers elsewhere, also starts anew."""
+        self._memory = Memory(self.scenario) if self.network.revision > 1 else None
+        self._latest: tuple[Instance, Allocation] | None = None
 
     def allocate(self, instance: Instance) -> Allocation:
         self.check_size(instance.n_users, instance.n_servers)
-        features, _ = link_features(Slots.of(instance), self.scenario)
+        if self._latest is not None:
+            before, allocation = self._latest
+            if _same(before, instance, ("gain", "host")) and before.to_dict() == instance.to_dict():
+                return allocation
+            if before.gain.shape != instance.gain.shape or not _same(
+                before, instance, ("server_position_m",)
+            ):
+                self.reset()
+        features, _ = link_features(Slots.of(instance), self.scenario, self._memory)
         with torch.inference_mode():
             scores, _ = self.network(features)
         (logits,) = scores - _EAGERNESS * host_mask(features)
-        return share_exactly(instance, logits.argmax(0).numpy())
+        self._latest = instance, share_exactly(instance, logits.argmax(0).numpy())
+        return self._latest[1]
+
+
+def _same(first: Instance, second: Instance, fields: tuple[str, ...]) -> bool:
+    return all(np.array_equal(getattr(first, name), getattr(second, name)) for name in fields)

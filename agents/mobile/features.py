@@ -1,4 +1,4 @@
-"""What gnn_mobile is told about each link. All of it comes from the current slot."""
+"""What gnn_mobile is told about each link. It comes from the current slot, and the memory of earlier ones."""
 
 import functools
 import math
@@ -8,46 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from agents.gnn.agent import hosts
-from dpe_gym import Instance, Scenario
-from dpe_gym.envs.mobile_engine import MobileEngine
-from dpe_gym.model.formulas import Tables, pack
+from agents.mobile.memory import Memory
+from agents.mobile.slots import Slots, as_complex
+from dpe_gym import Scenario
+from dpe_gym.model.formulas import Tables
 from dpe_gym.scenarios.mean_gains import mean_gains_ahead
-from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.support.checks import Floats
 
-N_FEATURES = 33
-_IS_HOST = 0  # its place among the columns of `link_features`
+N_FEATURES = {1: 33, 2: 64}  # by revision; the first has no memory
+_IS_HOST, _IS_ACTIVE, _WORTH_HERE = 0, 1, 5  # their places among the columns of `link_features`
 # Users are projected along their headings to this many slots after a move would be complete.
 _SLOTS_AFTER_A_MOVE = (0, 5, 12)
 _LONGEST_MOVE_SLOTS = 15
+# A move is weighed against about this many slots on the new server.
+_PLANNED_SLOTS = 12
 _LIMIT = 8.0
-
-
-class Slots(NamedTuple):
-    """The current slot of B episodes. Positions and velocities are (B, sites, 2)."""
-
-    tables: Tables
-    gain: Floats  # (B, N, M)
-    data_bits: Floats  # (B, N)
-    host: Ints  # (B, N)
-    migration_delay_s: Floats  # (B, N, M)
-    user_position_m: Floats | None
-    user_velocity_mps: Floats | None
-    server_position_m: Floats | None
-    mean_gain: Floats | None  # (B, N, M); None where path loss gives it
-
-    @classmethod
-    def of(cls, instance: Instance) -> "Slots":
-        fields = vars(instance) | {"host": hosts(instance)}
-        arrays = [None if fields[name] is None else fields[name][None].copy() for name in cls._fields[1:]]
-        return cls(pack(fields, 1, instance.n_users, instance.n_servers), *arrays)  # type: ignore[arg-type]
-
-    @classmethod
-    def of_engine(cls, engine: MobileEngine) -> "Slots":
-        """Views of the engine's arrays, which its next step overwrites."""
-        state = engine.gain, engine.data_bits, engine.host, engine.migration_delay_s
-        mean_gain = engine.mean_gain if len(engine.mean_gain) else None
-        return cls(engine.tables, *state, engine.position, engine.velocity, engine.servers, mean_gain)
 
 
 class _Worth:
@@ -61,6 +36,7 @@ class _Worth:
         self._snr_per_gain = power_w * load / (noise * bandwidth_hz)
         self._radio = (delay + energy * power_w) * math.log(2) * load / bandwidth_hz
         self.compute = delay * (data_cycles + block_cycles) / cpu_hz * (2 * load + np.cbrt(heat))
+        self.shared_compute = delay * (data_cycles + block_cycles) / cpu_hz * 2 * load
 
     def upload(self, gain: Floats) -> Floats:
         return self._radio / np.log1p(gain * self._snr_per_gain + 1e-30)
@@ -71,11 +47,18 @@ class _Worth:
     def __call__(self, gain: Floats, bits: Floats, migration_s: Floats | float = 0.0) -> Floats:
         return self._preference / self.cost(self.upload(gain), bits, migration_s)
 
+    def slots_lost(self, cost: Floats, bits: Floats, delay_slots: Floats, slot_s: float) -> Floats:
+        """How many slots' earnings a migration delay takes in all, as it falls by one slot in each."""
+        task_slots = cost * bits / (self._delay_weight * slot_s)
+        ratio = delay_slots / task_slots
+        return delay_slots - task_slots * np.log1p(ratio) + ratio / (1 + ratio) / 2
 
-def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
+
+def link_features(slots: Slots, scenario: Scenario, memory: Memory | None = None) -> tuple[Tensor, Floats]:
     """Inputs (B, M, N, N_FEATURES), and the DPE (B,) that a typical user earns, which is their unit.
 
-    `scenario` gives the path loss and the length of a slot.
+    `scenario` gives the path loss and the length of a slot. `memory` is shown the slot. Without one,
+    the inputs are those of revision 1.
     """
     count, n_users, n_servers = slots.gain.shape
     is_host = slots.host[..., None] == np.arange(n_servers)
@@ -96,9 +79,16 @@ def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
 
     delay_slots = slots.migration_delay_s / scenario.slot_s
     move_slots = _largest(delay_slots)
-    arrival = np.minimum(move_slots, _LONGEST_MOVE_SLOTS)
-    ahead_s = [(arrival + after) * scenario.slot_s for after in _SLOTS_AFTER_A_MOVE]
-    mean_gain, *ahead = _mean_gains(slots, scenario, ahead_s)
+    if memory is None:
+        arrival = np.minimum(move_slots, _LONGEST_MOVE_SLOTS)
+        ahead_s = [(arrival + after) * scenario.slot_s for after in _SLOTS_AFTER_A_MOVE]
+        mean_gain, *ahead = _mean_gains(slots, scenario, ahead_s)
+    else:
+        memory.see(slots)
+        mean_move = (delay_slots * ~is_host).sum(axis=2, keepdims=True) / max(n_servers - 1, 1)
+        arrival = np.minimum(mean_move, _LONGEST_MOVE_SLOTS)
+        levels = [memory.level, *(memory.straight_on(arrival + after) for after in _SLOTS_AFTER_A_MOVE)]
+        mean_gain, *ahead = (_gain(level, slots) for level in levels)
     gain_after = dict(zip(_SLOTS_AFTER_A_MOVE, ahead, strict=True))
     unit = _largest(_Worth(slots.tables, even_load)(mean_gain, typical_bits)).mean(axis=(1, 2))
     unit[unit == 0] = 1.0
@@ -108,6 +98,13 @@ def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
         "here": later(mean_gain, typical_bits),
         **{f"{after}_after_a_move": later(gain, typical_bits) for after, gain in gain_after.items()},
     }
+    upload = later.upload(gain_after[0])
+    cost = later.cost(upload, typical_bits)
+    if memory is not None:
+        lost = later.slots_lost(cost, typical_bits, delay_slots, scenario.slot_s)
+        worths["expected"] = later(_gain(memory.expected(arrival + 5), slots), typical_bits)
+        worths["net_of_the_move"] = worths["expected"] * np.exp(-lost / _PLANNED_SLOTS)
+        worths["usual"] = later(_gain(memory.usual(), slots), typical_bits)
     # Trained weights depend on the order of the columns.
     columns: dict[str, np.ndarray | float] = {"is_host": is_host, "is_active": active - 0.5}
     for when, worth in worths.items():
@@ -116,8 +113,6 @@ def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
         columns[f"worth_{when}_less_hosts"] = 3 * (relative - on_host(relative))
         columns[f"worth_{when}_less_best"] = 3 * (relative - _largest(relative)) + 1
 
-    upload = later.upload(gain_after[0])
-    cost = later.cost(upload, typical_bits)
     columns |= {
         "upload_share": 3 * upload / cost - 1,
         "compute_share": 3 * later.compute / cost - 1,
@@ -132,7 +127,21 @@ def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
         "n_servers": math.log(n_servers / 4),
         **_geometry(slots, scenario.slot_s)._asdict(),
     }
-    table = np.empty((N_FEATURES, count, n_users, n_servers), np.float32)
+    if memory is not None:
+        here = np.minimum(worths["here"] / unit[:, None, None], _LIMIT)
+        # What one more user takes from a server's others: the part of their cost that grows with the load.
+        harm = working * here * (0.8 * upload + later.shared_compute) / cost
+        crowding = (harm.sum(axis=1, keepdims=True) - harm) / load_now
+        to_anyone = (active * here).sum(axis=1, keepdims=True) / n_active
+        columns |= {
+            "crowding": 3 * crowding - 1,
+            "crowding_less_hosts": 3 * (crowding - on_host(crowding)),
+            "worth_to_anyone": 3 * to_anyone - 1,
+            "worth_to_anyone_less_hosts": 3 * (to_anyone - on_host(to_anyone + np.zeros(here.shape))),
+            "slots_lost": np.log1p(lost) - 1,
+            **memory.columns(),
+        }
+    table = np.empty((len(columns), count, n_users, n_servers), np.float32)
     for row, column in zip(table, columns.values(), strict=True):
         row[:] = column
     return torch.from_numpy(table).clamp_(-_LIMIT, _LIMIT).permute(1, 3, 2, 0).contiguous(), unit
@@ -141,6 +150,15 @@ def link_features(slots: Slots, scenario: Scenario) -> tuple[Tensor, Floats]:
 def host_mask(features: Tensor) -> Tensor:
     """(B, M, N), 1 on each user's host and 0 elsewhere."""
     return features[..., _IS_HOST]
+
+
+def active_worth(features: Tensor) -> Tensor:
+    """(..., M, N), what each link earns on its mean gain, in the unit; 0 for an idle user."""
+    return (features[..., _WORTH_HERE] + 1) / 2 * (features[..., _IS_ACTIVE] + 0.5)
+
+
+def _gain(level: Floats, slots: Slots) -> Floats:
+    return np.exp(np.minimum(level, 60.0)) * (slots.gain > 0)
 
 
 def _largest(per_link: Floats) -> Floats:
@@ -176,12 +194,12 @@ def _geometry(slots: Slots, slot_s: float) -> _Geometry:
     if slots.user_position_m is None or slots.server_position_m is None:
         return _Geometry()
     n_users = slots.gain.shape[1]
-    sites = _as_complex(np.concatenate([slots.user_position_m, slots.server_position_m], axis=1))
+    sites = as_complex(np.concatenate([slots.user_position_m, slots.server_position_m], axis=1))
     sites -= sites.mean(axis=1, keepdims=True)
     radius_m = np.sqrt(2 * np.mean(np.abs(sites) ** 2, axis=1, keepdims=True)) + 1.0
     users, servers = sites[:, :n_users] / radius_m, sites[:, n_users:].swapaxes(1, 2) / radius_m
     velocity = (
-        np.zeros_like(users) if slots.user_velocity_mps is None else _as_complex(slots.user_velocity_mps)
+        np.zeros_like(users) if slots.user_velocity_mps is None else as_complex(slots.user_velocity_mps)
     )
     step = np.abs(velocity) * slot_s / radius_m + 1e-3
     outwards = (users * velocity.conj()).real / (np.abs(velocity) + 1e-9)
@@ -193,8 +211,3 @@ def _geometry(slots: Slots, slot_s: float) -> _Geometry:
         slots_to_the_edge=np.log1p(np.maximum(to_the_edge, 0.0) / step) - 2.5,
         server_from_centre=3 * np.abs(servers) - 2,
     )
-
-
-def _as_complex(points: Floats) -> np.ndarray:
-    """(B, sites, 1), from (B, sites, 2)."""
-    return points[..., :1] + 1j * points[..., 1:]

@@ -7,30 +7,37 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import smooth_l1_loss
 
 from agents.learner import Learner
 from agents.mobile.agent import MobileGridAgent
-from agents.mobile.features import Slots, host_mask, link_features
+from agents.mobile.features import active_worth, host_mask, link_features
+from agents.mobile.memory import Memory
 from agents.mobile.network import MobileNetwork
-from agents.mobile.sampling import random_scenario
+from agents.mobile.sampling import random_scenario, random_world
+from agents.mobile.slots import Slots
 from agents.settings import Settings
 from dpe_gym import DPEMobilityVectorEnv, Scenario, load_scenario
 from dpe_gym.scenarios.problems import MOBILITY
 from solvers import ExactResources
 
 _WARM_UP = 0.01
-_SCENARIOS_PER_UPDATE = 4
+_SCENARIOS_PER_UPDATE = {1: 4, 2: 8}  # by revision
+# This share of the random worlds is played without positions, as a ray tracer's episodes may be.
+_BLIND_SHARE = 0.05
+_FORECAST_DISCOUNT, _FORECAST_COEF = 0.9, 3.0
 _FIGURES = ("train/value_loss", "train/entropy", "train/move_chance")
 
 
 class _Played(NamedTuple):
-    """S slots of one scenario. All but `features` are (S, N)."""
+    """S slots of one scenario. All but `features` and `future_worth` are (S, N)."""
 
     features: Tensor
     server: Tensor
     log_chance: Tensor
     advantage: Tensor
     value_target: Tensor
+    future_worth: Tensor
 
 
 def advantages(rewards: Tensor, values: Tensor, gamma: float, gae_lambda: float) -> Tensor:
@@ -46,12 +53,15 @@ def advantages(rewards: Tensor, values: Tensor, gamma: float, gae_lambda: float)
 
 
 class MobileGridLearner(Learner):
-    """Trains on whole episodes of random scenarios, and of `scenario` half of the time if there is one."""
+    """Trains on whole episodes of random scenarios, and of `scenario` half of the time if there is one.
+
+    When it fine-tunes, all episodes are of `scenario`.
+    """
 
     def __init__(self, algo: str, scenario: Scenario | None, settings: Settings, seed: int) -> None:
         self._scenario, self._settings = scenario, settings
         torch.manual_seed(seed)
-        self._network = MobileNetwork(settings.width, settings.layers)
+        self._network = MobileNetwork(settings.width, settings.layers, settings.revision)
         self._optimizer = torch.optim.Adam(self._network.parameters(), betas=(0.9, 0.99), fused=True)
         observed = scenario or load_scenario(MOBILITY.preset)
         self.agent, self.steps_per_update = MobileGridAgent(self._network, observed), observed.episode_length
@@ -70,14 +80,17 @@ class MobileGridLearner(Learner):
         while done < end:
             before = done
             played: list[_Played] = []
-            while done < end and len(played) < _SCENARIOS_PER_UPDATE:
-                if self._scenario is not None and len(played) % 2 == 0:
+            while done < end and len(played) < _SCENARIOS_PER_UPDATE[settings.revision]:
+                blind = False
+                if self._scenario is not None and (self.fine_tuning or len(played) % 2 == 0):
                     scenario = self._scenario
-                else:
+                elif settings.revision == 1:
                     scenario = random_scenario(length, rng)
+                else:
+                    scenario, blind = random_world(length, rng), rng.random() < _BLIND_SHARE
                 fitting = max(settings.rollout_links // (length * scenario.n_users * scenario.n_servers), 1)
                 count = min(fitting, (end - done) // length)
-                played.append(self._play(scenario, count, int(rng.integers(2**32))))
+                played.append(self._play(scenario, count, int(rng.integers(2**32)), blind))
                 done += count * length
             progress = min((before + done) / 2 / settings.steps, 0.999)
             self._optimizer.param_groups[0]["lr"] = settings.learning_rate * min(
@@ -91,13 +104,16 @@ class MobileGridLearner(Learner):
         return dict(zip(_FIGURES, np.mean(logged, axis=0).tolist(), strict=True))
 
     @torch.no_grad()
-    def _play(self, scenario: Scenario, count: int, seed: int) -> _Played:
+    def _play(self, scenario: Scenario, count: int, seed: int, blind: bool) -> _Played:
         episodes = DPEMobilityVectorEnv(count, scenario)
         env = ExactResources(episodes)
         env.reset(seed=seed)
-        steps, rewards, values = [], [], []
+        memory = Memory(scenario) if self._network.revision > 1 else None
+        steps, rewards, values, worths = [], [], [], []
         for slot in range(scenario.episode_length + 1):
-            features, unit = link_features(Slots.of_engine(episodes.engine), scenario)
+            slots = Slots.of_engine(episodes.engine)
+            features, unit = link_features(slots.without_positions() if blind else slots, scenario, memory)
+            worths.append(active_worth(features))
             scores, hidden = self._network(features)
             values.append(self._network.values(features, hidden))
             if slot == scenario.episode_length:
@@ -113,9 +129,12 @@ class MobileGridLearner(Learner):
             torch.tensor(np.array(rewards)).float(), value, settings.gamma, settings.gae_lambda
         )
         features, server, log_chance = (torch.cat(column) for column in zip(*steps, strict=True))
-        return _Played(
-            features, server, log_chance, advantage.flatten(0, 1), (advantage + value[:-1]).flatten(0, 1)
-        )
+        # The mean of what followed each slot. Past the episode's end, the network's own forecast stands in.
+        future = [worths[-1] if memory is None else self._network.future_worths(hidden)]
+        for worth in reversed(worths[1:]):
+            future.append(worth.lerp(future[-1], _FORECAST_DISCOUNT))
+        targets = advantage, advantage + value[:-1], torch.stack(future[:0:-1])
+        return _Played(features, server, log_chance, *(target.flatten(0, 1) for target in targets))
 
     def _batches(self, played: _Played) -> list[_Played]:
         count = math.ceil(played.features.shape[:-1].numel() / self._settings.batch_links)
@@ -135,8 +154,12 @@ class MobileGridLearner(Learner):
             ((self._network.values(batch.features, hidden) - batch.value_target) / spread).square().mean()
         )
         entropy = -(chance * log_chance).sum(1).mean()
+        loss = self._settings.vf_coef * value_loss - gain - ent_coef * entropy
+        if self._network.revision > 1:
+            forecast = self._network.future_worths(hidden)
+            loss = loss + _FORECAST_COEF * smooth_l1_loss(forecast, batch.future_worth, beta=0.5)
         self._optimizer.zero_grad()
-        (self._settings.vf_coef * value_loss - gain - ent_coef * entropy).backward()
+        loss.backward()
         if not math.isfinite(torch.nn.utils.clip_grad_norm_(self._network.parameters(), 0.5, foreach=True)):
             raise FloatingPointError(f"training diverged at step {done:,}; lower learning_rate")
         self._optimizer.step()

@@ -40,12 +40,14 @@ class _Layer(nn.Module):
 class MobileNetwork(nn.Module):
     """Servers come before users in every shape: torch is slow along a short last axis."""
 
-    def __init__(self, width: int, layers: int) -> None:
+    def __init__(self, width: int, layers: int, revision: int = 1) -> None:
         super().__init__()
-        self.width = width
-        self.embed = nn.Linear(N_FEATURES, width)
+        self.width, self.revision = width, revision
+        self.embed = nn.Linear(N_FEATURES[revision], width)
         self.layers = nn.ModuleList(_Layer(width) for _ in range(layers))
         self.critic = nn.Sequential(nn.Linear(2 * width, width), nn.ReLU(), nn.Linear(width, 1))
+        if revision > 1:
+            self.forecast = nn.Linear(width, 1)
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Association scores (B, M, N), and what `values` needs to know of each link."""
@@ -60,3 +62,10 @@ class MobileNetwork(nn.Module):
         """Each user's expected reward for a slot, (B, N), averaged over the discounted future."""
         on_host = (host_mask(features)[..., None] * hidden).sum(1)
         return self.critic(torch.cat([on_host, hidden.mean(1)], 2)).squeeze(2) / 5 + 0.3
+
+    def future_worths(self, hidden: Tensor) -> Tensor:
+        """(B, M, N), the discounted mean of each link's `active_worth` from the next slot on.
+
+        Only training asks for it. Every link gives an example, so it teaches far faster than rewards do.
+        """
+        return self.forecast(hidden).squeeze(3) / 2 + 0.3

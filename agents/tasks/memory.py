@@ -30,7 +30,9 @@ class Memory(NamedTuple):
 
 def empty_memory(n_users: int, n_servers: int) -> Memory:
     queues = n_servers + n_users
-    return Memory(np.zeros((queues + 2, N_SUMS)), np.zeros(queues), np.zeros((queues, 2)), np.zeros((queues, n_servers)))
+    return Memory(
+        np.zeros((queues + 2, N_SUMS)), np.zeros(queues), np.zeros((queues, 2)), np.zeros((queues, n_servers))
+    )
 
 
 @lean

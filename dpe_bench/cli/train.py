@@ -37,9 +37,13 @@ def train(
     algo: Annotated[str | None, Option(help=_ALGO_HELP)] = None,
     scenario: Annotated[str | None, Option(help=_scenario_help())] = None,
     steps: Annotated[
-        int | None, count(help_text="Instances or slots to train on; by default the tuned number.")
+        int | None, count(help_text="Instances, slots or tasks to train on; by default the tuned number.")
     ] = None,
     seed: Annotated[int | None, Option(help="0 by default.")] = None,
+    start_from: Annotated[
+        str | None,
+        Option("--from", help="Fine-tune gnn, gnn_mobile, gnn_tasks or a run of one of them on --scenario."),
+    ] = None,
     out: Annotated[Path | None, Option(help="The run folder; by default runs/ALGO.")] = None,
     settings: Annotated[Path | None, Option(help="A TOML file that overrides the tuned settings.")] = None,
     single: Annotated[
@@ -54,7 +58,9 @@ def train(
     from agents.saving import read_description
     from agents.settings import check_names
 
-    out = out or Path("runs", algo or _TABLE.DEFAULT_ALGO)
+    if algo is None and start_from in _TABLE.algorithms():
+        algo = start_from
+    out = out or Path("runs", algo or ("fine-tuned" if start_from else _TABLE.DEFAULT_ALGO))
     overrides = pairs("--set", single) | given(steps=steps)
     check_names(overrides)
     if scenario is None and fields:
@@ -64,6 +70,7 @@ def train(
         None if scenario is None else scenario_from(scenario, fields),
         out=out,
         seed=seed,
+        start_from=start_from,
         settings_file=settings,
         resume=resume,
         overwrite=overwrite,

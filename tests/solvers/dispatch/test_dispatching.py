@@ -106,7 +106,8 @@ def test_the_fit_recovers_from_bad_coefficients():
     cases = [simulation.case_of(SMALL.sample_workload(seed)) for seed in range(48)]
     fitted = fitting.fit(cases[:16], 4 * COEFFICIENTS, rounds=30)
     bad, good, general = (
-        sum(simulation.earned(case, one) for case in cases[16:]) for one in (4 * COEFFICIENTS, fitted, COEFFICIENTS)
+        sum(simulation.earned(case, one) for case in cases[16:])
+        for one in (4 * COEFFICIENTS, fitted, COEFFICIENTS)
     )
     assert bad < 0.95 * general and good > 0.98 * general
 
@@ -114,13 +115,24 @@ def test_the_fit_recovers_from_bad_coefficients():
 @pytest.mark.parametrize(("server", "action"), [(-1, 0), (0, 1)])
 def test_displacement_is_what_the_evaluator_takes_from_later_tasks(server, action):
     tasks = {"arrival_s": [0, 5, 9], "user": [0, 0, 0], "data_bits": 4e6, "utility": 1, "deadline_s": 500}
-    workload = Workload(n_users=1, server_units=1, unit_sizes=[1], duration_s=10, server_cpu_hz=1e9, user_cpu_hz=1e8, gain=[[1e-11]] * 3, **tasks)
+    workload = Workload(
+        n_users=1,
+        server_units=1,
+        unit_sizes=[1],
+        duration_s=10,
+        server_cpu_hz=1e9,
+        user_cpu_hz=1e8,
+        gain=[[1e-11]] * 3,
+        **tasks,
+    )
     case, costs = simulation.case_of(workload), np.zeros(3)
     future = displacement.Future(np.array([1, 2]), np.array([5.0, 9.0]), np.zeros(2), case.empty.copy())
     # Before the first task, every price is 0.
     pricing = case.tables, COEFFICIENTS, case.summaries[0]
     displacement.add_displacement(0, server, np.ones(3), case.empty, future, 2, 10.0, 10.0, *pricing, costs)
-    alone, behind = (evaluate_workload(workload, [first, action, action]).reward[1:].sum() for first in (2, action))
+    alone, behind = (
+        evaluate_workload(workload, [first, action, action]).reward[1:].sum() for first in (2, action)
+    )
     assert costs[action] == pytest.approx(alone - behind) and costs[action] > 0
 
 
