@@ -5,6 +5,7 @@ from pathlib import Path
 from agents.table import AGENTS
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.scenarios.presets import preset_of
+from dpe_gym.scenarios.problems import ProblemKind
 
 _WEIGHTS, _ANY = Path(__file__).parent / "weights", "any"
 
@@ -37,7 +38,7 @@ def preset_for(name: str, scenario: Scenario, preferred: str | None = None) -> s
         )
     if not fitting:
         size = f"{scenario.n_users} users x {scenario.n_servers} servers"
-        raise ValueError(_none_shipped(name, repr(own or size)))
+        raise ValueError(_none_shipped(name, repr(own or size), scenario.problem))
     return fitting[0]
 
 
@@ -49,11 +50,17 @@ def _shape(scenario: Scenario) -> tuple[int, int, str]:
     return scenario.n_users, scenario.n_servers, scenario.problem
 
 
-def _none_shipped(name: str, wanted: str) -> str:
+def _none_shipped(name: str, wanted: str, problem: ProblemKind | None = None) -> str:
+    """With `problem`, it names only the presets and agents of that problem."""
     if not _presets(name):
         return f"no {name} agent is shipped; train one with dpe train"
-    any_size = " or ".join(other for other, row in AGENTS.items() if row.any_size and row.benchmarked_on)
+    presets = [preset for preset in _presets(name) if problem in (None, load_scenario(preset).problem)]
+    any_size = [
+        other
+        for other, row in AGENTS.items()
+        if row.any_size and row.training and problem in (None, *row.training)
+    ]
     return (
-        f"no {name} agent is shipped for {wanted}, only for {', '.join(_presets(name))}; "
-        f"train one with dpe train, or use {any_size}"
+        f"no {name} agent is shipped for {wanted}, only for {', '.join(presets or _presets(name))}; "
+        f"train one with dpe train, or use {' or '.join(any_size)}"
     )

@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 
 import pytest
 from hypothesis import settings
@@ -27,3 +28,22 @@ def registry():
     yield
     for role in ROLES:
         role.registered.clear()
+
+
+@pytest.fixture
+def dpe(capsys, monkeypatch, tmp_path):
+    """Runs the command in `tmp_path`, and checks its exit code."""
+    from dpe_bench import cli
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli.warnings, "formatwarning", cli.warnings.formatwarning)
+
+    def dpe(command, code=0):
+        monkeypatch.setattr(sys, "argv", ["dpe", *command.split()])
+        with pytest.raises(SystemExit) as stopped:
+            cli.main()
+        output = capsys.readouterr()
+        assert (stopped.value.code or 0) == code, output.err
+        return output
+
+    return dpe

@@ -151,3 +151,8 @@ def tilted(rng, scenario, users, servers):
     """A channel with its own exponent, and an offset for each server."""
     distance = np.linalg.norm(users[:, :, None] - servers, axis=3)
     return rng.uniform(1e-4, 1e-3, len(servers)) / (distance + 10) ** 3
+
+
+def without_empty_cells(rows):
+    """A stored run gains the columns that its release did not have, and leaves them empty."""
+    return [{name: cell for name, cell in row.items() if cell} for row in rows]

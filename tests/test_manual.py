@@ -17,6 +17,7 @@ from tests.helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SMALL = {
     "bench": ["--instances", "2"],
+    "sweep": ["--instances", "2"],
     "train": ["--steps", "64", "--set", "validation_instances=1"],
     "reproduce": ["--draws", "1"],
 }

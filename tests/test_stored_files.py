@@ -10,7 +10,7 @@ import solvers
 from agents.saving import read_description
 from dpe_bench import benchmark
 from dpe_gym import Instance, evaluate, load_scenario
-from tests.helpers import DATA, read_csv
+from tests.helpers import DATA, read_csv, without_empty_cells
 
 METHODS = "heuristic,ppo/,sac/,gnn/"
 
@@ -44,7 +44,10 @@ def test_a_checkpoint_resumes(stored, algo):
 def test_a_benchmark_carries_on():
     before = read_csv("bench/results.csv")
     results = benchmark(METHODS, "scenario.toml", instances=2, daur=False, out="bench", progress=False)
-    assert results.summary["reused_results"] == 10 and read_csv("bench/results.csv") == before
+    assert (
+        results.summary["reused_results"] == 10
+        and without_empty_cells(read_csv("bench/results.csv")) == before
+    )
 
 
 def carry_on_with_the_defaults():
@@ -55,8 +58,9 @@ def carry_on_with_the_defaults():
 def test_a_finished_run_of_the_defaults_stays_as_it_was():
     before = read_csv("default_bench/results.csv")
     results = carry_on_with_the_defaults()
-    assert read_csv("default_bench/results.csv") == before
+    assert without_empty_cells(read_csv("default_bench/results.csv")) == before
     assert results.summary["results_by_version"] == {"1.0.0": 24}
+    assert results.summary["methods"]["daur"]["delay_s"] is None and "n/a stands for" in results.markdown()
 
 
 def test_an_unfinished_run_does_not_mix_two_sets_of_shipped_weights(stored):
@@ -68,6 +72,7 @@ def test_an_unfinished_run_does_not_mix_two_sets_of_shipped_weights(stored):
     with pytest.warns(UserWarning, match="gnn ships with new weights"):
         results = carry_on_with_the_defaults()
     assert results.summary["reused_results"] == 22
+    assert results.summary["methods"]["gnn"]["delay_s"] > 0
     assert "The results of td3 are those of the weights that shipped when" in results.markdown()
     today = benchmark("gnn", instances=2, progress=False).rows
     assert [row["dpe"] for row in results.rows if row["method"] == "gnn"] == [row["dpe"] for row in today]

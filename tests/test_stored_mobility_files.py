@@ -13,7 +13,7 @@ import solvers
 from agents.saving import read_description
 from dpe_bench import benchmark
 from dpe_gym import Allocation, Episode, evaluate, evaluate_episode, load_scenario
-from tests.helpers import DATA, read_csv
+from tests.helpers import DATA, read_csv, without_empty_cells
 
 METHODS = "stay,a3,hysteresis,lookahead,optimal,hindsight,ppo/,ippo/,gnn_mobile/"
 RETURNS = json.loads((DATA / "version_1_1/returns.json").read_text())
@@ -60,7 +60,10 @@ def test_a_checkpoint_resumes(stored, algo):
 def test_a_benchmark_carries_on():
     before = read_csv("bench/results.csv")
     results = benchmark(METHODS, "scenario.toml", instances=2, daur=False, out="bench", progress=False)
-    assert results.summary["reused_results"] == 18 and read_csv("bench/results.csv") == before
+    assert (
+        results.summary["reused_results"] == 18
+        and without_empty_cells(read_csv("bench/results.csv")) == before
+    )
 
 
 def test_a_benchmark_of_python_objects_carries_on():

@@ -115,7 +115,7 @@ def _describe_action(
     tables: TaskTables,
     row: Any,
 ) -> None:
-    """Its size and times, and what the next task would have to wait for 1, `largest` and twice as many units."""
+    """Its size and times, and the next task's wait for 1, `largest` and twice as many units."""
     units, hold_s, wait_s = tables.units[action], tables.hold_s[task, action], outlook[WAIT, action]
     now_s = tables.arrival_s[task]
     row[0], row[1] = _log_ratio(8.0 * units, 1.0 * len(queue)), _log_ratio(hold_s, typical_s)

@@ -1,4 +1,4 @@
-"""Training gnn_tasks: regression of each action's price on its displacement cost in counterfactual rollouts."""
+"""Training gnn_tasks: regression of each action's price on its displacement cost in rollouts."""
 
 import copy
 import functools

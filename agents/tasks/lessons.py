@@ -28,7 +28,7 @@ class Lesson(NamedTuple):
 
 
 def lesson_of(case: Case, coefficients: Floats, tasks: Ints) -> tuple[Lesson, float]:
-    """For the decisions `tasks`, ascending, of a play with these coefficients; and a task's mean best reward."""
+    """For the ascending decisions `tasks` under these coefficients, with a task's mean best reward."""
     trace, tables = trace_of(case, coefficients), case.tables
     reward, charges = trace.outlooks[tasks, REWARD], trace.charges[tasks]
     contending = reward - (1 - _DOUBT) * charges >= (reward - (1 + _DOUBT) * charges).max(

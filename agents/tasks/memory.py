@@ -20,7 +20,7 @@ RECENT_HOLDS = (1.0, 3.0)
 
 
 class Memory(NamedTuple):
-    """Rows are the M servers and the N devices. `sums` then has one for all devices and one for all servers."""
+    """Rows are the M servers and the N devices. `sums` also has one for all devices and all servers."""
 
     sums: Floats  # (M + N + 2, N_SUMS)
     latest_s: Floats  # (M + N,), when the queue last counted a task

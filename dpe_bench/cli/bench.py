@@ -10,10 +10,15 @@ from dpe_bench.cli.flags import (
     DEFAULT_HELP,
     SCENARIO_HELP,
     Dask,
+    Daur,
+    Fresh,
     Jobs,
+    MethodList,
+    Out,
     Overwrite,
+    TestCount,
     TrustPickle,
-    count,
+    Tuned,
     default_preset,
     scenario_from,
     with_scenario_flags,
@@ -25,29 +30,15 @@ from dpe_bench.reports.benchmark import benchmark
 def bench(
     fields: dict[str, Any],
     scenario: Annotated[str | None, Option(help=f"{SCENARIO_HELP} {DEFAULT_HELP}")] = None,
-    methods: Annotated[
-        str | None,
-        Option(
-            help="Comma-separated: solvers, shipped agents, run folders, module:function or SB3 zips. "
-            "LABEL=A+B reports training seeds together. By default, all that ship."
-        ),
-    ] = None,
+    methods: MethodList = None,
     tests: Annotated[Path | None, Option(help="A folder of your own tests, as JSON files.")] = None,
-    instances: Annotated[
-        int | None,
-        count(
-            "--instances",
-            "--episodes",
-            "--workloads",
-            help_text="How many tests; by default 200 instances or 20 of the others, fewer if large.",
-        ),
-    ] = None,
-    out: Annotated[Path | None, Option(help="A run with the same settings carries on here.")] = None,
+    instances: TestCount = None,
+    out: Out = None,
     jobs: Jobs = 1,
     dask: Dask = None,
-    daur: Annotated[bool, Option(help="Run DAUR for the ratios, also when it is not in --methods.")] = True,
-    tuned: Annotated[Path | None, Option(help="A file from dpe tune, with the rules' options.")] = None,
-    fresh: Annotated[bool, Option("--fresh", help="Use no shipped or cached solutions.")] = False,
+    daur: Daur = True,
+    tuned: Tuned = None,
+    fresh: Fresh = False,
     trust_pickle: TrustPickle = False,
     overwrite: Overwrite = False,
 ) -> None:

@@ -27,6 +27,10 @@ DEFAULT_HELP = (
 Jobs = Annotated[int, Option(help="Worker processes; -1 for one on each core.")]
 Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run left in --out.")]
+Out = Annotated[Path | None, Option(help="A run with the same settings carries on here.")]
+Daur = Annotated[bool, Option(help="Run DAUR for the ratios, also when it is not in --methods.")]
+Tuned = Annotated[Path | None, Option(help="A file from dpe tune, with the rules' options.")]
+Fresh = Annotated[bool, Option("--fresh", help="Use no shipped or cached solutions.")]
 TrustPickle = Annotated[bool, Option("--trust-pickle", help="Allow SB3 zips, which can run any code.")]
 
 _NUMBER = re.compile(r"[-+]?\d+(_\d+)*(\.\d*)?([eE][-+]?\d\d?)?")
@@ -128,6 +132,24 @@ def _whole_number(text: str | int) -> int:
     return int(Decimal(written))
 
 
+MethodList = Annotated[
+    str | None,
+    Option(
+        help="Comma-separated: solvers, shipped agents, run folders, module:function or SB3 zips. "
+        "LABEL=A+B reports training seeds together. By default, all that ship."
+    ),
+]
+TestCount = Annotated[
+    int | None,
+    count(
+        "--instances",
+        "--episodes",
+        "--workloads",
+        help_text="How many tests; by default 200 instances or 20 of the others, fewer if large.",
+    ),
+]
+
+
 def given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
@@ -139,11 +161,11 @@ def pairs(flag: str, texts: list[str] | None) -> dict[str, Any]:
         name, equals, value = text.partition("=")
         if not equals:
             raise ValueError(f"{flag} is {text!r}; it must be NAME=VALUE")
-        found[name.strip()] = _value(value)
+        found[name.strip()] = value_of(value)
     return found
 
 
-def _value(text: str) -> Any:
+def value_of(text: str) -> Any:
     """As in TOML, or else plain text. A whole number stays one when it is written as 1e5."""
     if text in ("True", "False"):
         return text == "True"

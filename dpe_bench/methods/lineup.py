@@ -17,7 +17,7 @@ from dpe_gym import Scenario
 from dpe_gym.support import files
 from dpe_gym.support.shared_names import NameTaken, require_ours
 from solvers.methods import within_limits
-from solvers.policies import NamedPolicy
+from solvers.policies import NamedPolicy, policy
 from solvers.table import TABLE
 
 Methods = str | Iterable[Any] | Mapping[str, Any]
@@ -45,16 +45,40 @@ def daur_is_feasible(scenario: Scenario) -> bool:
     return within_limits("daur", scenario.n_users, scenario.n_servers)
 
 
-def resolve(methods: Methods, scenario: Scenario, trust_pickle: bool) -> Groups:
-    """The entrants of each method, by label, after checking that all of them load and fit the scenario."""
+def resolve(
+    methods: Methods, scenario: Scenario, trust_pickle: bool, misfits: dict[str, str] | None = None
+) -> Groups:
+    """The entrants of each method, by label, after checking that all of them load and fit the scenario.
+
+    With `misfits`, a method that does not is left out, and its label is entered there with the cause.
+    """
     groups: Groups = {}
     for label, sources in _labelled(methods, scenario):
-        members = _members(label, sources, scenario, trust_pickle)
+        try:
+            members = _members(label, sources, scenario, trust_pickle)
+        except ValueError as error:
+            if misfits is None:
+                raise
+            misfits[label] = str(error)
+            continue
         if label in groups or not members:
             raise ValueError(f"method {label!r} is given twice, or is empty; each needs a label of its own")
         groups[label] = members
+    if not groups and not misfits:
+        raise ValueError("methods is empty; name at least one")
     _check_names(groups, scenario)
     return groups if isinstance(methods, Mapping) else _merge_seeds(groups)
+
+
+def moved_to(methods: Any, before: Scenario, after: Scenario) -> Any:
+    """`methods`, in which the rules that `solvers.policy` made for one scenario are made for another."""
+    if isinstance(methods, Mapping):
+        return {label: moved_to(method, before, after) for label, method in methods.items()}
+    if isinstance(methods, list | tuple):
+        return [moved_to(method, before, after) for method in methods]
+    if isinstance(methods, NamedPolicy) and methods.scenario == before:
+        return policy(methods.method, after, **methods.options)
+    return methods
 
 
 def _fits(name: str, scenario: Scenario) -> bool:
@@ -111,8 +135,6 @@ def _members(label: str, sources: list[Any], scenario: Scenario, trust_pickle: b
 
 
 def _check_names(groups: Groups, scenario: Scenario) -> None:
-    if not groups:
-        raise ValueError("methods is empty; name at least one")
     names = collections.Counter(entrant.name for members in groups.values() for entrant in members)
     for name, count in names.items():
         if count > 1:

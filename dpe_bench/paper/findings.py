@@ -1,7 +1,7 @@
 """What an experiment is and gives, and the statistics and drawing that experiments share."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +48,7 @@ class Experiment(NamedTuple):
     caption: str
     cases: dict[Any, Case]
     analyse: Callable[[Data], Findings]
+    points: Sequence[dict[str, Any]] = ()  # the fields of those cases that make a sweep of METHODS
 
 
 class Band(NamedTuple):

@@ -1,17 +1,19 @@
 """`dpe reproduce`: run the experiments, and write their figures, tables and page."""
 
 import collections
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dpe_bench.paper import convergence, sweeps, variants
-from dpe_bench.paper.cases import run_case
-from dpe_bench.paper.findings import Findings, Number
+from dpe_bench.paper.cases import Case, run_case
+from dpe_bench.paper.findings import METHODS, Findings, Number
 from dpe_bench.reports.pages import plot_style, render
+from dpe_bench.reports.sweeping import sweep
 from dpe_bench.reports.tables import Table
-from dpe_bench.running.journal import open_journal
+from dpe_bench.running.journal import Journal, open_journal
 from dpe_bench.running.workers import check_workers, run_tasks
 from dpe_gym.envs.rendering import png
 from dpe_gym.scenarios.draws import TEST_SEED
@@ -50,6 +52,8 @@ def reproduce(
     chosen = list(EXPERIMENTS) if experiment in (None, "all") else [str(experiment)]
     wanted = dict.fromkeys(key for name in chosen for own in keys[name].values() for key in own)
     with open_journal(out, settings, _OUTPUTS, overwrite) as journal:
+        for name in chosen:
+            _sweep_into(journal, EXPERIMENTS[name].points, draws, jobs, dask)
         missing = [(key,) for key in wanted if key not in journal.results]
         with progress_bar("experiments", len(wanted), len(wanted) - len(missing)) as bar:
             for key, result in run_tasks(run_case, missing, jobs, dask):
@@ -67,6 +71,26 @@ def reproduce(
                     pictures[name] = png(found[name].figure)
         statuses = collections.Counter(result["status"] for result in journal.results.values())
         return _write(out, settings, found, pictures, dict(statuses))
+
+
+def _sweep_into(
+    journal: Journal, points: Sequence[dict[str, Any]], draws: int, jobs: int, dask: str | None
+) -> None:
+    """Run the points that the journal lacks as a sweep. After a break, the solvers' cache has its work."""
+
+    def keys(fields: dict[str, Any]) -> list[str]:
+        return [key for method in METHODS for key in Case(method, fields).keys(draws)]
+
+    points = [fields for fields in points if not all(key in journal.results for key in keys(fields))]
+    if not points:
+        return
+    vary = {field: [fields[field] for fields in points] for field in points[0]}
+    found = sweep(METHODS, "paper", vary=vary, instances=draws, jobs=jobs, dask=dask)
+    for fields, results in zip(points, found.results.values(), strict=True):
+        rows = sorted(results.rows, key=lambda row: (METHODS.index(row["method"]), row["instance"]))
+        for key, row in zip(keys(fields), rows, strict=True):
+            if key not in journal.results:
+                journal.add(key, {name: row[name] for name in ("dpe", "server_dpe", "seconds", "status")})
 
 
 def _write(

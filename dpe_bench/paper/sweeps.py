@@ -18,6 +18,7 @@ from dpe_bench.paper.findings import (
     Number,
     values,
 )
+from dpe_bench.reports.curves import draw_curves
 
 _PUBLISHED = {"rucaa": 80.78, "gucaa": 80.38, "aauco": 83.25, "gucro": 84.82, "daur": 87.87}
 
@@ -127,32 +128,20 @@ def _methods(data: Data) -> Findings:
 
 def _sweep(sweep: _Sweep, data: Data) -> Findings:
     figure, axes = findings.panels(2)
-    points, rows = list(sweep.points), []
-    for index, method in enumerate(METHODS):
-        own = [
-            {
-                sweep.axis: point,
-                "method": method,
-                **findings.term_columns(data[point, method]),
-                "paper_dpe": sweep.published.get(point) if method == "daur" else None,
-            }
-            for point in points
-        ]
-        rows += own
-        for panel, (name, label) in zip(axes, TERMS.items(), strict=True):
-            panel.set(xlabel=sweep.axis, ylabel=label)
-            if sweep.trend:
-                findings.draw_line(panel, points, own, name, method)
-            else:
-                findings.draw_points(
-                    panel,
-                    points,
-                    own,
-                    name,
-                    (index - 4) / 10 + 0.15,
-                    label=method,
-                    color=findings.COLOURS[method],
-                )
+    points = list(sweep.points)
+    rows = [
+        {
+            sweep.axis: point,
+            "method": method,
+            **findings.term_columns(data[point, method]),
+            "paper_dpe": sweep.published.get(point) if method == "daur" else None,
+        }
+        for method in METHODS
+        for point in points
+    ]
+    for panel, (name, label) in zip(axes, TERMS.items(), strict=True):
+        draw_curves(panel, rows, sweep.axis, name)
+        panel.set(xlabel=sweep.axis, ylabel=label)
     places = [point if sweep.trend else points.index(point) + 0.15 for point in sweep.published]
     findings.draw_published(axes[0], places, list(sweep.published.values()), "the paper's DAUR")
     for place, point in zip(places, sweep.published, strict=True):
@@ -201,6 +190,8 @@ EXPERIMENTS = {
             for method in METHODS
         },
         functools.partial(_sweep, sweep),
+        # The default point is shared with other experiments, and "mixed" is no field of a scenario.
+        [fields for point, fields in sweep.points.items() if fields and point != "mixed"],
     )
     for name, sweep in _SWEEPS.items()
 }

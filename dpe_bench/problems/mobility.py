@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import solvers
+from dpe_bench.problems import service
 from dpe_bench.problems.playing import (
     TERMS,
     Played,
@@ -22,6 +23,10 @@ from dpe_gym import Episode, Scenario, evaluate_episode, load_scenario
 from dpe_gym.model.rollout import Replay
 from dpe_gym.scenarios.problems import MOBILITY
 from dpe_gym.support import files
+
+_MIGRATIONS = Column(
+    "migrations", "migrations_per_user", "migrations per user", "{:.2f}", "Migrations per user", per_user=True
+)
 
 
 def _scenario_for(episode: Episode, name: str) -> Scenario:
@@ -58,8 +63,11 @@ def _moved(episode: Episode, played: Played) -> np.ndarray:
 
 def _measure(episode: Episode, played: Played | None) -> Row:
     if played is None:
-        return {"migrations": 0, "slot_dpe": [0.0] * episode.n_slots}
-    return {
+        nothing = {"migrations": 0, "slot_dpe": [0.0] * episode.n_slots}
+        return nothing | service.measure(service.all_dropped(episode.data_bits))
+    allocations = allocations_of(played)
+    tasks = service.tasks_of_slots(episode.data_bits, allocations, evaluate_episode(episode, allocations))
+    return service.measure(tasks) | {
         "migrations": int(_moved(episode, played).sum()),
         "slot_dpe": [round(slot.dpe, 6) for slot in played.record],
     }
@@ -74,7 +82,7 @@ def _notes(methods: Collection[str]) -> list[str]:
         notes.append(
             "optimal is per slot here: the best for the present slot, with no regard for later ones."
         )
-    return notes
+    return [*notes, service.SLOT_NOTE]
 
 
 def _document(episode: Episode, played: Played) -> Row:
@@ -126,7 +134,7 @@ PROBLEM = Problem(
     oracles={"hindsight": _hindsight},
     rivals=("lookahead",),
     daur_when_large=False,
-    columns=(Column("migrations", "migrations_per_user", "migrations per user", "{:.2f}", per_user=True),),
+    columns=(_MIGRATIONS, *service.COLUMNS),
     measure=_measure,
     wording=Wording(
         test="episode",

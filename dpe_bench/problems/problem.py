@@ -16,12 +16,13 @@ Row = dict[str, Any]
 
 
 class Column(NamedTuple):
-    """A problem's own measure: a column of results.csv, whose mean over the tests the table shows."""
+    """A measure besides the DPE: a column of results.csv, whose mean over the tests the table shows."""
 
     name: str
     summary_key: str
     heading: str
     format: str
+    axis: str  # its label in a figure
     per_user: bool = False  # the mean is divided by the number of users
 
 
@@ -90,8 +91,8 @@ class Problem:
     oracles: Mapping[str, Callable[..., Played]] = dataclasses.field(default_factory=dict)
     rivals: tuple[str, ...] = ()
     daur_when_large: bool = True
-    columns: tuple[Column, ...] = ()
-    measure: Callable[[Any, Played | None], Row] = lambda test, played: {}
+    columns: tuple[Column, ...]
+    measure: Callable[[Any, Played | None], Row]
     wording: Wording
     outputs: Outputs
 

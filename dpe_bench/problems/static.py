@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dpe_bench.problems.playing import Played, plan_of, play, played_as, replay, user_rows
+from dpe_bench.problems import service
+from dpe_bench.problems.playing import Played, allocations_of, plan_of, play, played_as, replay, user_rows
 from dpe_bench.problems.problem import Outputs, Problem, Row, Wording
 from dpe_gym import Instance, Scenario, evaluate, load_scenario
 from dpe_gym.scenarios.problems import STATIC
@@ -15,6 +16,14 @@ def _scenario_for(instance: Instance, name: str) -> Scenario:
 
 def _solve_cached(method: str, instance: Instance) -> Played:
     return played_as([solve_cached(instance, method)])
+
+
+def _measure(instance: Instance, played: Played | None) -> Row:
+    data_bits = instance.data_bits[None]
+    if played is None:
+        return service.measure(service.all_dropped(data_bits))
+    allocations = allocations_of(played)
+    return service.measure(service.tasks_of_slots(data_bits, allocations, [evaluate(instance, *allocations)]))
 
 
 def _lines(instance: Instance, played: Played) -> tuple[str, str, str]:
@@ -47,12 +56,14 @@ PROBLEM = Problem(
     solve_cached=_solve_cached,
     daur_runs=lambda scenario: 1,
     reference="optimal",
+    columns=service.COLUMNS,
+    measure=_measure,
     wording=Wording(
         test="instance",
         reference="the optimum",
         troubles="decisions",
         failure="decision",
-        notes=lambda methods: [],
+        notes=lambda methods: [service.SLOT_NOTE],
         marks={},
     ),
     outputs=Outputs(

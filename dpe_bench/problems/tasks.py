@@ -6,11 +6,11 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 import solvers
+from dpe_bench.problems import service
 from dpe_bench.problems.playing import Plan, Played, check_hindsight_options
-from dpe_bench.problems.problem import Column, Outputs, Problem, Row, Wording, Yardstick
+from dpe_bench.problems.problem import Outputs, Problem, Row, Wording, Yardstick
 from dpe_gym import Decision, Scenario, Workload, evaluate_workload, load_scenario, rollout
 from dpe_gym.model.dispatching import Dispatcher, WorkloadEvaluation
 from dpe_gym.model.rollout import reset_if_able
@@ -21,12 +21,6 @@ from solvers.policies import TaskPolicy
 from solvers.solution import OK
 
 _COMMON_FIELDS = ("n_users", "n_servers", "server_units", "unit_sizes")
-_COLUMNS = (
-    Column("dropped_share", "dropped_share", "dropped", "{:.1%}"),
-    Column("delay_s", "delay_s", "delay (s)", "{:.1f}"),
-    Column("delay_p95_s", "delay_p95_s", "95% delay (s)", "{:.1f}"),
-    Column("energy_j", "energy_j", "energy (J)", "{:.3g}"),
-)
 
 
 def _scenario_for(workload: Workload, name: str) -> Scenario:
@@ -98,28 +92,16 @@ def _measure(workload: Workload, played: Played | None) -> Row:
     rejections = np.full(workload.n_tasks, workload.n_actions - 1)
     result = evaluate_workload(workload, rejections) if played is None else played.record
     task_class, names = workload.classes()
-    classes = {name: _service(result, task_class == index) for index, name in enumerate(names)}
-    return _service(result, np.full(workload.n_tasks, True)) | {"classes": classes}
-
-
-def _service(result: WorkloadEvaluation, tasks: NDArray[np.bool_]) -> Row:
-    """The values of _COLUMNS for some tasks. Delay and energy are of those done, or else None."""
-    done = tasks & ~result.dropped
-    row: Row = dict.fromkeys(column.name for column in _COLUMNS)
-    if tasks.any():
-        row["dropped_share"] = float(result.dropped[tasks].mean())
-    if done.any():
-        row["delay_s"] = float(result.delay_s[done].mean())
-        row["delay_p95_s"] = float(np.quantile(result.delay_s[done], 0.95))
-        row["energy_j"] = float(result.energy_j[done].mean())
-    return row
+    tasks = service.Tasks(workload.user, result.reward, result.dropped, result.delay_s, result.energy_j)
+    classes = {name: service.measure(tasks.only(task_class == index)) for index, name in enumerate(names)}
+    return service.measure(tasks) | {"classes": classes}
 
 
 def _notes(methods: Collection[str]) -> list[str]:
     return [
         "DPE is the sum over a workload. Dropped tasks were rejected, late or without a link. "
         "Delay and energy are those of a task that was done, so dropping slow tasks lowers them. "
-        "Each is taken for each workload, and then averaged. "
+        "Jain's index is over the users' mean reward for a task. "
         "hindsight is no policy: it knows the whole workload beforehand."
     ]
 
@@ -140,7 +122,7 @@ def _lines(workload: Workload, played: Played) -> tuple[str, str, str]:
     found = _measure(workload, played)
     measures = [
         f"{one.heading} {one.format.format(found[one.name])}"
-        for one in _COLUMNS
+        for one in service.COLUMNS
         if found[one.name] is not None
     ]
     return f", {workload.n_tasks:,} tasks", ", summed over the tasks", ", ".join(measures)
@@ -195,7 +177,7 @@ PROBLEM = Problem(
     oracles={"hindsight": _hindsight},
     rivals=("lookahead", "bid_price"),
     daur_when_large=False,
-    columns=_COLUMNS,
+    columns=service.COLUMNS,
     measure=_measure,
     wording=Wording(
         test="workload",

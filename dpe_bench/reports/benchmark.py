@@ -76,13 +76,28 @@ def benchmark(
         daur=daur,
         fresh=fresh,
         trust_pickle=trust_pickle,
-        tuned=None if tuned is None else Path(tuned),
+        tuned=None if tuned is None else (Path(tuned), scenario),
     )
+    return play_contest(contest, folder, jobs=jobs, dask=dask, overwrite=overwrite, progress=progress)
+
+
+def play_contest(
+    contest: Contest,
+    folder: Path | None,
+    *,
+    jobs: int,
+    dask: str | None,
+    progress: bool,
+    overwrite: bool = False,
+    sweep_point: str | None = None,
+) -> Results:
+    """A point of a sweep goes by its own name, and has no page, as the sweep has one."""
+    title = sweep_point or contest.scenario.name
     with open_journal(folder, contest.settings, OUTPUTS, overwrite) as journal:
-        origins, rows = runner.run(contest, journal, folder and folder / TABLE, jobs, dask, progress)
+        origins, rows = runner.run(contest, journal, folder and folder / TABLE, jobs, dask, progress, title)
         results = _results(contest, origins, rows)
         if folder is not None:
-            write_results(results, folder)
+            write_results(results, folder, with_report=sweep_point is None)
     return results
 
 

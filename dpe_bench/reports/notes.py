@@ -18,6 +18,7 @@ _GIVEN = {
     "decentralised": "decides for each user from that user's observation alone",
     "exact resources": "picks only the servers, whose resources are then shared optimally",
     "per-user rewards": "learned from a reward for each user",
+    "bid prices": "corrects the prices of bid_price, and learned from rollouts of the queues' model",
     "action masks": "chooses among the actions that the masks allow",
     "model gradient": "trained on the model's gradient",
 }
@@ -33,19 +34,19 @@ def problem_in(summary: Summary) -> Problem:
 
 
 def notes(summary: Summary) -> list[str]:
-    return [
-        *_on_the_score(summary),
-        *_on_daur(summary),
-        *_on_methods(summary),
-        *_on_origins(summary),
-        *_on_statuses(summary),
-    ]
+    without_daur = ["DAUR was not run: it was switched off, or the scenario is too large for it."]
+    ran_daur = "daur" in summary["settings"]["references"]
+    return [*_on_the_score(summary), *([] if ran_daur else without_daur), *notes_on_methods(summary)]
+
+
+def notes_on_methods(summary: Summary) -> list[str]:
+    return [*_on_daur(summary), *_on_methods(summary), *_on_origins(summary), *_on_statuses(summary)]
 
 
 def _on_the_score(summary: Summary) -> Iterator[str]:
     settings, reference, wording = summary["settings"], summary["reference"], problem_in(summary).wording
     best, test, yardstick = reference["method"], wording.test, problem_in(summary).yardstick
-    count, name = settings["instances"], _scenario_name(summary["scenario"])
+    count, name = settings["instances"], scenario_name(summary["scenario"])
     played = f"{name}, {count} test {test}s"
     if "tests" in settings:
         played = f"{count} {test}s that were given, and are no preset's test set; the methods assume {name}"
@@ -62,7 +63,7 @@ def _on_the_score(summary: Summary) -> Iterator[str]:
     yield from wording.notes(summary["methods"])
 
 
-def _scenario_name(fields: dict[str, Any]) -> str:
+def scenario_name(fields: dict[str, Any]) -> str:
     """A changed scenario keeps its preset's name, but its figures must not pass for the preset's."""
     name = fields["name"]
     preset = load_scenario(name).to_dict() if name in PRESETS else fields
@@ -71,8 +72,6 @@ def _scenario_name(fields: dict[str, Any]) -> str:
 
 
 def _on_daur(summary: Summary) -> Iterator[str]:
-    if "daur" not in summary["settings"]["references"]:
-        yield "DAUR was not run: it was switched off, or the scenario is too large for it."
     if summary["methods"].keys() & {"daur", "daur_tuned"}:
         yield (
             "daur keeps the paper's start, at which an empty server looks no better than a crowded one, so "
@@ -114,6 +113,8 @@ def _on_origins(summary: Summary) -> Iterator[str]:
     for version, count in summary["results_by_version"].items():
         if version != summary["versions"]["dpe-gym"]:
             yield f"{count} results were computed by dpe-gym {version}; --overwrite computes them again."
+    if any(method.get("unmeasured") for method in summary["methods"].values()):
+        yield "The earlier results have no drops, delay, energy or fairness, so n/a stands for those."
     for label in summary["with_earlier_weights"]:
         yield f"The results of {label} are those of the weights that shipped when this run was made."
 

@@ -9,6 +9,8 @@ from typing import Any
 import jinja2
 import matplotlib
 
+from dpe_bench.reports.tables import printable
+
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
     autoescape=True,
@@ -28,6 +30,11 @@ _STYLE: Any = {
 def plot_style() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE):
         yield
+
+
+def short_label(label: str) -> str:
+    """Dollar signs are escaped, or matplotlib would read the text between them as mathematics."""
+    return printable(label if len(label) <= 30 else f"...{label[-27:]}").replace("$", r"\$")
 
 
 def render(template: str, **values: Any) -> str:

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dpe_bench.reports.notes import Summary, problem_in
-from dpe_bench.reports.pages import plot_style, render
+from dpe_bench.reports.pages import plot_style, render, short_label
 from dpe_bench.reports.statistics import Rows, column, instance_scores
-from dpe_bench.reports.tables import Table, printable
+from dpe_bench.reports.tables import Table
 from dpe_gym.envs.rendering import png
 
 # Shortfalls run from 0.01% to several times the whole server DPE.
@@ -56,15 +56,10 @@ def _colour(index: int) -> Any:
     return colormaps["tab20"]((2 * index + index // 10) % 20)
 
 
-def _short(label: str) -> str:
-    """Dollar signs are escaped, or matplotlib would read the text between them as mathematics."""
-    return printable(label if len(label) <= 30 else f"...{label[-27:]}").replace("$", r"\$")
-
-
 def _row_axes(methods: dict[str, Any], xlabel: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(8.5, 1.2 + 0.33 * len(methods)))
     axes = figure.add_subplot(xlabel=xlabel, ylim=(len(methods) - 0.5, -0.5))
-    axes.set_yticks(range(len(methods)), [_short(label) for label in methods])
+    axes.set_yticks(range(len(methods)), [short_label(label) for label in methods])
     return figure, axes
 
 
@@ -85,7 +80,7 @@ def _scores(summary: Summary, rows: Rows) -> Figure:
 
 
 def _legend(figure: Figure, axes: Axes, methods: dict[str, Any]) -> None:
-    figure.legend(axes.lines, [f" {_short(label)}" for label in methods], loc="outside right upper")
+    figure.legend(axes.lines, [f" {short_label(label)}" for label in methods], loc="outside right upper")
 
 
 def _profile(summary: Summary, rows: Rows) -> Figure:
@@ -154,7 +149,7 @@ def _by_class(summary: Summary, rows: Rows) -> Figure:
     names = list(dict.fromkeys(name for method in methods.values() for name in method["classes"]))
     figure = Figure(figsize=(8.5, 1.5 + 0.33 * len(methods)))
     panels = figure.subplots(1, len(columns), sharey=True)
-    panels[0].set_yticks(range(len(methods)), [_short(label) for label in methods])
+    panels[0].set_yticks(range(len(methods)), [short_label(label) for label in methods])
     panels[0].set_ylim(len(methods) - 0.5, -0.5)
     for axes, own in zip(panels, columns, strict=True):
         for index, name in enumerate(names):
@@ -168,7 +163,7 @@ def _by_class(summary: Summary, rows: Rows) -> Figure:
             )
         axes.set(xlabel=own.heading, xlim=(0, None))
     figure.legend(
-        panels[0].lines, [f" {_short(name)}" for name in names], loc="outside upper center", ncols=5
+        panels[0].lines, [f" {short_label(name)}" for name in names], loc="outside upper center", ncols=5
     )
     return figure
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from dpe_bench.problems import PROBLEMS
+from dpe_bench.problems import PROBLEMS, service
 from dpe_bench.reports.notes import SHIPPED_MARK, notes, problem_in
 from dpe_bench.reports.statistics import Rows
 from dpe_bench.reports.tables import Cut, Table, duration
@@ -26,10 +26,13 @@ _CUTS = (
     Cut("server DPE"),
     Cut("DPE"),
     *(Cut(f"score - {rival}", interval_only=True) for one in PROBLEMS.values() for rival in one.rivals),
-    Cut("server DPE / DAUR"),
-    Cut("DPE / DAUR"),
-    Cut("energy (J)"),
     Cut("95% delay (s)"),
+    Cut("Jain"),
+    Cut("energy (J)"),
+    Cut("DPE / DAUR"),
+    Cut("delay (s)"),
+    Cut("server DPE / DAUR"),
+    Cut("dropped"),
     Cut("score", interval_only=True),
 )
 
@@ -98,8 +101,9 @@ def _columns(summary: dict[str, Any]) -> dict[str, Callable[[Method], str]]:
     if "daur" in summary["settings"]["references"]:
         columns["DPE / DAUR"] = _estimate("dpe_ratio_to_daur", 4)
         columns["server DPE / DAUR"] = _estimate("server_dpe_ratio_to_daur", 3)
-    columns |= {column.heading: _mean(column.summary_key, column.format) for column in problem.columns}
-    return columns | {"time": _time}
+    means = {column.heading: _mean(column.summary_key, column.format) for column in problem.columns}
+    of_service = {column.heading: means.pop(column.heading) for column in service.COLUMNS}
+    return columns | means | {"time": _time} | of_service
 
 
 def _estimate(key: str, digits: int) -> Callable[[Method], str]:
@@ -107,7 +111,7 @@ def _estimate(key: str, digits: int) -> Callable[[Method], str]:
 
 
 def _mean(key: str, form: str = "{:.2f}") -> Callable[[Method], str]:
-    return lambda method: "n/a" if method[key] is None else form.format(method[key])
+    return lambda method: "n/a" if method.get(key) is None else form.format(method[key])
 
 
 def _time(method: Method) -> str:
@@ -122,15 +126,15 @@ def _marked(label: str, method: Method) -> str:
     return f"{label} ({', '.join(marks)})" if marks else label
 
 
-def write_results(results: Results, folder: Path) -> None:
-    from dpe_bench.reports.report import bench_report  # loads matplotlib
-
+def write_results(results: Results, folder: Path, with_report: bool = True) -> None:
     columns = problem_in(results.summary).csv_columns
     lines = ([row[column] for column in columns] for row in results.rows)
     files.write_atomically(folder / TABLE, files.csv_text([columns, *lines]))
     files.write_atomically(folder / MARKDOWN, results.markdown())
     files.write_atomically(folder / LATEX, results.latex())
-    files.write_atomically(
-        folder / REPORT, bench_report(results.summary, results._by_method, results._tables())
-    )
+    if with_report:
+        from dpe_bench.reports.report import bench_report  # loads matplotlib
+
+        page = bench_report(results.summary, results._by_method, results._tables())
+        files.write_atomically(folder / REPORT, page)
     files.write_json(folder / SUMMARY, results.summary)

@@ -125,6 +125,7 @@ def _method(members: list[Entrant], rows: Rows, scenario: Scenario) -> dict[str,
     return method | {
         "median_seconds": float(np.median(column(rows, names, "seconds"))),
         "shipped": _count(rows, names, "shipped"),
+        "unmeasured": _count(rows, names, "unmeasured"),
         "picks_servers": _count(rows, names, "picks_servers") > 0,
         "failed": sum(count for status, count in statuses.items() if Status(status).failed),
         "error": error,
@@ -134,13 +135,28 @@ def _method(members: list[Entrant], rows: Rows, scenario: Scenario) -> dict[str,
 
 
 def _own_measures(results: list[dict[str, Any]], scenario: Scenario) -> dict[str, float | None]:
-    """The mean of each of the problem's columns, over the results that have a value for it."""
+    """The mean of each of the problem's columns, over the results that have a value for it.
+
+    There is none if an earlier release left some results unmeasured: the rest would be another test set.
+    """
     means: dict[str, float | None] = {}
     for own in PROBLEMS[scenario.problem].columns:
         values = [result[own.name] for result in results if result[own.name] is not None]
+        if any(own.name in result.get("unmeasured", ()) for result in results):
+            values = []
         divisor = scenario.n_users if own.per_user else 1
         means[own.summary_key] = float(np.mean(values)) / divisor if values else None
     return means
+
+
+def mean_of(values: Floats) -> Estimate:
+    """Of values (seeds, instances), in which NaN stands for none."""
+    known, filled = np.isfinite(values), np.nan_to_num(values)
+
+    def mean(seeds: Ints, tests: Ints) -> Floats:
+        return filled[seeds, tests].sum(axis=(-2, -1)) / known[seeds, tests].sum(axis=(-2, -1))
+
+    return estimate(mean, *values.shape)
 
 
 def _estimates(rows: Rows, names: list[str], scenario: Scenario) -> dict[str, Any]:

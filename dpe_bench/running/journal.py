@@ -4,13 +4,14 @@ import contextlib
 import json
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from dpe_gym.support import files
 
 SETTINGS, ENTRIES = "settings.json", "journal.jsonl"
+ADVICE = "choose another folder, or pass --overwrite to replace it"
 _SECONDS_BETWEEN_SYNCS = 2.0
 
 
@@ -38,28 +39,40 @@ def open_journal(
     if folder is None:
         yield Journal({})
         return
-    with files.locked(folder):
-        paths = [folder / name for name in (ENTRIES, *outputs, SETTINGS)]
-        advice = "choose another folder, or pass --overwrite to replace it"
-        if overwrite:
-            for path in paths:
-                path.unlink(missing_ok=True)
-        if (folder / SETTINGS).exists():
-            if changed := files.differences(
-                files.read_json(folder / SETTINGS), json.loads(json.dumps(settings))
-            ):
-                raise ValueError(f"{folder} holds a run with different settings ({changed}); {advice}")
-        elif present := [path.name for path in paths if path.exists()]:
-            raise ValueError(
-                f"{folder} already holds {present[0]}, from a run with unknown settings; {advice}"
-            )
-        else:
-            files.write_json(folder / SETTINGS, settings)
+    with claimed(folder, settings, (ENTRIES, *outputs), overwrite):
         results = _read(folder / ENTRIES)
         # Written anew, so that nothing is appended to a line that a kill cut short.
         files.write_atomically(folder / ENTRIES, "".join(_line(*entry) for entry in results.items()))
         with (folder / ENTRIES).open("a", encoding="utf-8") as file:
             yield Journal(results, file)
+
+
+@contextlib.contextmanager
+def claimed(
+    folder: Path, settings: dict[str, Any], outputs: Sequence[str], overwrite: bool
+) -> Iterator[None]:
+    """Keep other runs out of `folder`, and store the settings of this one."""
+    with files.locked(folder):
+        if overwrite:
+            clear(folder, outputs)
+        check_folder(folder, settings, outputs)
+        if not (folder / SETTINGS).exists():
+            files.write_json(folder / SETTINGS, settings)
+        yield
+
+
+def clear(folder: Path, outputs: Iterable[str]) -> None:
+    for name in (ENTRIES, *outputs, SETTINGS):
+        (folder / name).unlink(missing_ok=True)
+
+
+def check_folder(folder: Path, settings: dict[str, Any], outputs: Iterable[str]) -> None:
+    """Refuse a folder that holds another run, or files that this one would replace."""
+    if (folder / SETTINGS).exists():
+        if changed := files.differences(files.read_json(folder / SETTINGS), json.loads(json.dumps(settings))):
+            raise ValueError(f"{folder} holds a run with different settings ({changed}); {ADVICE}")
+    elif present := [name for name in outputs if (folder / name).exists()]:
+        raise ValueError(f"{folder} already holds {present[0]}, from a run with unknown settings; {ADVICE}")
 
 
 class Stored(NamedTuple):

@@ -59,17 +59,22 @@ def line_up(
     daur: bool,
     fresh: bool,
     trust_pickle: bool,
-    tuned: Path | None,
+    tuned: tuple[Path, Scenario] | None,
+    misfits: dict[str, str] | None = None,
 ) -> Contest:
-    """Check that every method loads and fits. Given tests come by name. `stored` is a run to carry on."""
+    """Check that every method loads and fits. Given tests come by name. `stored` is a run to carry on.
+
+    `tuned` is a file of `dpe tune`, with the scenario that it must be for. For `misfits`, see `resolve`.
+    """
     names = list(tests) if isinstance(tests, dict) else None
     tests = list(tests.values()) if isinstance(tests, dict) else tests
     problem, earlier = PROBLEMS[scenario.problem], stored.settings.get("methods", {})
     if methods is None:
         methods = resuming.earlier_defaults(lineup.default_methods(scenario), earlier)
-    groups = resuming.recognised(lineup.resolve(methods, scenario, trust_pickle), stored, scenario, tests)
+    groups = lineup.resolve(methods, scenario, trust_pickle, misfits)
+    groups = resuming.recognised(groups, stored, scenario, tests)
     if tuned is not None:
-        groups = with_tuned_rules(groups, tuned, scenario)
+        groups = with_tuned_rules(groups, *tuned, scenario)
     listed = {entrant.name: entrant for members in groups.values() for entrant in members}
     references = [problem.reference]
     if "daur" in listed or (daur and lineup.daur_is_feasible(scenario)):
@@ -102,7 +107,13 @@ def line_up(
 
 
 def run(
-    contest: Contest, journal: Journal, table: Path | None, jobs: int, dask: str | None, progress: bool
+    contest: Contest,
+    journal: Journal,
+    table: Path | None,
+    jobs: int,
+    dask: str | None,
+    progress: bool,
+    title: str,
 ) -> tuple[dict[str, Any], Rows]:
     """Compute what the journal lacks. Returns where the results come from, for summary.json, and them."""
     numbers, everyone = range(len(contest.tests)), contest.everyone
@@ -112,7 +123,7 @@ def run(
         _say_if_daur_is_slow(contest)
     with (
         _live_table(table, contest, journal) as add_row,
-        progress_bar(contest.scenario.name, len(numbers) * len(everyone), reused, visible=progress) as bar,
+        progress_bar(title, len(numbers) * len(everyone), reused, visible=progress) as bar,
     ):
         for number, name, result in _missing_results(contest, set(journal.results), jobs, dask):
             journal.add(key_of(number, name), resuming.stamped(result, everyone[name]))
@@ -169,7 +180,10 @@ def _say_if_daur_is_slow(contest: Contest) -> None:
 
 def _row(contest: Contest, journal: Journal, key: str) -> dict[str, Any]:
     number, name = json.loads(key)
-    return {"scenario": contest.scenario.name, "instance": number, "method": name, **journal.results[key]}
+    row = {"scenario": contest.scenario.name, "instance": number, "method": name, **journal.results[key]}
+    if lacking := [column.name for column in contest.problem.columns if column.name not in row]:
+        row |= dict.fromkeys(lacking) | {"unmeasured": lacking}  # an earlier release computed it
+    return row
 
 
 @contextlib.contextmanager

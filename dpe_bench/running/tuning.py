@@ -66,7 +66,7 @@ def _fit(method: str, scenario: Scenario, cases: list[Test], jobs: int, dask: st
     return {"options": best, "dpe": best_dpe, "default_dpe": default_dpe}
 
 
-def with_tuned_rules(groups: Groups, path: Path, scenario: Scenario) -> Groups:
+def with_tuned_rules(groups: Groups, path: Path, tuned_on: Scenario, scenario: Scenario) -> Groups:
     """The rules among `groups` that the file has options for play with those."""
     document = files.read_json(path)
     with files.located(path):
@@ -75,7 +75,7 @@ def with_tuned_rules(groups: Groups, path: Path, scenario: Scenario) -> Groups:
             name, content = document["scenario"], document["scenario_content"]
         except (KeyError, TypeError, AttributeError, ValueError):
             raise ValueError("it is not a file that dpe tune wrote") from None
-        if content != _content(scenario):
+        if content != _content(tuned_on):
             raise ValueError(
                 f"it was tuned on other settings, those of {name!r}; run dpe tune on this scenario"
             )

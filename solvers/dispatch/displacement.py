@@ -51,7 +51,7 @@ def write_outside(
     summary: Floats,
     outside: Floats,
 ) -> None:
-    """Fill `outside` (M + 1,) for each server and the device; inf where the task would not come even if idle."""
+    """Fill `outside` (M + 1,) for each server and the device; inf where the task would never go."""
     best_server, best, second = -1, 0.0, 0.0
     for server in range(-1, tables.n_servers):
         first, end = actions_on(tables, server)
@@ -76,7 +76,7 @@ def write_outside(
 def horizon_s(
     task: int, server: int, outlook: Floats, wanted: Floats, tables: TaskTables, summary: Floats
 ) -> float:
-    """How far to look ahead for the actions on this queue whose `wanted` (A,) is not 0; 0 if there is none."""
+    """How far to look ahead for the actions on this queue that are `wanted` (A,); 0 if there is none."""
     first, end = actions_on(tables, server)
     longest_s = 0.0
     for action in range(first, end):

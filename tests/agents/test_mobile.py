@@ -10,6 +10,7 @@ import solvers
 from agents import saving
 from agents.mobile.features import link_features
 from agents.mobile.learner import advantages
+from agents.mobile.memory import Memory
 from agents.mobile.sampling import random_scenario
 from agents.mobile.slots import Slots
 from agents.sb3.mobile_learner import MobileLearner
@@ -28,6 +29,12 @@ def play(policy, episode):
     return sum(slot.server_dpe for slot in dpe_gym.rollout(policy, episode))
 
 
+def features_of(instance, scenario):
+    """After it has been seen often enough to fill the memory."""
+    memory = Memory(scenario)
+    return [link_features(Slots.of(instance), scenario, memory)[0] for _ in range(11)][-1]
+
+
 @pytest.fixture(scope="module")
 def gnn_mobile():
     return agents.load("gnn_mobile")
@@ -36,11 +43,14 @@ def gnn_mobile():
 def test_training_sees_what_an_agent_sees_of_an_instance():
     envs, rng = dpe_gym.DPEMobilityVectorEnv(2, "festival"), np.random.default_rng(0)
     envs.reset(seed=0)
-    for _ in range(3):
+    of_all, *own = (Memory(envs.scenario) for _ in range(3))
+    for _ in range(12):
         envs.step(rng.uniform(-1, 1, envs.action_space.shape))
-    batched, _ = link_features(Slots.of_engine(envs.engine), envs.scenario)
-    for row, instance in enumerate(envs.instances):
-        torch.testing.assert_close(batched[row], link_features(Slots.of(instance), envs.scenario)[0][0])
+        batched, _ = link_features(Slots.of_engine(envs.engine), envs.scenario, of_all)
+        for row, (instance, memory) in enumerate(zip(envs.instances, own, strict=True)):
+            torch.testing.assert_close(
+                batched[row], link_features(Slots.of(instance), envs.scenario, memory)[0][0]
+            )
 
 
 def test_advantages_with_lambda_1_are_discounted_means_less_the_value():
@@ -56,7 +66,7 @@ def test_advantages_with_lambda_1_are_discounted_means_less_the_value():
 
 def test_the_network_ignores_order_and_coordinate_frame(gnn_mobile):
     def scores(instance):
-        return gnn_mobile.network(link_features(Slots.of(instance), gnn_mobile.scenario)[0])[0][0].T
+        return gnn_mobile.network(features_of(instance, gnn_mobile.scenario))[0][0].T
 
     instance, rng = sample("festival", bandwidth_hz=[1e6, 2e6, 3e6, 4e6]), np.random.default_rng(0)
     users, servers = rng.permutation(instance.n_users), rng.permutation(instance.n_servers)
@@ -86,7 +96,7 @@ def test_its_inputs_are_finite_and_its_decisions_feasible_anywhere(gnn_mobile, d
         {"min_speed_mps": 0, "max_speed_mps": 0},
     ]
     for instance in [*instances, sample(), sample(gain=0), *(sample("commute", **one) for one in corners)]:
-        assert link_features(Slots.of(instance), gnn_mobile.scenario)[0].isfinite().all()
+        assert features_of(instance, gnn_mobile.scenario).isfinite().all()
         assert evaluate(instance, gnn_mobile.allocate(instance)).dpe >= 0
 
 

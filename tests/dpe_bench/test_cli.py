@@ -1,34 +1,16 @@
 import json
 import re
 import shutil
-import sys
 
 import numpy as np
 import pytest
 from PIL import Image
 
 import solvers
-from dpe_bench import cli
 from dpe_bench.paper.runner import EXPERIMENTS
 from dpe_gym import Allocation, Episode, Instance, evaluate, evaluate_episode, load_scenario
 from dpe_gym.model.allocation import RATIOS
 from tests.helpers import DATA, REFERENCE_CASES, read_csv, sample
-
-
-@pytest.fixture
-def dpe(capsys, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.warnings, "formatwarning", cli.warnings.formatwarning)
-
-    def dpe(command, code=0):
-        monkeypatch.setattr(sys, "argv", ["dpe", *command.split()])
-        with pytest.raises(SystemExit) as stopped:
-            cli.main()
-        output = capsys.readouterr()
-        assert (stopped.value.code or 0) == code, output.err
-        return output
-
-    return dpe
 
 
 def test_solve_prints_one_json_object(dpe, tmp_path):
@@ -110,7 +92,7 @@ def test_a_method_that_always_fails_fails_the_command(dpe):
     assert re.search(r"math:sqrt +failed: TypeError", output.out) and "math:sqrt failed" in output.err
 
 
-@pytest.mark.parametrize("command", ["", "bench", "train", "solve", "reproduce", "scenario"])
+@pytest.mark.parametrize("command", ["", "bench", "sweep", "tune", "train", "solve", "reproduce", "scenario"])
 def test_h_is_help(dpe, command):
     assert dpe(f"{command} -h").out.startswith("Usage: dpe")
 
