@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 # Python compiles the modules that are imported, which is far less than pip would compile. It must keep them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test lint clients
+.PHONY: install demo compile test lint docs clients
 
 install: $(INSTALLED)
 
@@ -14,10 +14,13 @@ $(INSTALLED): setup.cfg constraints.txt
 	touch $@
 
 demo: install
-	$(BIN)/dpe bench --scenario hotspot --instances 50 --jobs 2 --out results/demo-hotspot --overwrite
-	$(BIN)/dpe bench --scenario commute --episodes 4 --jobs 2 --out results/demo-commute --overwrite
+	@$(BIN)/dpe demo --overwrite
 
-test: install
+# Fills numba's cache on two cores, so that the test workers do not both compile everything.
+compile: install
+	$(BIN)/python -m tests.compiling slots & slots=$$!; $(BIN)/python -m tests.compiling tasks && wait $$slots
+
+test: compile
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: install
@@ -26,9 +29,13 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: install
+	$(BIN)/zensical build --clean --strict
+	@echo "Open site/index.html. To search it, run $(BIN)/zensical serve."
+
 # Runs docs/clients.md. Its libraries are large and pin others, so they get a venv of their own and stay out of CI.
 clients:
 	$(PYTHON) -m venv .venv-clients
 	.venv-clients/bin/python -m pip install --quiet -c constraints.txt -e ".[dev]" \
-		"minari[create,hdf5]" rl_zoo3 tianshou torchrl
+		benchmarl "minari[create,hdf5]" rl_zoo3 tianshou torchrl
 	.venv-clients/bin/python -m pytest -v -n 2 tests/clients_page.py

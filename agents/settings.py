@@ -17,6 +17,7 @@ from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike
 
 ALGORITHMS = algorithms()
+"""The names that `train` takes."""
 
 _TAKEN_BY_ALL = ("steps", "checkpoint_steps", "validation_instances", "learning_rate", "width")
 # [algo.mobile] and [algo.tasks] hold for every scenario of that problem.

@@ -18,6 +18,7 @@ from solvers.solution import Outcome, Solution, Status, solution_of
 from solvers.table import TABLE, first_problem
 
 METHODS = tuple(name for name, row in TABLE.items() if STATIC in row)
+"""The names that `solve` takes."""
 _WARM: set[tuple[Any, ...]] = set()
 # Options that run all of a method's code and end it soon, where it has them.
 _BRIEFEST = {

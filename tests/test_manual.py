@@ -1,6 +1,7 @@
 """Runs the code in the README, the docs and the notebooks, at a small size."""
 
 import ast
+import importlib
 import re
 import shlex
 import sys
@@ -51,9 +52,22 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
     for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target
-        if anchor:
+        if linked.name == "reference.md" and anchor:
+            assert f"::: {anchor}\n" in linked.read_text()
+        elif anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]
+
+
+@pytest.mark.parametrize("package", ["dpe_gym", "dpe_gym.worlds", "solvers", "agents", "dpe_bench"])
+def test_the_reference_has_every_public_name(package):
+    listed = re.findall(rf"^::: {package}\.(\w+)", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    assert set(importlib.import_module(package).__all__) <= set(listed)
+
+
+def test_the_site_and_the_readme_list_every_page():
+    for index in ("zensical.toml", "README.md"):
+        assert [page.name for page in PAGES[1:] if page.name not in (ROOT / index).read_text()] == []
 
 
 def pictures_drawn(cell, namespace):

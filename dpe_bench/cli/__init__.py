@@ -9,7 +9,7 @@ import typer
 from typer import Option
 
 import dpe_gym
-from dpe_bench.cli import bench, reproduce, scenario, solve, sweep, train, tune
+from dpe_bench.cli import bench, demo, reproduce, scenario, solve, sweep, train, tune
 from dpe_bench.cli.console import stop
 from dpe_bench.reports.tables import printable
 from dpe_bench.running.workers import WorkerLost
@@ -22,7 +22,15 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _command in (bench.bench, sweep.sweep, train.train, tune.tune, solve.solve, reproduce.reproduce):
+for _command in (
+    demo.demo,
+    bench.bench,
+    sweep.sweep,
+    train.train,
+    tune.tune,
+    solve.solve,
+    reproduce.reproduce,
+):
     app.command()(_command)
 app.command("scenario")(scenario.print_scenario)
 

@@ -64,6 +64,8 @@ def column_figure(rows: list[Row], field: str, measure: str, ylabel: str) -> Fig
         means = [row[measure] for row in rows if row[measure] is not None]
         if measure != "score" and _is_wide(means):
             axes.set_yscale("log")
+        if not any(means):
+            axes.set_ylim(-0.05, 1.05)
         if not means:
             axes.text(0.5, 0.5, "no method has a value", ha="center", transform=axes.transAxes)
         figure.legend(

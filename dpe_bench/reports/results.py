@@ -60,9 +60,11 @@ class Results:
     _by_method: Rows
 
     def markdown(self) -> str:
+        """The table with its notes, as in table.md."""
         return "\n".join(table.markdown() for table in self._tables())
 
     def latex(self) -> str:
+        """The table for the booktabs package, as in table.tex."""
         return "\n".join(table.latex() for table in self._tables())
 
     def show(self) -> None:

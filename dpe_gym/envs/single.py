@@ -33,22 +33,23 @@ class DPEEnv(SingleFace):
 
     | entries       | value                                                      |
     |---------------|------------------------------------------------------------|
-    | first N * M   | (gain in dB + 120) / 20, user by user                      |
+    | first N * M   | (gain in dB + 120) / 20, user by user; a dead link is -6   |
     | last N        | data size / the middle of the scenario's data range - 1    |
 
     ## Action
 
     `Box(-1, 1, (N * (M + 6),), float32)`: a block of M + 6 entries for each user. Values out of range
-    are clipped; NaN and inf are refused. Below, u = (entry + 1) / 2 and S = max(N, 10) ** 2.
+    are clipped; NaN and inf are refused. Below, u = (entry + 1) / 2 and S = max(N, 10)^2.
+    The zero action takes the best gain, shares of about 1 / N, and one half of everything else.
 
     | entry     | sets       | to                                                   |
     |-----------|------------|------------------------------------------------------|
     | 0 .. M-1  | server     | the largest score; among ties, the best gain         |
     | M         | offload    | u * max_offload                                      |
     | M+1       | split      | u                                                    |
-    | M+2       | bandwidth  | (S**u - 1) / (S - 1), scaled down on a full server   |
+    | M+2       | bandwidth  | (S^u - 1) / (S - 1), scaled down on a full server    |
     | M+3       | power      | u                                                    |
-    | M+4       | server_cpu | (S**u - 1) / (S - 1), scaled down on a full server   |
+    | M+4       | server_cpu | (S^u - 1) / (S - 1), scaled down on a full server    |
     | M+5       | user_cpu   | u                                                    |
 
     ## Reward
@@ -129,7 +130,8 @@ class DPEMobilityEnv(DPEEnv):
 
     A move adds the state's transfer time to the user's server delay, less one `slot_s` for each slot since,
     and another move starts the transfer anew. So today's choice matters tomorrow: train with gamma near 0.95.
-    The episode is truncated after `episode_length` slots, and the time left is not observed.
+    The episode is truncated after `episode_length` slots, and the time left is not observed. The last
+    observation is a true next state; that of a given episode repeats its last slot.
 
     ## Observation
 

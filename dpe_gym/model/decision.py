@@ -110,7 +110,7 @@ class Decision:
 
     @property
     def energy_j(self) -> Floats:
-        """(A,)."""
+        """(A,), the energy that the task would take."""
         return self.outlook[ENERGY]
 
     @property
