@@ -34,8 +34,11 @@ docs: install
 	@echo "Open site/index.html. To search it, run $(BIN)/zensical serve."
 
 # Runs docs/clients.md. Its libraries are large and pin others, so they get a venv of their own and stay out of CI.
+# BenchMARL needs an older TorchRL, in a folder of its own. It also asks for torchvision, which it never imports.
 clients:
 	$(PYTHON) -m venv .venv-clients
-	.venv-clients/bin/python -m pip install --quiet -c constraints.txt -e ".[dev]" \
-		benchmarl "minari[create,hdf5]" rl_zoo3 tianshou torchrl
+	.venv-clients/bin/python -m pip install --quiet --no-compile -c constraints.txt -e ".[dev]" \
+		"minari[create,hdf5]" rl_zoo3 tianshou torchrl
+	.venv-clients/bin/python -m pip install --quiet --no-deps --upgrade --target .venv-clients/benchmarl \
+		benchmarl==1.5.2 torchrl==0.11.1 tensordict==0.11.0
 	.venv-clients/bin/python -m pytest -v -n 2 tests/clients_page.py

@@ -21,6 +21,8 @@ def test_a_section_runs(title, changes, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    if "BenchMARL" in title:
+        monkeypatch.setenv("PYTHONPATH", str(Path(sys.prefix, "benchmarl")))
     text = SECTIONS[title]
     for old, new in changes.items():
         text = text.replace(old, new)
