@@ -48,7 +48,8 @@ def train(
         scenario: "paper" by default, "commute" for ippo and "sensors" for dqn. The three graph networks train
             on random networks; a scenario supplies half of their batches.
         seed: 0 by default. On one machine, the same seed and settings give the same weights.
-        start_from: fine-tune this graph network, a shipped name or a run folder, on `scenario`.
+        start_from: fine-tune this graph network, a shipped name or a run folder. Without a `scenario`,
+            it goes on with random networks.
         settings_file: a TOML file that overrides the tuned settings.
         resume: go on from the last checkpoint. What is left out comes from the run; only `steps` may change.
         overwrite: replace a run that is already in `out`.
@@ -61,7 +62,7 @@ def train(
     earlier = _stored_run(folder) if resume else {}
     start = None
     if start_from is not None and not resume:
-        start = _agent_to_fine_tune(start_from, algo, scenario)
+        start = _agent_to_fine_tune(start_from, algo)
         shape = start.description()["network"]
         earlier = {"algo": start.algo, "settings": fine_tuning_settings(start.algo) | shape}
     algo = earlier.get("algo", DEFAULT_ALGO) if algo is None else algo
@@ -96,9 +97,7 @@ def train(
     return saving.load(folder, trained)
 
 
-def _agent_to_fine_tune(source: PathLike, algo: str | None, scenario: Scenario | PathLike | None) -> Agent:
-    if scenario is None:
-        raise ValueError(f"there is no scenario to fine-tune {source} on; name one with --scenario")
+def _agent_to_fine_tune(source: PathLike, algo: str | None) -> Agent:
     agent = saving.load(source)
     checks.one_of(
         "the agent to fine-tune", agent.algo, [name for name in algorithms() if AGENTS[name].any_size]

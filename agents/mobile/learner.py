@@ -55,7 +55,7 @@ def advantages(rewards: Tensor, values: Tensor, gamma: float, gae_lambda: float)
 class MobileGridLearner(Learner):
     """Trains on whole episodes of random scenarios, and of `scenario` half of the time if there is one.
 
-    When it fine-tunes, all episodes are of `scenario`.
+    When it fine-tunes on `scenario`, all episodes are of that.
     """
 
     def __init__(self, algo: str, scenario: Scenario | None, settings: Settings, seed: int) -> None:
@@ -84,7 +84,9 @@ class MobileGridLearner(Learner):
                 blind = False
                 if self._scenario is not None and (self.fine_tuning or len(played) % 2 == 0):
                     scenario = self._scenario
-                elif settings.revision == 1:
+                elif settings.revision == 1 or (
+                    settings.waypoint_share and rng.random() < settings.waypoint_share
+                ):
                     scenario = random_scenario(length, rng)
                 else:
                     scenario, blind = random_world(length, rng), rng.random() < _BLIND_SHARE
@@ -126,7 +128,7 @@ class MobileGridLearner(Learner):
             rewards.append((info["contribution"] - info["local_terms"]) / unit[:, None])
         value, settings = torch.stack(values), self._settings
         advantage = advantages(
-            torch.tensor(np.array(rewards)).float(), value, settings.gamma, settings.gae_lambda
+            torch.tensor(np.array(rewards)).float(), value, settings.gamma, self._gae_lambda(scenario)
         )
         features, server, log_chance = (torch.cat(column) for column in zip(*steps, strict=True))
         # The mean of what followed each slot. Past the episode's end, the network's own forecast stands in.
@@ -135,6 +137,14 @@ class MobileGridLearner(Learner):
             future.append(worth.lerp(future[-1], _FORECAST_DISCOUNT))
         targets = advantage, advantage + value[:-1], torch.stack(future[:0:-1])
         return _Played(features, server, log_chance, *(target.flatten(0, 1) for target in targets))
+
+    def _gae_lambda(self, scenario: Scenario) -> float:
+        """A quick migration has few later effects, and the rewards of later slots would only add noise."""
+        settings = self._settings
+        move_slots = float(np.mean(scenario.state_bits) * np.mean(1 / scenario.link_bps)) / scenario.slot_s  # type: ignore[arg-type]
+        if move_slots >= settings.gae_slots:
+            return settings.gae_lambda
+        return settings.gae_lambda * math.sqrt(move_slots / settings.gae_slots)
 
     def _batches(self, played: _Played) -> list[_Played]:
         count = math.ceil(played.features.shape[:-1].numel() / self._settings.batch_links)

@@ -80,7 +80,7 @@ def _movement_and_channel(rng: np.random.Generator) -> dict[str, Any]:
 
 
 def random_scenario(episode_length: int, rng: np.random.Generator) -> Scenario:
-    """Those of revision 1: a small preset, or any size, speed, state size, crowd and capacities."""
+    """On random waypoints: a small preset, or any size, speed, state size, crowd and capacities."""
 
     def spread(low: float, high: float, size: int | None = None) -> Any:
         return np.exp(rng.uniform(math.log(low), math.log(high), size))

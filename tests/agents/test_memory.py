@@ -142,7 +142,6 @@ def test_fine_tuning_starts_from_the_shipped_weights_and_resumes(dpe, tmp_path, 
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--from gnn_mobile", "no scenario to fine-tune"),
         ("--from ppo --scenario paper", "one of gnn, gnn_mobile, gnn_tasks"),
         ("--from gnn_mobile --algo ippo --scenario commute", "leave algo out"),
         ("--from gnn_mobile --scenario commute --set width=8", "width was 48, now 8"),
