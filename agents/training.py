@@ -64,7 +64,7 @@ def train(
     if start_from is not None and not resume:
         start = _agent_to_fine_tune(start_from, algo)
         shape = start.description()["network"]
-        earlier = {"algo": start.algo, "settings": fine_tuning_settings(start.algo) | shape}
+        earlier = {"algo": start.algo, "scenario": None, "settings": fine_tuning_settings(start.algo) | shape}
     algo = earlier.get("algo", DEFAULT_ALGO) if algo is None else algo
     checks.one_of("algo", algo, algorithms())
     trained = _scenario_to_train_on(algo, scenario, earlier)

@@ -29,6 +29,8 @@ class MobileGridAgent:
 
     algo = "gnn_mobile"
     given = (EXACT_RESOURCES, PER_USER_REWARDS)
+    _memory: Memory | None = None
+    _latest: tuple[Instance, Allocation] | None = None
 
     def __init__(self, network: MobileNetwork, scenario: Scenario) -> None:
         self.network, self.scenario = network, scenario
@@ -51,7 +53,7 @@ class MobileGridAgent:
     def reset(self) -> None:
         """Call before each episode. A slot of another size, or with servers elsewhere, also starts anew."""
         self._memory = Memory(self.scenario) if self.network.revision > 1 else None
-        self._latest: tuple[Instance, Allocation] | None = None
+        self._latest = None
 
     def allocate(self, instance: Instance) -> Allocation:
         self.check_size(instance.n_users, instance.n_servers)
@@ -59,9 +61,7 @@ class MobileGridAgent:
             before, allocation = self._latest
             if _same(before, instance, ("gain", "host")) and before.to_dict() == instance.to_dict():
                 return allocation
-            if before.gain.shape != instance.gain.shape or not _same(
-                before, instance, ("server_position_m",)
-            ):
+            if not _same(before, instance, ("n_users", "n_servers", "server_position_m")):
                 self.reset()
         features, _ = link_features(Slots.of(instance), self.scenario, self._memory)
         with torch.inference_mode():

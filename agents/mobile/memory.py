@@ -68,7 +68,7 @@ class Memory:
         self._usual_level, self._recent_shadow = _FadingMean(_SLOW), _FadingMean(_QUICK)
 
     def see(self, slots: Slots) -> None:
-        active = 1.0 * (slots.data_bits[..., None] > 0)
+        active = (slots.data_bits[..., None] > 0).astype(np.float64)
         self._locate(slots)
         by_distance = self._level_by_distance(self._place)
         self.level = self._level_of(slots, by_distance)

@@ -40,6 +40,8 @@ class _Layer(nn.Module):
 class MobileNetwork(nn.Module):
     """Servers come before users in every shape: torch is slow along a short last axis."""
 
+    revision = 1  # of a pickle from version 1.1
+
     def __init__(self, width: int, layers: int, revision: int = 1) -> None:
         super().__init__()
         self.width, self.revision = width, revision

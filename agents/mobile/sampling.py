@@ -40,7 +40,7 @@ def random_world(episode_length: int, rng: np.random.Generator) -> Scenario:
     users_differ = sometimes(0.15)
     n_users = min(round(n_servers * spread(3.5, 16)), MAX_USERS)
     delay_weight = rng.uniform(0.1, 0.95) if sometimes(0.3) else 0.5
-    data_bits = 1e7 * (spread(0.2, 5) if sometimes(0.25) else 1.0)
+    data_bits: Any = 1e7 * (spread(0.2, 5) if sometimes(0.25) else 1.0)
     return Scenario(
         name="random",
         episode_length=episode_length,

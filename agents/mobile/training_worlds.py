@@ -15,7 +15,7 @@ _TRIPS = 24
 def errands(rng: np.random.Generator, scenario: Scenario, n_slots: int) -> Floats:
     """Trips with pauses between them: to anywhere, to somewhere near, or to a few popular places."""
     trips, radius_m = (scenario.n_users, _TRIPS), scenario.radius_m
-    popular = 0.7 * radius_m * _in_disc(rng, (rng.integers(1, 5),))
+    popular = 0.7 * radius_m * _in_disc(rng, (int(rng.integers(1, 5)),))
     near_popular = rng.choice(popular, trips) + rng.uniform(0.1, 0.5) * radius_m * _in_disc(rng, trips)
     near_home = radius_m * (
         0.8 * _in_disc(rng, (scenario.n_users, 1)) + rng.uniform(0.1, 0.6) * _in_disc(rng, trips)

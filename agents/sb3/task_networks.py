@@ -91,7 +91,7 @@ class _Dueling(nn.Module):
 class TaskDQNPolicy(DQNPolicy):
     def __init__(self, *args: Any, width: int, n_sizes: int, **kwargs: Any) -> None:
         self.shape = width, n_sizes
-        super().__init__(*args, net_arch=[1], optimizer_kwargs={"fused": True}, **kwargs)
+        super().__init__(*args, **kwargs | {"net_arch": [1], "optimizer_kwargs": {"fused": True}})
 
     def make_q_net(self) -> QNetwork:
         made: Any = super().make_q_net()
@@ -129,7 +129,7 @@ class TaskPPOPolicy(ActorCriticPolicy):
     def __init__(self, *args: Any, width: int, n_sizes: int, **kwargs: Any) -> None:
         self.shape = width, n_sizes
         # With no hidden layers of SB3's, the two heads get the observation.
-        super().__init__(*args, net_arch=[], **kwargs)
+        super().__init__(*args, **kwargs | {"net_arch": []})
 
     def _build(self, lr_schedule: Schedule) -> None:
         self._build_mlp_extractor()

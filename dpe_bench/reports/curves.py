@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from dpe_bench.problems.problem import Row
@@ -59,7 +60,7 @@ def column_figure(rows: list[Row], field: str, measure: str, ylabel: str) -> Fig
         height = 2.25 + 0.16 * math.ceil(len(labels) / n_columns)
         figure = Figure(figsize=(COLUMN_INCHES, height), layout="constrained")
         axes = figure.add_subplot(ylabel=ylabel)
-        draw_curves(axes, rows, field, measure)
+        lines = draw_curves(axes, rows, field, measure)
         axes.grid(color="0.88", linewidth=0.5)
         means = [row[measure] for row in rows if row[measure] is not None]
         if measure != "score" and _is_wide(means):
@@ -69,7 +70,7 @@ def column_figure(rows: list[Row], field: str, measure: str, ylabel: str) -> Fig
         if not means:
             axes.text(0.5, 0.5, "no method has a value", ha="center", transform=axes.transAxes)
         figure.legend(
-            [curve.lines[0] for curve in axes.containers],  # type: ignore[attr-defined]
+            lines,
             [f" {label}" for label in labels],  # a label that starts with _ would be left out
             loc="outside upper center",
             ncols=n_columns,
@@ -83,12 +84,13 @@ def column_figure(rows: list[Row], field: str, measure: str, ylabel: str) -> Fig
     return figure
 
 
-def draw_curves(axes: Axes, rows: list[Row], field: str, measure: str) -> None:
+def draw_curves(axes: Axes, rows: list[Row], field: str, measure: str) -> list[Line2D]:
     """The column `measure` with the interval in its _low and _high. Named values get no lines."""
     values = list(dict.fromkeys(row[field] for row in rows))
     labels = list(dict.fromkeys(row["method"] for row in rows))
     is_numeric = all(map(is_number, values))
     places = _numeric_axis(axes, field, values) if is_numeric else _named_axis(axes, field, values)
+    lines = []
     for index, label in enumerate(labels):
         own = sorted((row for row in rows if row["method"] == label), key=lambda row: places[row[field]])
         mean, low, high = np.array(
@@ -112,6 +114,8 @@ def draw_curves(axes: Axes, rows: list[Row], field: str, measure: str) -> None:
         )
         for cap in curve.lines[1]:
             cap.set_markeredgewidth(0.6)
+        lines.append(curve.lines[0])
+    return lines
 
 
 def saved(figure: Figure, kind: str) -> bytes:

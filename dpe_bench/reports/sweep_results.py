@@ -78,9 +78,8 @@ class Sweep:
         results: list[Results | None],
         misfits: list[dict[str, str]],
     ) -> "Sweep":
-        problem, groups = PROBLEMS[points[0].scenario.problem], {}
-        for contest in contests:
-            groups |= contest.groups
+        problem = PROBLEMS[points[0].scenario.problem]
+        groups = {label: members for contest in contests for label, members in contest.groups.items()}
         # The seeds of one method are named one by one where they do not fit.
         seeds = {entrant.name: label for label, members in groups.items() for entrant in members}
         causes = [{seeds.get(name, name): cause for name, cause in own.items()} for own in misfits]

@@ -56,7 +56,8 @@ def unit_of(field: str) -> str:
 def points_of(scenario: ScenarioLike, vary: Vary) -> list[Point]:
     """Every value is checked here. Several fields move together."""
     columns = _columns(vary)
-    points, seen = [], {}
+    points: list[Point] = []
+    seen: dict[str, str] = {}
     for values in zip(*columns.values(), strict=True):
         fields = dict(zip(columns, values, strict=True))
         with files.located(", ".join(f"{field}={_shown(value)}" for field, value in fields.items())):

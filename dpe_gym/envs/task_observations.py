@@ -1,6 +1,6 @@
 """The observation of DPETasks-v0. The docstring of `DPETasksEnv` has its table."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -39,7 +39,7 @@ def observation_shape(scenario: Scenario) -> tuple[int]:
     return (count_actions(scenario.n_servers, scenario.unit_sizes) * PER_ACTION + PER_TASK,)
 
 
-def observation_space(scenario: Scenario) -> gym.spaces.Box:
+def observation_space(scenario: Scenario) -> "gym.spaces.Box[Any]":
     return gym.spaces.Box(0.0, HIGH, observation_shape(scenario), np.float32)
 
 

@@ -12,6 +12,7 @@ from agents import saving
 from agents.mobile.memory import Memory
 from agents.mobile.sampling import random_world
 from agents.mobile.slots import Slots
+from agents.table import AGENTS
 from dpe_bench.maintenance import transfer, transfer_worlds
 from dpe_gym import load_scenario
 from dpe_gym.model.rollout import slots_of
@@ -137,6 +138,15 @@ def test_fine_tuning_starts_from_the_shipped_weights_and_resumes(dpe, tmp_path, 
     assert f"--from {name}" in saving.read_description(tmp_path / "run")["command"]
     assert json.loads((tmp_path / "run/agent.json").read_text())["from"] == name
     assert float(read_csv(tmp_path / "run/progress.csv")[0]["validation_score"]) > 0.5
+
+
+def test_without_a_scenario_it_trains_on_in_random_worlds(tmp_path, monkeypatch):
+    tiny = {"preset": "commute", "n_users": 3, "episode_length": 2}
+    row = AGENTS["gnn_mobile"]._replace(validation=(tiny,), wider_validation=())
+    monkeypatch.setitem(AGENTS, "gnn_mobile", row)
+    agents.train(start_from="gnn_mobile", out=tmp_path, steps=64, validation_instances=1, progress=False)
+    description = saving.read_description(tmp_path)
+    assert description["scenario"] is None and description["trained_steps"] == 64
 
 
 @pytest.mark.parametrize(
