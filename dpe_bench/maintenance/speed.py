@@ -246,7 +246,7 @@ def gnn_mobile() -> Iterator[Line]:
         repeats=len(slots),
     )
     yield Line(
-        "time, lookahead over gnn_mobile, commute", f"{duration(slow)} and {duration(fast)}", slow / fast, 5
+        "time, lookahead over gnn_mobile, commute", f"{duration(slow)} and {duration(fast)}", slow / fast, 20
     )
 
 
