@@ -99,9 +99,9 @@ def train(
 
 def _agent_to_fine_tune(source: PathLike, algo: str | None) -> Agent:
     agent = saving.load(source)
-    checks.one_of(
-        "the agent to fine-tune", agent.algo, [name for name in algorithms() if AGENTS[name].any_size]
-    )
+    tunable = [name for name in algorithms() if AGENTS[name].any_size]
+    if agent.algo not in tunable:
+        raise ValueError(f"{source} is a {agent.algo} agent; fine-tuning takes one of {', '.join(tunable)}")
     if algo not in (None, agent.algo):
         raise ValueError(f"algo is {algo!r}, but {source} is a {agent.algo} agent; leave algo out")
     return agent
