@@ -138,7 +138,7 @@ def test_a_scenario_file_works_in_every_command(dpe, tmp_path):
         ("solve --method stay", "stay needs a mobility scenario"),
         ("solve --scenario commute --option depth=3", "unknown hindsight option 'depth'"),
         ("bench --jobs 0 --out x", "jobs"),
-        ("train --algo dqn", "unknown algo 'dqn'"),
+        ("train --algo a2c", "unknown algo 'a2c'"),
         ("train --steps 0", "steps is 0"),
         ("train --set seed=3", "unknown setting 'seed'"),
         ("train --resume", "no checkpoint"),
