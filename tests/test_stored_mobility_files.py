@@ -44,7 +44,12 @@ def test_rules_and_stored_agents_act_as_they_did():
 def test_rules_and_shipped_agents_earn_what_they_did(case):
     name, method = case.split()
     scenario = load_scenario(name, episode_length=24)
-    policy = agents.load(method, name) if method in agents.ALGORITHMS else solvers.policy(method, scenario)
+    if method == "gnn_mobile":  # other weights ship now, so these are a copy of that version's
+        policy = agents.load("shipped_gnn_mobile/", name)
+    elif method in agents.ALGORITHMS:
+        policy = agents.load(method, name)
+    else:
+        policy = solvers.policy(method, scenario)
     env = gym.make("DPEMobility-v0", scenario=scenario).unwrapped
     env.reset(seed=5)
     earned = sum(env.step(env.encode(policy.allocate(env.instance)))[1] for _ in range(24))

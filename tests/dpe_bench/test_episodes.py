@@ -42,7 +42,7 @@ def test_the_test_episodes_are_the_held_out_draws(name, count):
 def test_files_and_figures(tmp_path):
     results = run("stay,optimal,lookahead,hindsight", out=tmp_path, daur=True)
     rows, summary = read_csv(tmp_path / "results.csv"), json.loads((tmp_path / "summary.json").read_text())
-    assert list(rows[0])[-3:] == ["seconds", "status", "migrations"] and len(rows) == 12
+    assert list(rows[0])[-8:-5] == ["seconds", "status", "migrations"] and len(rows) == 12
     episodes = suite(SMALL, 3)
     best = [solvers.hindsight(episode) for episode in episodes]
     best_dpe, server_dpe, bound = np.sum([(one.dpe, one.server_dpe, one.upper_bound) for one in best], 0) / 6

@@ -104,10 +104,10 @@ def test_prices_beat_greedy_at_loads_that_they_were_not_told(method, rate_hz, sl
 
 def test_the_fit_recovers_from_bad_coefficients():
     cases = [simulation.case_of(SMALL.sample_workload(seed)) for seed in range(48)]
-    fitted = fitting.fit(cases[:16], 4 * COEFFICIENTS, rounds=30)
+    too_dear = COEFFICIENTS * [8, 8, 1, 1, 1, 1]  # the base and the slope
+    fitted = fitting.fit(cases[:16], too_dear, rounds=30)
     bad, good, general = (
-        sum(simulation.earned(case, one) for case in cases[16:])
-        for one in (4 * COEFFICIENTS, fitted, COEFFICIENTS)
+        sum(simulation.earned(case, one) for case in cases[16:]) for one in (too_dear, fitted, COEFFICIENTS)
     )
     assert bad < 0.95 * general and good > 0.98 * general
 
