@@ -129,7 +129,8 @@ class TaskPPOPolicy(ActorCriticPolicy):
     def __init__(self, *args: Any, width: int, n_sizes: int, **kwargs: Any) -> None:
         self.shape = width, n_sizes
         # With no hidden layers of SB3's, the two heads get the observation.
-        super().__init__(*args, **kwargs | {"net_arch": []})
+        kwargs["net_arch"] = []
+        super().__init__(*args, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:
         self._build_mlp_extractor()

@@ -35,7 +35,7 @@ class Tasks(NamedTuple):
     energy_j: Floats
 
     def only(self, chosen: NDArray[np.bool_]) -> "Tasks":
-        return self._make(column[chosen] for column in self)
+        return Tasks._make(column[chosen] for column in self)
 
 
 def measure(tasks: Tasks) -> Row:
