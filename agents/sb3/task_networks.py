@@ -91,7 +91,8 @@ class _Dueling(nn.Module):
 class TaskDQNPolicy(DQNPolicy):
     def __init__(self, *args: Any, width: int, n_sizes: int, **kwargs: Any) -> None:
         self.shape = width, n_sizes
-        super().__init__(*args, **kwargs | {"net_arch": [1], "optimizer_kwargs": {"fused": True}})
+        kwargs.update(net_arch=[1], optimizer_kwargs={"fused": True})
+        super().__init__(*args, **kwargs)
 
     def make_q_net(self) -> QNetwork:
         made: Any = super().make_q_net()
