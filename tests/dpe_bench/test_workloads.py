@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN
 
 import solvers
 from agents import DPEVecEnv
@@ -78,6 +79,15 @@ def test_a_function_a_dispatcher_and_a_masked_zip_earn_what_they_do_in_the_env(t
     assert masked != in_the_env(lambda seen, _: model.predict(seen, deterministic=True)[0], workload)
     assert [row["dpe"] for row in results.rows] == pytest.approx([plain, plain, masked, masked])
     assert "zip is given the action masks." in results.markdown()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_zip_of_dqn_with_n_step_returns_plays_without_a_warning(tmp_path):
+    model = DQN("MlpPolicy", DPEVecEnv(2, SMALL), n_steps=5, buffer_size=64, seed=0)
+    model.save(tmp_path / "dqn.zip")
+    (row,) = run([str(tmp_path / "dqn.zip")], instances=1, trust_pickle=True).rows
+    earned = in_the_env(lambda seen, _: model.predict(seen, deterministic=True)[0], suite(SMALL)[0])
+    assert row["dpe"] == pytest.approx(earned)
 
 
 def test_what_cannot_play_tasks_is_named():
