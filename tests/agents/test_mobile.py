@@ -19,7 +19,7 @@ from agents.settings import load_settings
 from dpe_gym import Instance, evaluate, load_scenario
 from dpe_gym.model.episode import Playback
 from dpe_gym.model.network import specs
-from tests.helpers import read_csv, sample, wide_episode
+from tests.helpers import ROOT, read_csv, sample, wide_episode
 
 SMALL = load_scenario("commute", n_users=6, n_servers=3, episode_length=5)
 
@@ -207,8 +207,11 @@ def test_shipped_agents_beat_staying_and_state_their_command(name, scenario, ove
     for seed, folder in saving.shipped_seeds(name, scenario).items():
         agent, description = agents.load(name, scenario, seed), saving.read_description(folder)
         assert sum(play(agent, episode) for episode in episodes) > over_stay * staying
-        assert description["settings"] == load_settings(name, loaded).used_by(name, loaded)
-        assert description["command"].endswith(f"--seed {seed}")
+        assert f"--seed {seed}" in description["command"]
+        if "from" in description:  # the last stage of several, which the manual lists
+            assert description["command"] in (ROOT / "docs/results.md").read_text()
+        else:
+            assert description["settings"] == load_settings(name, loaded).used_by(name, loaded)
 
 
 @pytest.mark.parametrize(("name", "option"), [("gnn_mobile_gamma0", "gamma=0.0"), ("ppo_mlp", "policy=mlp")])
