@@ -16,8 +16,8 @@ from dpe_gym import Allocation, Instance, Scenario
 from solvers.optimal.sharing import share_exactly
 
 # In training, a user with a chance of a third to move does so within a few slots. By its likeliest action it
-# never would, so this is taken off the host's logit.
-_EAGERNESS = 1.5
+# never would, so this is taken off the host's logit. By revision; both are from validation episodes.
+_EAGERNESS = {1: 1.5, 2: 0.5}
 
 
 class MobileGridAgent:
@@ -66,7 +66,7 @@ class MobileGridAgent:
         features, _ = link_features(Slots.of(instance), self.scenario, self._memory)
         with torch.inference_mode():
             scores, _ = self.network(features)
-        (logits,) = scores - _EAGERNESS * host_mask(features)
+        (logits,) = scores - _EAGERNESS[self.network.revision] * host_mask(features)
         self._latest = instance, share_exactly(instance, logits.argmax(0).numpy())
         return self._latest[1]
 
