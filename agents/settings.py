@@ -51,6 +51,7 @@ class Settings:
         batch_links: users x servers x instances in a batch, which so takes fewer large instances.
         rollout_links: users x servers x slots that gnn_mobile plays of each scenario in an update.
         waypoint_share: of gnn_mobile's random scenarios, those that are kept to random waypoints.
+        unequal_share: of those scenarios, the ones whose servers differ over the whole training range.
         gae_slots: where a migration takes fewer slots than this, gnn_mobile shrinks `gae_lambda` to match.
         revision: of the network and the training scenarios. In 1, gnn fails on weak links, and gnn_mobile
             has no memory and meets only random waypoints.
@@ -85,6 +86,7 @@ class Settings:
     resources: str = "exact"
     rollout_links: int = _setting(160_000)
     waypoint_share: float = _setting(0.0, low=0, high=1)
+    unequal_share: float = _setting(0.0, low=0, high=1)
     gae_slots: float = _setting(0.0, low=0)
 
     def __post_init__(self) -> None:

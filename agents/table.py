@@ -59,7 +59,7 @@ _OFF_POLICY = (*_SB3, *_REPLAY, "policy")
 _DQN = (*_SB3, *_REPLAY, "n_steps", "gamma", "exploration_final_eps", "target_update_interval")
 _GNN = ("layers", "batch_links", "ent_coef", "samples", "revision")
 _GNN_MOBILE: tuple[str, ...] = (*_CLIPPED, *_PLANNING, "layers", "batch_links", "rollout_links", "revision")
-_GNN_MOBILE += ("waypoint_share", "gae_slots")
+_GNN_MOBILE += ("waypoint_share", "unequal_share", "gae_slots")
 _MOBILE_WORLDS = (
     {"preset": "streets"},
     {"preset": "commute", "name": "drifting", "movement": "gauss_markov", "state_bits": "100 MB"},
@@ -114,7 +114,7 @@ AGENTS: dict[str, Row] = {
         any_size=True,
         validation=("commute", "festival"),
         wider_validation=_MOBILE_WORLDS,
-        former_settings={"revision": 1, "waypoint_share": 0.0, "gae_slots": 0.0},
+        former_settings={"revision": 1, "waypoint_share": 0.0, "unequal_share": 0.0, "gae_slots": 0.0},
         benchmarked_on=(MOBILITY,),
     ),
     "gnn_tasks": Row(

@@ -14,7 +14,7 @@ from agents.mobile.agent import MobileGridAgent
 from agents.mobile.features import active_worth, host_mask, link_features
 from agents.mobile.memory import Memory
 from agents.mobile.network import MobileNetwork
-from agents.mobile.sampling import random_scenario, random_world
+from agents.mobile.sampling import random_scenario, random_world, with_unequal_servers
 from agents.mobile.slots import Slots
 from agents.settings import Settings
 from dpe_gym import DPEMobilityVectorEnv, Scenario, load_scenario
@@ -81,15 +81,10 @@ class MobileGridLearner(Learner):
             before = done
             played: list[_Played] = []
             while done < end and len(played) < _SCENARIOS_PER_UPDATE[settings.revision]:
-                blind = False
                 if self._scenario is not None and (self.fine_tuning or len(played) % 2 == 0):
-                    scenario = self._scenario
-                elif settings.revision == 1 or (
-                    settings.waypoint_share and rng.random() < settings.waypoint_share
-                ):
-                    scenario = random_scenario(length, rng)
+                    scenario, blind = self._scenario, False
                 else:
-                    scenario, blind = random_world(length, rng), rng.random() < _BLIND_SHARE
+                    scenario, blind = self._random_scenario(rng)
                 fitting = max(settings.rollout_links // (length * scenario.n_users * scenario.n_servers), 1)
                 count = min(fitting, (end - done) // length)
                 played.append(self._play(scenario, count, int(rng.integers(2**32)), blind))
@@ -104,6 +99,17 @@ class MobileGridLearner(Learner):
                     logged.append(self._update(batches[index], settings.ent_coef * (1 - progress), done))
             on_steps(done - before)
         return dict(zip(_FIGURES, np.mean(logged, axis=0).tolist(), strict=True))
+
+    def _random_scenario(self, rng: np.random.Generator) -> tuple[Scenario, bool]:
+        """And whether to play it without positions. A share of 0 draws nothing, as in stored runs."""
+        settings, length = self._settings, self.steps_per_update
+        if settings.revision == 1 or (settings.waypoint_share and rng.random() < settings.waypoint_share):
+            scenario, blind = random_scenario(length, rng), False
+        else:
+            scenario, blind = random_world(length, rng), rng.random() < _BLIND_SHARE
+        if settings.unequal_share and rng.random() < settings.unequal_share:
+            scenario = with_unequal_servers(scenario, rng)
+        return scenario, blind
 
     @torch.no_grad()
     def _play(self, scenario: Scenario, count: int, seed: int, blind: bool) -> _Played:

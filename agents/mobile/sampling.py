@@ -13,6 +13,7 @@ MAX_USERS, MAX_SERVERS = 180, 14
 TRAINING_PRESETS = ("commute", "festival")
 _PRESET_SHARE = 0.4
 _MEGABYTE = 8e6
+_LARGEST_RATIOS = {"server_cpu_hz": 30, "bandwidth_hz": 25, "link_bps": 20}
 _MOVEMENTS = (None, None, "street_grid", "gauss_markov", errands, errands, coming_and_going, coming_and_going)
 _CHANNELS = (None, None, None, None, "shadowing", "shadowing", drifting)
 
@@ -110,3 +111,12 @@ def random_scenario(episode_length: int, rng: np.random.Generator) -> Scenario:
         active_share=rng.uniform(0.3, 0.9) if sometimes(0.7) else 1.0,
         session_slots=spread(10, 26),
     )
+
+
+def with_unequal_servers(scenario: Scenario, rng: np.random.Generator) -> Scenario:
+    """Draws each server's hardware over the whole ranges, whose ends `random_world` seldom meets."""
+    fields = {}
+    for field, ratio in _LARGEST_RATIOS.items():
+        typical = np.exp(np.mean(np.log(getattr(scenario, field))))
+        fields[field] = typical * ratio ** rng.uniform(-0.5, 0.5, scenario.n_servers)
+    return load_scenario(scenario, **fields)

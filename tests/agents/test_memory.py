@@ -10,7 +10,7 @@ import agents
 import dpe_gym
 from agents import saving
 from agents.mobile.memory import Memory
-from agents.mobile.sampling import random_world
+from agents.mobile.sampling import random_world, with_unequal_servers
 from agents.mobile.slots import Slots
 from agents.table import AGENTS
 from dpe_bench.maintenance import transfer, transfer_worlds
@@ -138,6 +138,14 @@ def test_fine_tuning_starts_from_the_shipped_weights_and_resumes(dpe, tmp_path, 
     assert f"--from {name}" in saving.read_description(tmp_path / "run")["command"]
     assert json.loads((tmp_path / "run/agent.json").read_text())["from"] == name
     assert float(read_csv(tmp_path / "run/progress.csv")[0]["validation_score"]) > 0.5
+
+
+@pytest.mark.parametrize(("field", "ratio"), [("server_cpu_hz", 30), ("bandwidth_hz", 25), ("link_bps", 20)])
+def test_unequal_servers_span_the_manuals_range_and_no_more(field, ratio):
+    rng, commute = np.random.default_rng(0), load_scenario("commute")
+    values = np.array([getattr(with_unequal_servers(commute, rng), field) for _ in range(100)])
+    assert 0.8 * ratio < (values.max(1) / values.min(1)).max() <= ratio
+    assert np.exp(np.log(values).mean()) == pytest.approx(np.mean(getattr(commute, field)), rel=0.15)
 
 
 def test_without_a_scenario_it_trains_on_in_random_worlds(tmp_path, monkeypatch):
