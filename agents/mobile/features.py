@@ -46,8 +46,8 @@ def link_features(slots: Slots, scenario: Scenario, memory: Memory | None = None
     if memory is not None:
         columns |= links.externalities() | memory.columns()
     table = np.empty((len(columns), *slots.gain.shape), np.float32)
-    for row, column in zip(table, columns.values(), strict=True):
-        row[:] = column
+    for row, column in enumerate(columns.values()):
+        table[row] = column
     return torch.from_numpy(table).clamp_(-_LIMIT, _LIMIT).permute(1, 3, 2, 0).contiguous(), links.unit
 
 
@@ -58,6 +58,7 @@ class _Links:
         self.slots, self.slot_s = slots, scenario.slot_s
         _, n_users, self.n_servers = slots.gain.shape
         self.is_host = is_host = slots.host[..., None] == np.arange(self.n_servers)
+        self._host_links = np.flatnonzero(is_host).reshape(*slots.host.shape, 1)
         bits = slots.data_bits[..., None]
         self.active = bits > 0
         self.n_active = np.maximum(self.active.sum(axis=1, keepdims=True), 1)
@@ -84,17 +85,21 @@ class _Links:
             "this_slot": self.active * now(slots.gain, np.maximum(bits, 1.0), slots.migration_delay_s),
             "here": self.later(mean_gain, self.typical_bits),
         }
-        for after, gain in zip(_SLOTS_AFTER_A_MOVE, ahead, strict=True):
-            self.worths[f"{after}_after_a_move"] = self.later(gain, self.typical_bits)
+        worths_ahead = self.later(np.array(ahead), self.typical_bits)
+        for after, worth in zip(_SLOTS_AFTER_A_MOVE, worths_ahead, strict=True):
+            self.worths[f"{after}_after_a_move"] = worth
 
     def compared(self, worths: dict[str, Floats]) -> Columns:
         """Each worth in the unit, less the host's, and less the user's best."""
+        relative = self._in_the_unit(np.array(list(worths.values())))
+        plain = 2 * relative - 1
+        less_hosts = 3 * (relative - self._on_host(relative))
+        less_best = 3 * (relative - _largest(relative)) + 1
         columns: Columns = {}
-        for when, worth in worths.items():
-            relative = self._in_the_unit(worth)
-            columns[f"worth_{when}"] = 2 * relative - 1
-            columns[f"worth_{when}_less_hosts"] = 3 * (relative - self._on_host(relative))
-            columns[f"worth_{when}_less_best"] = 3 * (relative - _largest(relative)) + 1
+        for index, when in enumerate(worths):
+            columns[f"worth_{when}"] = plain[index]
+            columns[f"worth_{when}_less_hosts"] = less_hosts[index]
+            columns[f"worth_{when}_less_best"] = less_best[index]
         return columns
 
     def remembered_worths(self, memory: Memory) -> dict[str, Floats]:
@@ -153,8 +158,8 @@ class _Links:
             arrival = np.minimum(_largest(self.delay_slots), _LONGEST_MOVE_SLOTS)
             ahead_s = [(arrival + after) * self.slot_s for after in _SLOTS_AFTER_A_MOVE]
             return _gains_by_path_loss(self.slots, scenario, ahead_s)
-        ahead = [memory.straight_on(self._mean_move_slots + after) for after in _SLOTS_AFTER_A_MOVE]
-        return [self._gain(level) for level in (memory.level, *ahead)]
+        ahead = memory.straight_on(np.add.outer(_SLOTS_AFTER_A_MOVE, self._mean_move_slots))
+        return [self._gain(memory.level), *self._gain(ahead)]
 
     def _gain(self, level: Floats) -> Floats:
         return np.exp(np.minimum(level, 60.0)) * (self.slots.gain > 0)
@@ -163,7 +168,9 @@ class _Links:
         return np.minimum(worth / self.unit[:, None, None], _LIMIT)
 
     def _on_host(self, values: Floats) -> Floats:
-        return values[self.is_host].reshape(self.active.shape)
+        """(..., B, N, 1), from (..., B, N, M)."""
+        leading = values.shape[:-3]
+        return values.reshape(*leading, -1).take(self._host_links, axis=-1)
 
 
 def host_mask(features: Tensor) -> Tensor:
@@ -177,8 +184,8 @@ def active_worth(features: Tensor) -> Tensor:
 
 
 def _largest(per_link: Floats) -> Floats:
-    """For each user, (B, N, 1). NumPy's own `max` is far slower along a short last axis."""
-    return functools.reduce(np.maximum, per_link.transpose(2, 0, 1))[..., None]
+    """For each user, (..., N, 1). NumPy's own `max` is far slower along a short last axis."""
+    return functools.reduce(np.maximum, per_link.T).T[..., None]
 
 
 def _gains_by_path_loss(slots: Slots, scenario: Scenario, ahead_s: list[Floats]) -> list[Floats]:

@@ -90,12 +90,12 @@ class Memory:
         self._recent_shadow.add(shadow, weight)
 
     def straight_on(self, slots_ahead: Floats) -> Floats:
-        """The levels after this many slots (B, N, 1), if each user keeps its velocity."""
+        """The levels after this many slots (..., B, N, 1), if each user keeps its velocity."""
         return self._forecast(self._place + self._velocity * slots_ahead * self._slot_s, 0.0, slots_ahead)
 
     def expected(self, slots_ahead: Floats) -> Floats:
         """The same, if users turn and stop as they have so far: a correlated random walk."""
-        held = np.clip(self._heading_held[4].value, 0.05, 0.98)
+        held = _clip(self._heading_held[4].value, 0.05, 0.98)
         # Over 4 slots a heading then holds as observed: (1 - exp(-4 / this)) * this / 4 is about `held`.
         persistence = 2 * held / (1 - held) * (2 - held)
         straight = persistence * -np.expm1(-slots_ahead / persistence)
@@ -154,7 +154,7 @@ class Memory:
         """Fit level = (1 + extra slope) * level by distance + the server's offset, and return the rest."""
         departure, count = self.level - by_distance, active.sum(axis=1, keepdims=True)
         centred = _less_server_means(by_distance, active)
-        self._extra_slope.add(np.clip(_coefficient(departure, centred, active), -1, 1), count)
+        self._extra_slope.add(_clip(_coefficient(departure, centred, active), -1, 1), count)
         self._middle = by_distance.mean(axis=(1, 2), keepdims=True)
         rest = departure - self._extra_slope.value * (by_distance - self._middle)
         self._common = _mean(rest, active)
@@ -167,10 +167,10 @@ class Memory:
         both = now.active * then.active
         moving = both * (then.velocity != 0)
         heading = _coefficient(now.place - then.place, then.velocity * (lag * self._slot_s), moving)
-        self._heading_held[lag].add(np.clip(heading, -1, 1.5), moving.sum(axis=1, keepdims=True))
+        self._heading_held[lag].add(_clip(heading, -1, 1.5), moving.sum(axis=1, keepdims=True))
         count = both.sum(axis=1, keepdims=True)
-        self._ranking_held[lag].add(np.clip(_coefficient(now.ranking, then.ranking, both), -1, 1.5), count)
-        self._shadow_held[lag].add(np.clip(_coefficient(now.shadow, then.shadow, both), -1, 1.5), count)
+        self._ranking_held[lag].add(_clip(_coefficient(now.ranking, then.ranking, both), -1, 1.5), count)
+        self._shadow_held[lag].add(_clip(_coefficient(now.shadow, then.shadow, both), -1, 1.5), count)
         if lag == 4:
             for share, group in ((self._stays_active, then.active), (self._becomes_active, 1 - then.active)):
                 share.add(_mean(now.active, group), group.sum(axis=1, keepdims=True))
@@ -179,17 +179,22 @@ class Memory:
         by_distance = self._level_by_distance(place, spread_m2)
         fit = by_distance + self._extra_slope.value * (by_distance - self._middle)
         # The shadow fades as it has over 4 and over 10 slots. Where it changes fast, its mean says more.
-        soon, late = (np.clip(self._shadow_held[lag].value, 1e-3, 1) for lag in (4, 10))
+        soon, late = (_clip(self._shadow_held[lag].value, 1e-3, 1) for lag in (4, 10))
         kept = soon * np.minimum(late / soon, 1) ** (np.maximum(slots_ahead - 4, 0) / 6)
-        steady = np.clip(self._shadow_held[1].value, 0, 1)
+        steady = _clip(self._shadow_held[1].value, 0, 1)
         shadow = steady * self._past[-1].shadow + (1 - steady) * self._recent_shadow.value
         kept = kept ** np.minimum(slots_ahead / 4, 1)
         return fit + self._common + self._offset.value + kept * shadow
 
 
+def _clip(values: Floats, low: float, high: float) -> Floats:
+    """np.clip takes three times as long on arrays this small."""
+    return np.minimum(np.maximum(values, low), high)
+
+
 def _mean(values: Floats, weight: Floats) -> Floats:
     """(B, 1, 1), over the users with `weight` (B, N, 1) and all their links."""
-    return _server_means(values, weight).mean(axis=2, keepdims=True)
+    return _server_means(values, weight).sum(axis=2, keepdims=True) / values.shape[2]
 
 
 def _server_means(values: Floats, weight: Floats) -> Floats:
