@@ -126,7 +126,11 @@ def _load_model(path: Path) -> Any:
             known = [("sb3_contrib", "MaskablePPO")]
         package, name = known[0] if known else ("stable_baselines3", "PPO")
         algorithm = getattr(importlib.import_module(package), name)
-        no_replay = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
+        no_replay: dict[str, Any] = {
+            "buffer_size": 1,
+            "replay_buffer_class": None,
+            "replay_buffer_kwargs": {},
+        }
         # With a seed, SB3 reseeds every global generator. Its first weights are drawn from torch's.
         with torch.random.fork_rng(devices=[]):
             return algorithm.load(path, device="cpu", custom_objects=no_replay | {"seed": None})
