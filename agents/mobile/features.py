@@ -74,7 +74,7 @@ class _Links:
         now, self.later = Worth(slots.tables, self.load_now), Worth(slots.tables, self.load_later)
 
         self.delay_slots = slots.migration_delay_s / self.slot_s
-        mean_gain, *ahead = self._mean_gains(scenario, memory)
+        mean_gain, ahead = self._mean_gains(scenario, memory)
         self.unit = _largest(Worth(slots.tables, self.even_load)(mean_gain, self.typical_bits)).mean(
             axis=(1, 2)
         )
@@ -85,8 +85,7 @@ class _Links:
             "this_slot": self.active * now(slots.gain, np.maximum(bits, 1.0), slots.migration_delay_s),
             "here": self.later(mean_gain, self.typical_bits),
         }
-        worths_ahead = self.later(np.array(ahead), self.typical_bits)
-        for after, worth in zip(_SLOTS_AFTER_A_MOVE, worths_ahead, strict=True):
+        for after, worth in zip(_SLOTS_AFTER_A_MOVE, self.later(ahead, self.typical_bits), strict=True):
             self.worths[f"{after}_after_a_move"] = worth
 
     def compared(self, worths: dict[str, Floats]) -> Columns:
@@ -152,14 +151,15 @@ class _Links:
     def _slots_lost(self) -> Floats:
         return self.later.slots_lost(self.cost, self.typical_bits, self.delay_slots, self.slot_s)
 
-    def _mean_gains(self, scenario: Scenario, memory: Memory | None) -> list[Floats]:
-        """Now, and at each of _SLOTS_AFTER_A_MOVE."""
+    def _mean_gains(self, scenario: Scenario, memory: Memory | None) -> tuple[Floats, Floats]:
+        """Now, and stacked for each of _SLOTS_AFTER_A_MOVE."""
         if memory is None:
             arrival = np.minimum(_largest(self.delay_slots), _LONGEST_MOVE_SLOTS)
             ahead_s = [(arrival + after) * self.slot_s for after in _SLOTS_AFTER_A_MOVE]
-            return _gains_by_path_loss(self.slots, scenario, ahead_s)
+            now, *later = _gains_by_path_loss(self.slots, scenario, ahead_s)
+            return now, np.array(later)
         ahead = memory.straight_on(np.add.outer(_SLOTS_AFTER_A_MOVE, self._mean_move_slots))
-        return [self._gain(memory.level), *self._gain(ahead)]
+        return self._gain(memory.level), self._gain(ahead)
 
     def _gain(self, level: Floats) -> Floats:
         return np.exp(np.minimum(level, 60.0)) * (self.slots.gain > 0)

@@ -95,7 +95,7 @@ class Memory:
 
     def expected(self, slots_ahead: Floats) -> Floats:
         """The same, if users turn and stop as they have so far: a correlated random walk."""
-        held = _clip(self._heading_held[4].value, 0.05, 0.98)
+        held = self._heading_held[4].value.clip(0.05, 0.98)
         # Over 4 slots a heading then holds as observed: (1 - exp(-4 / this)) * this / 4 is about `held`.
         persistence = 2 * held / (1 - held) * (2 - held)
         straight = persistence * -np.expm1(-slots_ahead / persistence)
@@ -154,7 +154,7 @@ class Memory:
         """Fit level = (1 + extra slope) * level by distance + the server's offset, and return the rest."""
         departure, count = self.level - by_distance, active.sum(axis=1, keepdims=True)
         centred = _less_server_means(by_distance, active)
-        self._extra_slope.add(_clip(_coefficient(departure, centred, active), -1, 1), count)
+        self._extra_slope.add(_coefficient(departure, centred, active).clip(-1, 1), count)
         self._middle = by_distance.mean(axis=(1, 2), keepdims=True)
         rest = departure - self._extra_slope.value * (by_distance - self._middle)
         self._common = _mean(rest, active)
@@ -167,10 +167,10 @@ class Memory:
         both = now.active * then.active
         moving = both * (then.velocity != 0)
         heading = _coefficient(now.place - then.place, then.velocity * (lag * self._slot_s), moving)
-        self._heading_held[lag].add(_clip(heading, -1, 1.5), moving.sum(axis=1, keepdims=True))
+        self._heading_held[lag].add(heading.clip(-1, 1.5), moving.sum(axis=1, keepdims=True))
         count = both.sum(axis=1, keepdims=True)
-        self._ranking_held[lag].add(_clip(_coefficient(now.ranking, then.ranking, both), -1, 1.5), count)
-        self._shadow_held[lag].add(_clip(_coefficient(now.shadow, then.shadow, both), -1, 1.5), count)
+        self._ranking_held[lag].add(_coefficient(now.ranking, then.ranking, both).clip(-1, 1.5), count)
+        self._shadow_held[lag].add(_coefficient(now.shadow, then.shadow, both).clip(-1, 1.5), count)
         if lag == 4:
             for share, group in ((self._stays_active, then.active), (self._becomes_active, 1 - then.active)):
                 share.add(_mean(now.active, group), group.sum(axis=1, keepdims=True))
@@ -179,22 +179,17 @@ class Memory:
         by_distance = self._level_by_distance(place, spread_m2)
         fit = by_distance + self._extra_slope.value * (by_distance - self._middle)
         # The shadow fades as it has over 4 and over 10 slots. Where it changes fast, its mean says more.
-        soon, late = (_clip(self._shadow_held[lag].value, 1e-3, 1) for lag in (4, 10))
+        soon, late = (self._shadow_held[lag].value.clip(1e-3, 1) for lag in (4, 10))
         kept = soon * np.minimum(late / soon, 1) ** (np.maximum(slots_ahead - 4, 0) / 6)
-        steady = _clip(self._shadow_held[1].value, 0, 1)
+        steady = self._shadow_held[1].value.clip(0, 1)
         shadow = steady * self._past[-1].shadow + (1 - steady) * self._recent_shadow.value
         kept = kept ** np.minimum(slots_ahead / 4, 1)
         return fit + self._common + self._offset.value + kept * shadow
 
 
-def _clip(values: Floats, low: float, high: float) -> Floats:
-    """np.clip takes three times as long on arrays this small."""
-    return np.minimum(np.maximum(values, low), high)
-
-
 def _mean(values: Floats, weight: Floats) -> Floats:
     """(B, 1, 1), over the users with `weight` (B, N, 1) and all their links."""
-    return _server_means(values, weight).sum(axis=2, keepdims=True) / values.shape[2]
+    return _server_means(values, weight).mean(axis=2, keepdims=True)
 
 
 def _server_means(values: Floats, weight: Floats) -> Floats:
