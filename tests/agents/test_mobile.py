@@ -207,11 +207,12 @@ def test_shipped_agents_beat_staying_and_state_their_command(name, scenario, ove
     for seed, folder in saving.shipped_seeds(name, scenario).items():
         agent, description = agents.load(name, scenario, seed), saving.read_description(folder)
         assert sum(play(agent, episode) for episode in episodes) > over_stay * staying
-        assert f"--seed {seed}" in description["command"]
         if "from" in description:  # the last stage of several, which the manual lists
             assert description["command"] in (ROOT / "docs/results.md").read_text()
+            assert f"--seed {seed} --from " in description["command"]
         else:
             assert description["settings"] == load_settings(name, loaded).used_by(name, loaded)
+            assert description["command"].endswith(f"--seed {seed}")
 
 
 @pytest.mark.parametrize(("name", "option"), [("gnn_mobile_gamma0", "gamma=0.0"), ("ppo_mlp", "policy=mlp")])
