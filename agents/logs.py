@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
 from agents.validation import Validation
-from dpe_gym.envs.rendering import png
+from dpe_gym.envs.common.rendering import png
 from dpe_gym.support import files
 
 TABLE, CURVE, TENSORBOARD = "progress.csv", "learning_curve.png", "tensorboard"

@@ -110,7 +110,7 @@ AGENTS: dict[str, Row] = {
         benchmarked_on=(STATIC, MOBILITY),
     ),
     "gnn_mobile": Row(
-        {MOBILITY: Training("agents.mobile.learner:MobileGridLearner", _GNN_MOBILE)},
+        {MOBILITY: Training("agents.gnn_mobile.learner:MobileGridLearner", _GNN_MOBILE)},
         any_size=True,
         validation=("commute", "festival"),
         wider_validation=_MOBILE_WORLDS,
@@ -118,7 +118,7 @@ AGENTS: dict[str, Row] = {
         benchmarked_on=(MOBILITY,),
     ),
     "gnn_tasks": Row(
-        {TASKS: Training("agents.tasks.learner:PriceLearner", ("batch_size",))},
+        {TASKS: Training("agents.gnn_tasks.learner:PriceLearner", ("batch_size",))},
         any_size=True,
         validation=("sensors", "stadium"),
         benchmarked_on=(TASKS,),

@@ -1,12 +1,14 @@
 """The DPE model of Qian and Zhao as Gymnasium environments: `DPE-v0`, `DPEMobility-v0`, `DPETasks-v0`."""
 
+from typing import TYPE_CHECKING
+
 import gymnasium
 
 from dpe_gym.envs import BATCHED_ENVS, SINGLE_ENVS
-from dpe_gym.envs.batched import DPEMobilityVectorEnv, DPEVectorEnv
 from dpe_gym.envs.parallel import parallel_env
-from dpe_gym.envs.single import DPEEnv, DPEMobilityEnv
-from dpe_gym.envs.tasks import DPETasksEnv, DPETasksVectorEnv
+from dpe_gym.envs.static.env import DPEEnv, DPEMobilityEnv
+from dpe_gym.envs.static.vector_env import DPEMobilityVectorEnv, DPEVectorEnv
+from dpe_gym.envs.tasks.env import DPETasksEnv, DPETasksVectorEnv
 from dpe_gym.model.allocation import Allocation, check_feasible
 from dpe_gym.model.decision import Decision
 from dpe_gym.model.dispatching import evaluate_workload
@@ -18,7 +20,7 @@ from dpe_gym.model.workload import Workload
 from dpe_gym.readers.loading import load_scenario
 from dpe_gym.scenarios.models import register_channel, register_movement
 from dpe_gym.scenarios.scenario import Scenario
-from dpe_gym.support.moved import keep_old_imports
+from dpe_gym.support.moved import old_names
 from dpe_gym.support.versions import VERSION
 
 __version__ = VERSION
@@ -48,7 +50,9 @@ __all__ = [
     "rollout",
 ]
 
-keep_old_imports(__name__)
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+    __getattr__ = old_names(__name__)
+
 for _kind, _env in SINGLE_ENVS.items():
     gymnasium.register(
         _kind.env_id,

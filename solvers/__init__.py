@@ -8,9 +8,9 @@ from solvers.exact_resources import ExactResources, register_association_envs
 from solvers.methods import METHODS, solve
 from solvers.optimal.sharing import share_exactly
 from solvers.policies import Policy, policy
+from solvers.reference import hindsight
 from solvers.solution import Solution, Step
 from solvers.wrapper import SolverInfo
-from solvers.yardstick import hindsight
 
 __all__ = [
     "METHODS",

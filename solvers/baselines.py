@@ -3,7 +3,7 @@
 import numpy as np
 
 from dpe_gym import Allocation, Instance, Scenario
-from dpe_gym.envs import coding
+from dpe_gym.envs.common import action_encoding
 from dpe_gym.model.allocation import BANDWIDTH, SERVER_CPU, stacked_ratios
 from dpe_gym.model.formulas import evaluator
 from dpe_gym.model.record import portable_text
@@ -48,14 +48,14 @@ def generator(instance: Instance, seed: int) -> np.random.Generator:
 
 def random(instance: Instance, scenario: Scenario, *, seed: int = 0) -> Outcome:
     """What a uniformly random action of the env does."""
-    shape = coding.action_space(instance.n_users, instance.n_servers).shape
-    return Outcome(coding.decode(instance, generator(instance, seed).uniform(-1, 1, shape)))
+    shape = action_encoding.action_space(instance.n_users, instance.n_servers).shape
+    return Outcome(action_encoding.decode(instance, generator(instance, seed).uniform(-1, 1, shape)))
 
 
 def zero(instance: Instance, scenario: Scenario) -> Outcome:
     """What the env's zero action does, and so about what an untrained policy does."""
-    shape = coding.action_space(instance.n_users, instance.n_servers).shape
-    return Outcome(coding.decode(instance, np.zeros(shape)))
+    shape = action_encoding.action_space(instance.n_users, instance.n_servers).shape
+    return Outcome(action_encoding.decode(instance, np.zeros(shape)))
 
 
 def rucaa(instance: Instance, scenario: Scenario, *, seed: int = 0) -> Outcome:

@@ -11,14 +11,14 @@ from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from dpe_gym import DPEEnv, DPEMobilityEnv, DPEMobilityVectorEnv, DPEVectorEnv
-from dpe_gym.envs.coding import Floats32, write_actions
-from dpe_gym.envs.engine import Engine
+from dpe_gym.envs.common.action_encoding import Floats32, write_actions
+from dpe_gym.envs.common.engine import Engine
 from dpe_gym.envs.parallel import DPEParallelEnv
 from dpe_gym.model.allocation import RATIOS
 from dpe_gym.model.formulas import Tables
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import compiled_for_threads
+from dpe_gym.support.jit import compiled_nogil
 from dpe_gym.support.threads import shares_of, together
 from solvers.optimal.sharing import share_batch
 
@@ -150,7 +150,7 @@ def _writer(count: int, threads: int) -> Callable[..., bool]:
     return together([partial(_write_share, *rows) for rows in shares_of(count, threads)])
 
 
-@compiled_for_threads
+@compiled_nogil
 def _write_share(
     first: int,
     end: int,

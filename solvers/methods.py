@@ -13,9 +13,9 @@ from dpe_gym.model.instance import check_instance
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
 from dpe_gym.support import checks
 from dpe_gym.support.jit import interruptible
-from solvers.dispatch.rule import Rule
 from solvers.solution import Outcome, Solution, Status, solution_of
 from solvers.table import TABLE, first_problem
+from solvers.tasks.rule import Rule
 
 METHODS = tuple(name for name, row in TABLE.items() if STATIC in row)
 """The names that `solve` takes."""

@@ -74,7 +74,7 @@ def test_compiled_code_runs_where_no_cache_can_be_written(tmp_path):
         module.with_name("__pycache__").touch()
     write(tmp_path, {"home": ""})
     home = str(tmp_path / "home")
-    code = "import dpe_gym.support.elementary as elementary; print(elementary.log(10.0))"
+    code = "import dpe_gym.support.fast_math as fast_math; print(fast_math.log(10.0))"
     result = run([sys.executable, "-c", code], tmp_path, HOME=home, XDG_CACHE_HOME=home, NUMBA_CACHE_DIR="")
     assert result.stderr.count("set NUMBA_CACHE_DIR") == 1, result.stderr
     assert float(result.stdout) == pytest.approx(2.302585)

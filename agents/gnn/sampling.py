@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.gnn.problems import Problems, problems
 from dpe_gym import Scenario
-from dpe_gym.envs.static_engine import StaticEngine
+from dpe_gym.envs.static.engine import StaticEngine
 from dpe_gym.model.formulas import pack
 from dpe_gym.model.network import Network, specs
 from dpe_gym.scenarios.draws import episode_keys

@@ -10,9 +10,9 @@ from torch import nn
 
 from agents.sb3.networks import Layout
 from dpe_gym import Allocation, Instance, Scenario
-from dpe_gym.envs import coding
-from dpe_gym.envs.coding import Floats32
-from dpe_gym.envs.observations import data_scale_bits, observe_static
+from dpe_gym.envs.common import action_encoding
+from dpe_gym.envs.common.action_encoding import Floats32
+from dpe_gym.envs.common.observations import data_scale_bits, observe_static
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +64,7 @@ class FixedSizeAgent:
     def allocate(self, instance: Instance) -> Allocation:
         self.check_size(instance.n_users, instance.n_servers)
         observation = observe_static(instance, self.normalisation.data_scale_bits)
-        return coding.decode(instance, self.predict(observation)[0])
+        return action_encoding.decode(instance, self.predict(observation)[0])
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True

@@ -11,7 +11,7 @@ from agents.sb3.agent import check_trained_size
 from agents.sb3.mobile_networks import MobileLayout
 from agents.table import DECENTRALISED, EXACT_RESOURCES, PER_USER_REWARDS
 from dpe_gym import Allocation, Instance, Scenario
-from dpe_gym.envs import coding, observations
+from dpe_gym.envs.common import action_encoding, observations
 from solvers.optimal.sharing import share_exactly
 
 
@@ -46,7 +46,9 @@ class MobileAgent:
             observation = observation.reshape(instance.n_users, -1)
         action = self.predict(observation)[0]
         return (
-            share_exactly(instance, action) if self.layout.exact else coding.decode(instance, action.ravel())
+            share_exactly(instance, action)
+            if self.layout.exact
+            else action_encoding.decode(instance, action.ravel())
         )
 
     def predict(

@@ -9,7 +9,7 @@ from agents.sb3.agent import check_trained_size
 from agents.sb3.task_networks import Advantages, masked
 from agents.table import ACTION_MASKS
 from dpe_gym import Decision, Scenario
-from dpe_gym.envs.task_observations import observation_shape, observe
+from dpe_gym.envs.tasks.observation import observation_shape, observe
 from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.scenarios.scenario import require_problem
 

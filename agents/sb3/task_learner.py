@@ -17,7 +17,7 @@ from agents.sb3.task_networks import REWARD_SCALE, Advantages, TaskDQNPolicy, Ta
 from agents.sb3.training_env import TrainingEnv
 from agents.settings import Settings
 from dpe_gym import Scenario
-from dpe_gym.envs.task_observations import scales_of
+from dpe_gym.envs.tasks.observation import scales_of
 
 _PPO_SETTINGS = ("n_steps", "n_epochs", "gae_lambda", "clip_range", "vf_coef")
 _DQN_SETTINGS = ("n_steps", "buffer_size", "learning_starts", "gradient_steps", "target_update_interval")

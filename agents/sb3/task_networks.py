@@ -8,7 +8,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
-from dpe_gym.envs.task_observations import (
+from dpe_gym.envs.tasks.observation import (
     BACKLOG_ENTRY,
     DEMAND_ENTRY,
     DEVICES_ENTRY,

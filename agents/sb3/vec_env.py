@@ -11,8 +11,9 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from dpe_gym import load_scenario
-from dpe_gym.envs import BATCHED_ENVS, coding
-from dpe_gym.envs.batched import Flags
+from dpe_gym.envs import BATCHED_ENVS
+from dpe_gym.envs.common import action_encoding
+from dpe_gym.envs.static.vector_env import Flags
 from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats
@@ -21,7 +22,7 @@ from solvers.optimal.sharing import share_exactly
 
 Info = dict[str, Any]
 
-_CODERS: dict[str, Any] = {"encode": coding.encode, "decode": coding.decode}
+_CODERS: dict[str, Any] = {"encode": action_encoding.encode, "decode": action_encoding.decode}
 _SERVER_CODERS: dict[str, Any] = {
     "encode": lambda instance, allocation: allocation.server.copy(),
     "decode": lambda instance, action: share_exactly(instance, action),

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from dpe_bench.benchmarking import benchmark
 from dpe_bench.cli.console import stop, unused_folder
 from dpe_bench.cli.flags import (
     DEFAULT_HELP,
@@ -23,7 +24,6 @@ from dpe_bench.cli.flags import (
     scenario_from,
     with_scenario_flags,
 )
-from dpe_bench.reports.benchmark import benchmark
 
 
 @with_scenario_flags

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
+from dpe_bench.benchmarking import benchmark
 from dpe_bench.cli.flags import Overwrite
-from dpe_bench.reports.benchmark import benchmark
 from dpe_bench.reports.tables import Table
 from dpe_bench.running.workers import run_tasks
 from dpe_gym import load_scenario

@@ -22,9 +22,9 @@ from dpe_bench.cli.flags import (
     scenario_from,
     with_scenario_flags,
 )
-from dpe_bench.methods import lineup
-from dpe_bench.methods.entrants import as_trained
+from dpe_bench.methods import resolving
 from dpe_bench.methods.policies import ObservingPolicy
+from dpe_bench.methods.specs import as_trained
 from dpe_bench.problems import PROBLEMS, problem_of
 from dpe_bench.problems.playing import TERMS, Played, Test
 from dpe_bench.reports.tables import duration
@@ -118,7 +118,7 @@ def _play(
     options: dict[str, Any],
     trust_pickle: bool,
 ) -> Played:
-    (members,) = lineup.resolve([method], scenario, trust_pickle).values()
+    (members,) = resolving.resolve([method], scenario, trust_pickle).values()
     if len(members) > 1:
         raise ValueError(f"method {method!r} has {len(members)} seeds; solve takes one")
     (entrant,), problem = members, problem_of(test)

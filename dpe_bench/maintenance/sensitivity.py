@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from dpe_bench.reports.curves import saved
-from dpe_bench.reports.sweeping import sweep
+from dpe_bench.sweeping import sweep
 from dpe_gym.support import files
 
 SIZES_MB = (0, 100, 200, 400, 800)

@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 
-from dpe_bench.methods.entrants import solver_entrant
+from dpe_bench.methods.specs import solver_entrant
 from dpe_bench.problems.playing import Played, Test
 from dpe_bench.running import plans, shipped
 from dpe_bench.running.suites import suite

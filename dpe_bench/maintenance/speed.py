@@ -19,7 +19,7 @@ import gymnasium as gym
 import numpy as np
 
 import solvers
-from dpe_bench.reports.benchmark import benchmark
+from dpe_bench.benchmarking import benchmark
 from dpe_bench.reports.tables import Table, duration
 from dpe_bench.running.suites import suite
 from dpe_gym import Episode, Instance, Scenario, load_scenario

@@ -6,8 +6,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 import typer
 
+from dpe_bench.benchmarking import benchmark
 from dpe_bench.maintenance.transfer_worlds import transfer_worlds
-from dpe_bench.reports.benchmark import benchmark
 from dpe_bench.reports.results import Results, with_interval
 from dpe_bench.reports.statistics import estimate
 from dpe_bench.reports.tables import Table

@@ -11,7 +11,8 @@ from gymnasium import spaces
 from dpe_bench.methods.actors import Actor
 from dpe_bench.methods.zips import ZippedModel
 from dpe_gym import Allocation, Decision, Instance, Scenario
-from dpe_gym.envs import coding, observations, task_observations
+from dpe_gym.envs.common import action_encoding, observations
+from dpe_gym.envs.tasks import observation
 from dpe_gym.model.workload import count_actions
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS
 from dpe_gym.support import checks
@@ -59,7 +60,7 @@ class ObservingPolicy:
         if _names_servers(action, instance.n_users):
             self.picks_servers = True
             return share_exactly(instance, checks.indices("server", action, instance.n_servers))
-        return coding.decode(instance, action)
+        return action_encoding.decode(instance, action)
 
     def _check_spaces(self, source: Any) -> None:
         _check_spaces(source, self._scenario, self.per_user)
@@ -86,7 +87,7 @@ class ObservingDispatcher(ObservingPolicy):
     """Plays tasks by observation and action. What has a parameter `action_masks` gets the masks too."""
 
     def dispatch(self, decision: Decision) -> Any:
-        action = self._actors[0](task_observations.observe(decision, self._scenario), decision.action_mask)
+        action = self._actors[0](observation.observe(decision, self._scenario), decision.action_mask)
         return action.item() if isinstance(action, np.ndarray) and action.size == 1 else action
 
     def _check_spaces(self, source: Any) -> None:
@@ -156,13 +157,13 @@ def _names_servers(action: Any, n_users: int) -> bool:
 
 def _observation_shape(scenario: Scenario, per_user: bool) -> tuple[int, ...]:
     if scenario.problem is TASKS:
-        return task_observations.observation_shape(scenario)
+        return observation.observation_shape(scenario)
     entries = observations.entries_per_user(scenario.n_servers, scenario.mobile)
     return (entries if per_user else entries * scenario.n_users,)
 
 
 def _action_space(scenario: Scenario, per_user: bool) -> spaces.Box:
-    return coding.action_space(1 if per_user else scenario.n_users, scenario.n_servers)
+    return action_encoding.action_space(1 if per_user else scenario.n_users, scenario.n_servers)
 
 
 def zip_policy(model: ZippedModel, scenario: Scenario) -> ObservingPolicy:
@@ -254,18 +255,18 @@ def _lacks_normaliser(source: Any, scenario: Scenario, per_user: bool) -> bool:
     return _IS_IMPOSSIBLE[scenario.problem](frames, 1 if per_user else scenario.n_users)
 
 
-def _has_impossible_data(frames: coding.Floats32, n_users: int) -> bool:
+def _has_impossible_data(frames: action_encoding.Floats32, n_users: int) -> bool:
     data_sizes = frames[:, -n_users:]
     return bool(np.any(np.abs(data_sizes) > 1))
 
 
-def _has_negative_delay_or_load(frames: coding.Floats32, n_users: int) -> bool:
+def _has_negative_delay_or_load(frames: action_encoding.Floats32, n_users: int) -> bool:
     names, blocks = observations.PER_SERVER, observations.user_blocks(frames, n_users, mobile=True)
     links = blocks[..., : -len(observations.OWN)].reshape(-1, len(names))
     return bool(np.any(links[:, [names.index("migration_delay"), names.index("load")]] < 0))
 
 
-def _has_negative_entry(frames: coding.Floats32, n_users: int) -> bool:
+def _has_negative_entry(frames: action_encoding.Floats32, n_users: int) -> bool:
     return bool(np.any(frames < 0))
 
 
@@ -274,7 +275,7 @@ _IS_IMPOSSIBLE = {
     MOBILITY: _has_negative_delay_or_load,
     TASKS: _has_negative_entry,
 }
-_HIGHEST = dict.fromkeys((STATIC, MOBILITY), observations.OBSERVATION_LIMIT) | {TASKS: task_observations.HIGH}
+_HIGHEST = dict.fromkeys((STATIC, MOBILITY), observations.OBSERVATION_LIMIT) | {TASKS: observation.HIGH}
 
 
 def _expects_other_observations(source: Any, scenario: Scenario) -> bool:

@@ -13,7 +13,7 @@ from dpe_bench.paper import findings
 from dpe_bench.reports.pages import plot_style
 from dpe_bench.running.suites import suite
 from dpe_gym import Instance
-from dpe_gym.envs.rendering import png
+from dpe_gym.envs.common.rendering import png
 from dpe_gym.support import files
 from dpe_gym.support.checks import Floats
 from solvers.cache import solve_cached

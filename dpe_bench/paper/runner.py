@@ -11,11 +11,11 @@ from dpe_bench.paper import convergence, sweeps, variants
 from dpe_bench.paper.cases import Case, run_case
 from dpe_bench.paper.findings import METHODS, Findings, Number
 from dpe_bench.reports.pages import plot_style, render
-from dpe_bench.reports.sweeping import sweep
 from dpe_bench.reports.tables import Table
 from dpe_bench.running.journal import Journal, open_journal
 from dpe_bench.running.workers import check_workers, run_tasks
-from dpe_gym.envs.rendering import png
+from dpe_bench.sweeping import sweep
+from dpe_gym.envs.common.rendering import png
 from dpe_gym.scenarios.draws import TEST_SEED
 from dpe_gym.support import checks, files
 from dpe_gym.support.progress import progress_bar

@@ -15,7 +15,7 @@ from dpe_gym.support import checks
 from dpe_gym.support.jit import interruptible
 from solvers import Policy, Solution, hindsight
 from solvers.methods import warm_up
-from solvers.planning.hindsight import ServerPlan
+from solvers.mobility.hindsight import ServerPlan
 from solvers.policies import SolverPolicy
 from solvers.solution import Outcome, Status, solution_of
 

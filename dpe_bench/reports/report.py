@@ -14,7 +14,7 @@ from dpe_bench.reports.notes import Summary, problem_in
 from dpe_bench.reports.pages import plot_style, render, short_label
 from dpe_bench.reports.statistics import Rows, column, instance_scores
 from dpe_bench.reports.tables import Table
-from dpe_gym.envs.rendering import png
+from dpe_gym.envs.common.rendering import png
 
 # Shortfalls run from 0.01% to several times the whole server DPE.
 _LEAST_SHORTFALL = 1e-4

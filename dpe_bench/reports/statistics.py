@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dpe_bench.methods.entrants import Entrant
-from dpe_bench.methods.lineup import Groups
+from dpe_bench.methods.resolving import Groups
+from dpe_bench.methods.specs import Entrant
 from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.playing import TERMS
 from dpe_bench.problems.problem import Problem

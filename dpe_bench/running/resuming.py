@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from dpe_bench.methods.entrants import Entrant
-from dpe_bench.methods.lineup import Groups
+from dpe_bench.methods.resolving import Groups
+from dpe_bench.methods.specs import Entrant
 from dpe_bench.problems.playing import Test
 from dpe_bench.running.journal import Stored
 from dpe_bench.running.trials import Result, Trial, run_trial

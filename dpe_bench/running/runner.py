@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dpe_bench.methods import lineup
-from dpe_bench.methods.entrants import Entrant, solver_entrant
-from dpe_bench.methods.lineup import Groups, Methods
+from dpe_bench.methods import resolving
+from dpe_bench.methods.resolving import Groups, Methods
+from dpe_bench.methods.specs import Entrant, solver_entrant
 from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.playing import Test
 from dpe_bench.problems.problem import Problem
@@ -70,14 +70,14 @@ def line_up(
     tests = list(tests.values()) if isinstance(tests, dict) else tests
     problem, earlier = PROBLEMS[scenario.problem], stored.settings.get("methods", {})
     if methods is None:
-        methods = resuming.earlier_defaults(lineup.default_methods(scenario), earlier)
-    groups = lineup.resolve(methods, scenario, trust_pickle, misfits)
+        methods = resuming.earlier_defaults(resolving.default_methods(scenario), earlier)
+    groups = resolving.resolve(methods, scenario, trust_pickle, misfits)
     groups = resuming.recognised(groups, stored, scenario, tests)
     if tuned is not None:
         groups = with_tuned_rules(groups, *tuned, scenario)
     listed = {entrant.name: entrant for members in groups.values() for entrant in members}
     references = [problem.reference]
-    if "daur" in listed or (daur and lineup.daur_is_feasible(scenario)):
+    if "daur" in listed or (daur and resolving.daur_is_feasible(scenario)):
         references.append("daur")
     everyone = listed | {name: solver_entrant(name, scenario) for name in references}
     settings = {

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpe_bench.methods.entrants import Entrant
 from dpe_bench.methods.policies import ObservingPolicy
+from dpe_bench.methods.specs import Entrant
 from dpe_bench.problems import problem_of
 from dpe_bench.problems.playing import TERMS, Played, Test
 from dpe_bench.running import shipped

@@ -5,8 +5,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from dpe_bench.methods.entrants import solver_entrant, with_options
-from dpe_bench.methods.lineup import Groups
+from dpe_bench.methods.resolving import Groups
+from dpe_bench.methods.specs import solver_entrant, with_options
 from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.playing import Test
 from dpe_bench.running.trials import Trial, run_trial

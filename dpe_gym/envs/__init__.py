@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from dpe_gym.envs.batched import DPEMobilityVectorEnv, DPEVectorEnv
-from dpe_gym.envs.single import DPEEnv, DPEMobilityEnv
-from dpe_gym.envs.tasks import DPETasksEnv, DPETasksVectorEnv
+from dpe_gym.envs.static.env import DPEEnv, DPEMobilityEnv
+from dpe_gym.envs.static.vector_env import DPEMobilityVectorEnv, DPEVectorEnv
+from dpe_gym.envs.tasks.env import DPETasksEnv, DPETasksVectorEnv
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
 
 SINGLE_ENVS: dict[ProblemKind, Any] = {STATIC: DPEEnv, MOBILITY: DPEMobilityEnv, TASKS: DPETasksEnv}

@@ -10,10 +10,11 @@ import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
-from dpe_gym.envs import SINGLE_ENVS, coding
-from dpe_gym.envs.coding import Floats32
-from dpe_gym.envs.observations import user_blocks
-from dpe_gym.envs.single import DPEEnv
+from dpe_gym.envs import SINGLE_ENVS
+from dpe_gym.envs.common import action_encoding
+from dpe_gym.envs.common.action_encoding import Floats32
+from dpe_gym.envs.common.observations import user_blocks
+from dpe_gym.envs.static.env import DPEEnv
 from dpe_gym.model.allocation import BANDWIDTH, SERVER_CPU
 from dpe_gym.model.formulas import evaluator
 from dpe_gym.model.instance import Instance
@@ -91,7 +92,9 @@ class DPEParallelEnv(ParallelEnv):
             for agent, low, high in zip(self.possible_agents, lows, highs, strict=True)
         }
         n_servers = self.scenario.n_servers
-        own = spaces.Discrete(n_servers) if self._picks_servers else coding.action_space(1, n_servers)
+        own = (
+            spaces.Discrete(n_servers) if self._picks_servers else action_encoding.action_space(1, n_servers)
+        )
         self.action_spaces = {agent: copy.deepcopy(own) for agent in self.possible_agents}
         self._state: Floats32 | None = None
 
@@ -185,9 +188,9 @@ def _checked(action: Any, space: Any) -> Any:
         if index.size != 1 or index.dtype.kind not in "iuf" or index.item() not in range(space.n):
             raise ValueError(f"action is {action!r}; it must be a server's index from 0 to {space.n - 1}")
         return int(index.item())
-    block = coding.as_action(action, space.shape)
-    if not coding.all_finite(block):
-        raise coding.not_finite(block)
+    block = action_encoding.as_action(action, space.shape)
+    if not action_encoding.all_finite(block):
+        raise action_encoding.not_finite(block)
     return block
 
 
@@ -195,7 +198,7 @@ def contributions(instance: Instance, action: Floats32) -> Floats:
     """What each user adds to the DPE: its own terms, less what it takes from others on a full server."""
     n_users, n_servers = instance.gain.shape
     score = evaluator(instance)
-    server, ratios = coding.decode_arrays(instance, action)
+    server, ratios = action_encoding.decode_arrays(instance, action)
     together = score(server, ratios)
     added = together.local_terms.copy()
     # Servers do not affect each other, so one user of each can be left out at a time.
@@ -205,6 +208,6 @@ def contributions(instance: Instance, action: Floats32) -> Floats:
         absent, waiting = waiting[firsts], np.delete(waiting, firsts)
         blocks = action.reshape(n_users, -1).copy()
         blocks[absent, n_servers + BANDWIDTH] = blocks[absent, n_servers + SERVER_CPU] = -1
-        without = score(*coding.decode_arrays(instance, blocks.ravel()))
+        without = score(*action_encoding.decode_arrays(instance, blocks.ravel()))
         added[absent] += np.bincount(server, together.server_terms - without.server_terms)[server[absent]]
     return added

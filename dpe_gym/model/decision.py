@@ -10,7 +10,7 @@ from dpe_gym.model.queues import queue_of, reward_after
 from dpe_gym.model.task_tables import TaskTables
 from dpe_gym.model.workload import TaskNetwork, Workload
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.elementary import exp
+from dpe_gym.support.fast_math import exp
 from dpe_gym.support.jit import inlined
 
 # The rows of an outlook, which has a column for each action. Decision's properties say what they mean.

@@ -13,7 +13,7 @@ from dpe_gym.model.queues import empty_queues, serve
 from dpe_gym.model.task_tables import TaskTables, task_tables
 from dpe_gym.model.workload import Workload, task_indices
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import bind, lean
+from dpe_gym.support.jit import bind, compiled_no_refcount
 
 
 @runtime_checkable
@@ -91,13 +91,13 @@ def _evaluate(workload: Workload, tables: TaskTables, actions: Ints) -> Workload
     )
 
 
-@lean
+@compiled_no_refcount
 def _serve_all(tables: TaskTables, actions: Ints, free_s: Floats, start_s: Floats, reward: Floats) -> None:
     for task in range(len(actions)):
         start_s[task], reward[task] = serve(tables, task, actions[task], free_s)
 
 
-@lean
+@compiled_no_refcount
 def _advance(
     task: int, last_action: int, tables: TaskTables, free_s: Floats, demand: Floats, outlook: Floats
 ) -> None:

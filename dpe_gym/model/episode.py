@@ -9,6 +9,7 @@ from dpe_gym.model.network import ORIGINAL, Network, quantity, with_implied_mean
 from dpe_gym.model.record import ADDED, with_arrays
 from dpe_gym.support import checks
 from dpe_gym.support.checks import NON_NEGATIVE, POSITIVE, Floats, Ints
+from dpe_gym.support.moved import old_names
 
 MAX_EPISODE_LINKS = 20_000_000
 # The fields with a first axis of slots.
@@ -120,3 +121,6 @@ class Playback:
         arrays = {name: getattr(self._episode, name) for name in PER_SLOT}
         current = {name: array[self.slot] for name, array in arrays.items() if array is not None}
         return current | {"host": self._host, "migration_delay_s": self._delay}
+
+
+__getattr__ = old_names(__name__)

@@ -20,8 +20,8 @@ from dpe_gym.model.allocation import (
 )
 from dpe_gym.model.instance import Instance
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.elementary import log1p
-from dpe_gym.support.jit import compiled, inlined, lean
+from dpe_gym.support.fast_math import log1p
+from dpe_gym.support.jit import compiled, compiled_no_refcount, inlined
 
 _BITS_PER_NAT = 1 / math.log(2)
 
@@ -142,7 +142,7 @@ def _stack(rows: tuple[Any, ...], *shape: int) -> Floats:
     return table
 
 
-@lean
+@compiled_no_refcount
 def gather(
     tables: Tables, first: int, gain: Floats, migration_s: Floats, server: Ints, links: Floats
 ) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from dpe_gym.model.instance import Instance
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import lean
+from dpe_gym.support.jit import compiled_no_refcount
 
 MAX_MOVE_SLOTS = 1_000
 
@@ -34,7 +34,7 @@ def transfer_s_of(instance: Instance) -> Floats:
     return transfer_s(state_bits, instance.link_bps)
 
 
-@lean
+@compiled_no_refcount
 def migrate(server: Ints, transfer: Floats, slot_s: float, host: Ints, delay: Floats) -> int:
     """Update `host` (N,) and `delay` (N, M) for a slot played on `server` (N,). Returns how many users moved.
 

@@ -10,7 +10,7 @@ from dpe_gym.model.allocation import BANDWIDTH, OFFLOAD, POWER, RATIOS, SERVER_C
 from dpe_gym.model.formulas import N_LINK_ROWS, pack, user_terms
 from dpe_gym.model.workload import TaskNetwork, Workload, check_workload
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import inlined, lean
+from dpe_gym.support.jit import compiled_no_refcount, inlined
 
 # Compiled code takes a task as one row of numbers. Its gain to each server comes last.
 ARRIVAL, USER, DATA_BITS, UTILITY, DEADLINE, CLASS, FIRST_GAIN = range(7)
@@ -157,7 +157,7 @@ def write_task(hardware: Hardware, network: int, task: Floats, tables: TaskTable
         worth[column + 1] *= has_link
 
 
-@lean
+@compiled_no_refcount
 def _write_tasks(hardware: Hardware, tasks: Floats, tables: TaskTables) -> None:
     for row in range(len(tasks)):
         write_task(hardware, 0, tasks[row], tables, row)

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.elementary import bits_of, from_bits, log
-from dpe_gym.support.jit import compiled, lean
+from dpe_gym.support.fast_math import bits_of, from_bits, log
+from dpe_gym.support.jit import compiled, compiled_no_refcount
 from dpe_gym.support.streams import STRIDE, from_counter, stream_of, uniform
 
 Keys = NDArray[np.uint64]
@@ -39,7 +39,7 @@ def placement_uniforms(keys: Keys, count: int) -> Floats:
     return values
 
 
-@lean
+@compiled_no_refcount
 def draw_step(
     keys: Keys, steps: Ints, fading: bool, mean_gain: Floats, data_range: Floats, gain: Floats, data: Floats
 ) -> None:

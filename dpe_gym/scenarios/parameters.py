@@ -14,8 +14,8 @@ from dpe_gym.model.network import Network, quantity
 from dpe_gym.model.record import ADDED
 from dpe_gym.model.workload import TaskNetwork, checked_units, count_actions, most_tasks
 from dpe_gym.scenarios.models import ROLES, OwnModel
+from dpe_gym.scenarios.outliers import outliers
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
-from dpe_gym.scenarios.strays import strays
 from dpe_gym.scenarios.task_classes import TASK_CLASSES, checked_classes
 from dpe_gym.scenarios.traces import Traces
 from dpe_gym.scenarios.windows import Windows
@@ -139,7 +139,7 @@ class Parameters(Network):
             return checks.floats("centre", self.traces.centre_m)
         for sites in (self.server_position_m, self.user_position_m):
             if sites is not None:
-                return checks.floats("centre", sites[~strays(sites)].mean(axis=0))
+                return checks.floats("centre", sites[~outliers(sites)].mean(axis=0))
         return checks.floats("centre", [0, 0])
 
     @functools.cached_property

@@ -13,12 +13,12 @@ from dpe_gym.model.network import Network, with_implied_mean_gain
 from dpe_gym.model.record import portable_text
 from dpe_gym.model.workload import Workload
 from dpe_gym.scenarios import draws
-from dpe_gym.scenarios.arrivals import draw_workload
 from dpe_gym.scenarios.mean_gains import implied_mean_gain, mean_gains_at_rest
 from dpe_gym.scenarios.parameters import Parameters, own_models
 from dpe_gym.scenarios.placement import place
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
 from dpe_gym.scenarios.timeline import draw_timeline, empty_timeline, slots_drawn
+from dpe_gym.scenarios.workloads import draw_workload
 from dpe_gym.support import files
 
 

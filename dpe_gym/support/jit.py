@@ -103,11 +103,11 @@ compiled = _compiler()
 unfused = _compiler(fastmath=False)
 
 # For code that allocates nothing. Counting references to its arrays would cost more than its arithmetic.
-lean = _compiler(**_without_reference_counts())
+compiled_no_refcount = _compiler(**_without_reference_counts())
 inlined = _compiler(**_without_reference_counts(), forceinline=True)
 # These two let go of the interpreter's lock, for `threads.together`.
-compiled_for_threads = _compiler(nogil=True)
-lean_for_threads = _compiler(**_without_reference_counts(), nogil=True)
+compiled_nogil = _compiler(nogil=True)
+compiled_no_refcount_nogil = _compiler(**_without_reference_counts(), nogil=True)
 
 
 def bind(function: Any, first: tuple[Any, ...], rest: tuple[Any, ...]) -> Callable[..., Any]:

@@ -1,47 +1,105 @@
-"""Where public names stood in earlier releases. Imports and pickles that say so go on working."""
+"""The module paths of earlier releases, so that old imports, commands and pickles go on working."""
 
+import importlib
 import importlib.util
 import sys
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_OLD_HOMES = {
-    "dpe_gym.allocation": ("Allocation", "check_feasible"),
-    "dpe_gym.env": ("DPEEnv",),
-    "dpe_gym.instance": ("Instance",),
-    "dpe_gym.loading": ("load_scenario",),
-    "dpe_gym.model": ("Evaluation", "evaluate"),
-    "dpe_gym.model.episode": ("evaluate_episode",),
-    "dpe_gym.scenario": ("Scenario",),
-    "dpe_gym.vector_env": ("DPEVectorEnv",),
-    "dpe_bench.results": ("Results",),
-    "dpe_bench.runner": ("benchmark",),
-    "dpe_bench.suites": ("suite",),
+# A module that is gone, and the modules that now hold its names. A package's row serves its modules too.
+_MOVED_MODULES = {
+    "agents.mobile": ["agents.gnn_mobile"],
+    "agents.tasks": ["agents.gnn_tasks"],
+    "dpe_bench.reports.benchmark": ["dpe_bench.benchmarking"],
+    "dpe_bench.reports.sweeping": ["dpe_bench.sweeping"],
+    "dpe_bench.results": ["dpe_bench"],
+    "dpe_bench.runner": ["dpe_bench"],
+    "dpe_bench.suites": ["dpe_bench"],
+    "dpe_gym.allocation": ["dpe_gym"],
+    "dpe_gym.env": ["dpe_gym"],
+    "dpe_gym.instance": ["dpe_gym"],
+    "dpe_gym.loading": ["dpe_gym"],
+    "dpe_gym.scenario": ["dpe_gym"],
+    "dpe_gym.vector_env": ["dpe_gym"],
+    "dpe_gym.envs.animation": ["dpe_gym.envs.mobility.animation"],
+    "dpe_gym.envs.batched": ["dpe_gym"],
+    "dpe_gym.envs.coding": ["dpe_gym.envs.common.action_encoding"],
+    "dpe_gym.envs.mobile_engine": ["dpe_gym.envs.mobility.engine"],
+    "dpe_gym.envs.observations": ["dpe_gym.envs.common.observations"],
+    "dpe_gym.envs.rendering": ["dpe_gym.envs.common.rendering"],
+    "dpe_gym.envs.single": ["dpe_gym"],
+    "dpe_gym.envs.static_engine": ["dpe_gym.envs.static.engine"],
+    "dpe_gym.envs.task_engine": ["dpe_gym.envs.tasks.engine"],
+    "dpe_gym.envs.task_kernel": ["dpe_gym.envs.tasks.kernel"],
+    "dpe_gym.envs.task_observations": ["dpe_gym.envs.tasks.observation"],
+    "solvers.dispatch": ["solvers.tasks"],
+    "solvers.dispatch.associating": ["solvers.tasks.daur_dispatcher"],
+    "solvers.dispatch.bidding": ["solvers.tasks.bid_price"],
+    "solvers.dispatch.watching": ["solvers.tasks.traffic_estimate"],
+    "solvers.planning": ["solvers.mobility"],
+    "solvers.yardstick": ["solvers.reference"],
 }
-
-
+# A class or function that has another name now, or that left a module which still exists. Such a module
+# ends with `__getattr__ = old_names(__name__)`.
+_MOVED_NAMES = {
+    "dpe_gym.envs.mobile_engine.MobileEngine": "dpe_gym.envs.mobility.engine.MobilityEngine",
+    "dpe_gym.envs.tasks.DPETasksEnv": "dpe_gym.DPETasksEnv",
+    "dpe_gym.envs.tasks.DPETasksVectorEnv": "dpe_gym.DPETasksVectorEnv",
+    "dpe_gym.model.Evaluation": "dpe_gym.Evaluation",
+    "dpe_gym.model.episode.evaluate_episode": "dpe_gym.evaluate_episode",
+    "dpe_gym.model.evaluate": "dpe_gym.evaluate",
+}
 # The short names of the modules that users run with `python -m`.
 _COMMANDS = {
     f"dpe_bench.{name}": f"dpe_bench.maintenance.{name}" for name in ("sensitivity", "shipping", "speed")
 }
 
 
-class _CommandFinder:
+def old_names(module: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, which finds the names that it had in an earlier release."""
+
+    def find(name: str) -> Any:
+        path = f"{module}.{name}"
+        if path in _MOVED_NAMES:
+            home, _, new_name = _MOVED_NAMES[path].rpartition(".")
+            return getattr(importlib.import_module(home), new_name)
+        if path in _MOVED_MODULES:
+            return importlib.import_module(path)
+        for home in _new_homes(module):
+            if name in vars(importlib.import_module(home)) and not name.startswith("__"):
+                return getattr(sys.modules[home], name)
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return find
+
+
+def _new_homes(module: str) -> list[str]:
+    """The modules that hold an old module's names; empty if it has not moved."""
+    if module in _MOVED_MODULES:
+        return _MOVED_MODULES[module]
+    package, _, name = module.rpartition(".")
+    homes = [f"{home}.{name}" for home in _MOVED_MODULES.get(package, [])]
+    return [home for home in homes if importlib.util.find_spec(home)]
+
+
+class _OldModuleImporter:
+    """Python asks this last, for the modules that it finds nowhere else."""
+
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        home = importlib.util.find_spec(_COMMANDS[name]) if name in _COMMANDS else None
-        return home and importlib.util.spec_from_file_location(name, home.origin)
+        if name in _COMMANDS:
+            home = importlib.util.find_spec(_COMMANDS[name])
+            return home and importlib.util.spec_from_file_location(name, home.origin)
+        if not _new_homes(name):
+            return None
+        return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Python's default module will do."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = old_names(module.__name__)
 
 
-sys.meta_path.append(_CommandFinder())
-
-
-def keep_old_imports(package_name: str) -> None:
-    """Call this at the end of a package's `__init__`, when it holds its public names."""
-    package = sys.modules[package_name]
-    for path, names in _OLD_HOMES.items():
-        parent, _, module_name = path.rpartition(".")
-        if path.startswith(f"{package_name}."):
-            module = sys.modules.setdefault(path, ModuleType(path))
-            vars(module).update({name: getattr(package, name) for name in names})
-            setattr(sys.modules[parent], module_name, module)
+sys.meta_path.append(_OldModuleImporter())

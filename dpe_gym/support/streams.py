@@ -6,7 +6,7 @@ its distributions keep their streams between releases, and the envs have to.
 
 import numpy as np
 
-from dpe_gym.support.elementary import from_bits
+from dpe_gym.support.fast_math import from_bits
 from dpe_gym.support.jit import inlined
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dpe_gym.support.checks import Floats
-from dpe_gym.support.elementary import exp, log
-from dpe_gym.support.jit import lean
+from dpe_gym.support.fast_math import exp, log
+from dpe_gym.support.jit import compiled_no_refcount
 
 if TYPE_CHECKING:
     from dpe_gym.scenarios.parameters import Parameters as Scenario
@@ -56,7 +56,7 @@ def _gains(path_loss: PathLoss, users: Floats, servers: Floats) -> Floats:
     return gain
 
 
-@lean
+@compiled_no_refcount
 def write_path_gains(path_loss: PathLoss, users: Floats, servers: Floats, gain: Floats) -> None:
     """Fill `gain` (B, N, M) for `users` (B, N, 2) and `servers` (B, M, 2)."""
     count, n_users, n_servers = gain.shape

@@ -5,7 +5,7 @@ import numpy as np
 from dpe_gym import Allocation, Instance
 from dpe_gym.model.formulas import pack
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import lean
+from dpe_gym.support.jit import compiled_no_refcount
 from solvers.baselines import best_user_cpu, resting_server
 from solvers.market.messages import OPENING_PRICE, Demands, Prices
 from solvers.optimal.links import (
@@ -109,7 +109,7 @@ class Users:
         self._liking = np.clip(liking - most, _LEAST_LIKING, 0)
 
 
-@lean
+@compiled_no_refcount
 def _respond_all(links: Links, users: Ints, servers: Ints, prices: Floats, responses: Floats) -> None:
     for index in range(len(users)):
         user, server = users[index], servers[index]

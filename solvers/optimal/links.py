@@ -16,7 +16,7 @@ import numpy as np
 from dpe_gym import Instance
 from dpe_gym.model.formulas import Tables, pack
 from dpe_gym.support.checks import Floats
-from dpe_gym.support.jit import compiled, inlined, lean
+from dpe_gym.support.jit import compiled, compiled_no_refcount, inlined
 
 # Columns of Links.table. A link's state is its log of nats per hertz, kept to start the next solve.
 # PRESENCE is 1, except in a forecast: there it is the chance that the user is active.
@@ -83,7 +83,7 @@ def describe_servers(tables: Tables, row: int) -> Floats:
     return servers
 
 
-@lean
+@compiled_no_refcount
 def describe_link(
     tables: Tables,
     row: int,
@@ -210,7 +210,7 @@ class _Point(NamedTuple):
     residual_slope: float  # its derivative in the state
 
 
-@lean
+@compiled_no_refcount
 def respond(link: Floats, server: Floats, bandwidth_price: float, cpu_price: float, response: Floats) -> None:
     """Maximise V(w, x) - bandwidth_price * w - cpu_price * x, and write the result to `response`.
 
@@ -237,7 +237,7 @@ def respond(link: Floats, server: Floats, bandwidth_price: float, cpu_price: flo
     response[CURVE_BB], response[CURVE_BC], response[CURVE_CC] = _curvature(point, value, bandwidth_price)
 
 
-@lean
+@compiled_no_refcount
 def estimate(
     link: Floats, server: Floats, bandwidth_price: float, cpu_price: float, slack: float, response: Floats
 ) -> None:

@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import compiled, inlined, lean
+from dpe_gym.support.jit import compiled, compiled_no_refcount, inlined
 from solvers.optimal.lapack import solve_definite
 
 PRICES_PER_SERVER = 4
@@ -104,7 +104,7 @@ def _dense(hessian: Hessian, free: Ints, extra: Floats) -> Floats:
     return matrix
 
 
-@lean
+@compiled_no_refcount
 def _fill_lower_triangle(hessian: Hessian, whole: Floats) -> None:
     blocks, user, server, demand = hessian
     for row in range(len(whole)):

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import compiled, inlined, lean
+from dpe_gym.support.jit import compiled, compiled_no_refcount, inlined
 from solvers.optimal.budget import spend
 from solvers.optimal.links import BANDWIDTH, CPU, CURVE_BB, CURVE_BC, CURVE_CC, PROFIT, Links, respond
 from solvers.optimal.newton import (
@@ -107,7 +107,7 @@ def minimise_bound(
     return least, bound, temperature
 
 
-@lean
+@compiled_no_refcount
 def _respond_all(links: Links, market: Market, prices: Floats, responses: Floats) -> None:
     for index, link in enumerate(market.candidates):
         server = link % len(links.servers)
@@ -115,7 +115,7 @@ def _respond_all(links: Links, market: Market, prices: Floats, responses: Floats
         respond(links.table[link], links.servers[server], price[0], price[1], responses[index])
 
 
-@lean
+@compiled_no_refcount
 def _choose(
     n_servers: int, market: Market, prices: Floats, choices: Choices, temperature: float
 ) -> tuple[float, float, float]:
@@ -170,7 +170,7 @@ def _torn(chance: float) -> bool:
     return LEAST_CHANCE < chance < 1 - LEAST_CHANCE
 
 
-@lean
+@compiled_no_refcount
 def _add_demands(
     n_servers: int, market: Market, choices: Choices, temperature: float, gradient: Floats, hessian: Hessian
 ) -> None:

@@ -16,7 +16,7 @@ from dpe_gym.model.formulas import Tables, pack
 from dpe_gym.model.instance import check_instance
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import compiled, inlined, lean
+from dpe_gym.support.jit import compiled, compiled_no_refcount, inlined
 from solvers.optimal.links import (
     BANDWIDTH,
     CEILING,
@@ -74,7 +74,7 @@ def joined(demand: Demand, response: Floats, weight: float) -> Demand:
     )
 
 
-@lean
+@compiled_no_refcount
 def demand_at(
     links: Floats, server: Floats, bandwidth_price: float, cpu_price: float, slack: float, responses: Floats
 ) -> Demand:
@@ -85,7 +85,7 @@ def demand_at(
     return demand
 
 
-@lean
+@compiled_no_refcount
 def settle(
     links: Floats, server: Floats, demand: Demand, tolerance: float, responses: Floats
 ) -> tuple[float, Demand]:
@@ -179,7 +179,7 @@ def share_batch(
     return ratios
 
 
-@lean
+@compiled_no_refcount
 def _share(
     links: Floats, server: Floats, members: Ints, responses: Floats, ratios: Floats, added: Floats
 ) -> None:

@@ -6,13 +6,13 @@ import torch
 
 import agents
 import solvers
-from agents.tasks import lessons
-from agents.tasks.agent import PriceAgent
-from agents.tasks.sampling import random_scenario
+from agents.gnn_tasks import training_batches
+from agents.gnn_tasks.agent import PriceAgent
+from agents.gnn_tasks.sampling import random_scenario
 from dpe_gym import load_scenario, rollout
 from dpe_gym.scenarios.draws import VALIDATION_SEED
-from solvers.dispatch import simulation
-from solvers.dispatch.prices import COEFFICIENTS
+from solvers.tasks import simulation
+from solvers.tasks.prices import COEFFICIENTS
 from tests.helpers import odd_workload, with_another_end
 
 SMALL = load_scenario("sensors", n_users=15, n_servers=3, episode_length=3)
@@ -55,7 +55,9 @@ def test_training_shows_the_network_what_play_does():
         return torch.ones(graphs.actions.shape[:2])
 
     rollout(PriceAgent(no_correction), WORKLOAD)
-    lesson, _ = lessons.lesson_of(simulation.case_of(WORKLOAD), COEFFICIENTS, np.arange(WORKLOAD.n_tasks))
+    lesson, _ = training_batches.lesson_of(
+        simulation.case_of(WORKLOAD), COEFFICIENTS, np.arange(WORKLOAD.n_tasks)
+    )
     for taught, seen in zip(lesson.graphs, zip(*shown, strict=True), strict=True):
         np.testing.assert_allclose(taught, torch.cat(seen).numpy(), atol=1e-5)
     # The rule's prices were tuned on rewards alone, yet are of the size of what an action displaces.

@@ -9,9 +9,9 @@ import pytest
 import agents
 import dpe_gym
 from agents import saving
-from agents.mobile.memory import Memory
-from agents.mobile.sampling import random_world, with_unequal_servers
-from agents.mobile.slots import Slots
+from agents.gnn_mobile.memory import Memory
+from agents.gnn_mobile.sampling import random_world, with_unequal_servers
+from agents.gnn_mobile.slots import Slots
 from agents.table import AGENTS
 from dpe_bench.maintenance import transfer, transfer_worlds
 from dpe_gym import load_scenario

@@ -8,11 +8,11 @@ import agents
 import dpe_gym
 import solvers
 from agents import saving
-from agents.mobile.features import link_features
-from agents.mobile.learner import advantages
-from agents.mobile.memory import Memory
-from agents.mobile.sampling import random_scenario
-from agents.mobile.slots import Slots
+from agents.gnn_mobile.features import link_features
+from agents.gnn_mobile.learner import advantages
+from agents.gnn_mobile.memory import Memory
+from agents.gnn_mobile.sampling import random_scenario
+from agents.gnn_mobile.slots import Slots
 from agents.sb3.mobile_learner import MobileLearner
 from agents.sb3.training_env import EachUser, TrainingEnv
 from agents.settings import load_settings

@@ -12,7 +12,7 @@ from agents import shipped, table
 from agents.settings import Settings
 from dpe_bench import benchmark
 from dpe_bench.methods.agent_table import agent_table
-from dpe_bench.methods.lineup import default_methods
+from dpe_bench.methods.resolving import default_methods
 from dpe_gym import load_scenario
 from dpe_gym.scenarios.presets import PRESETS
 from tests.helpers import ROOT, read_csv

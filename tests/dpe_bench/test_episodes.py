@@ -8,7 +8,7 @@ import pytest
 
 import solvers
 from dpe_bench import benchmark, suite
-from dpe_bench.methods.lineup import default_methods
+from dpe_bench.methods.resolving import default_methods
 from dpe_bench.running import cache
 from dpe_gym import evaluate, load_scenario
 from dpe_gym.model.episode import Playback

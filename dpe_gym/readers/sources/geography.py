@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpe_gym.scenarios.strays import strays
+from dpe_gym.scenarios.outliers import outliers
 from dpe_gym.support.checks import Floats, Ints
 
 EARTH_RADIUS_M = 6_371_008.8
@@ -90,7 +90,7 @@ def check_places(sources: Sequence[Places], degrees: bool) -> None:
                     f"{around.centre[0]:.2f}, {around.centre[1]:.2f}"
                 )
         position_m = project(source.values, around.centre) if degrees else source.values
-        stray = strays(position_m)
+        stray = outliers(position_m)
         distance_m[stray] = np.linalg.norm(position_m[stray] - np.median(position_m, axis=0), axis=1)
         _warn_of_strays(source, np.flatnonzero(far | stray), distance_m)
 

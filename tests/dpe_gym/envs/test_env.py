@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import arrays
 
 import solvers
 from dpe_gym import evaluate, load_scenario
-from dpe_gym.envs.coding import decode
+from dpe_gym.envs.common.action_encoding import decode
 from tests.helpers import sample, wide_instance
 
 

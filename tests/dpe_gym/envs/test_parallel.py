@@ -7,7 +7,7 @@ from pettingzoo import test as checkers
 from pettingzoo.utils import parallel_to_aec
 
 from dpe_gym import evaluate, parallel_env
-from dpe_gym.envs.coding import decode
+from dpe_gym.envs.common.action_encoding import decode
 from solvers import ExactResources
 
 NAMES = {"hotspot": "DPE-v0", "festival": "DPEMobility-v0"}

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from dpe_gym import Allocation, Instance, check_feasible, evaluate
 from dpe_gym.model.allocation import RATIOS
-from dpe_gym.support import elementary
+from dpe_gym.support import fast_math
 from tests.helpers import REFERENCE_CASES, random_allocation, sample, wide_instance
 
 PAIR = Instance(gain=[[1e-11, 1e-12], [1e-13, 1e-12]], data_bits=[8e6, 4e6])
@@ -123,7 +123,7 @@ def test_records_survive_json_and_copies_and_stay_immutable(instance):
 @pytest.mark.parametrize(("name", "highest"), [("log", 690), ("log1p", 690), ("expm1", 4)])
 def test_elementary_functions_match_the_c_library(name, highest):
     points = np.exp(np.random.default_rng(0).uniform(-60, highest, 3000))
-    found = [getattr(elementary, name)(point) for point in points]
+    found = [getattr(fast_math, name)(point) for point in points]
     np.testing.assert_allclose(found, getattr(np, name)(points), rtol=2e-14)
 
 
@@ -134,6 +134,6 @@ def test_import_loads_no_heavy_library():
 
 def test_the_other_elementary_functions():
     values = np.random.default_rng(0).uniform(-80, 80, 500)
-    assert [elementary.exp(value) for value in 8 * values] == pytest.approx(np.exp(8 * values), rel=1e-12)
+    assert [fast_math.exp(value) for value in 8 * values] == pytest.approx(np.exp(8 * values), rel=1e-12)
     singles = np.exp(values).astype(np.float32)
-    assert [elementary.log_single(value) for value in singles] == pytest.approx(values, abs=2e-5)
+    assert [fast_math.log_single(value) for value in singles] == pytest.approx(values, abs=2e-5)

@@ -13,9 +13,9 @@ import dpe_gym
 import solvers
 from agents import DPEVecEnv
 from dpe_gym import Episode, Scenario, load_scenario
-from dpe_gym.envs.observations import observe
+from dpe_gym.envs.common.observations import observe
 from dpe_gym.model.record import portable_digest
-from solvers.planning.forecast import gains_ahead
+from solvers.mobility.forecast import gains_ahead
 from tests.helpers import DATA, drift, tilted
 
 SMALL = {"n_users": 5, "n_servers": 3, "episode_length": 6}

@@ -1,0 +1,1 @@
+"""DPEMobility-v0: users move, and migration takes time."""

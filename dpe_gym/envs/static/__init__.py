@@ -1,0 +1,1 @@
+"""DPE-v0: allocate one slot."""

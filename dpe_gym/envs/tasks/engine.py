@@ -1,0 +1,192 @@
+"""The state of B workloads that run side by side."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpe_gym.envs.common.action_encoding import Floats32
+from dpe_gym.envs.common.engine import BaseEngine
+from dpe_gym.envs.tasks import kernel
+from dpe_gym.envs.tasks.observation import observation_space, scales_of
+from dpe_gym.model.decision import N_OUTLOOK_ROWS, Decision, decision_of
+from dpe_gym.model.dispatching import checked_action
+from dpe_gym.model.queues import empty_queues
+from dpe_gym.model.task_tables import ARRIVAL, FIRST_GAIN, empty_tables, hardware_of, task_rows
+from dpe_gym.model.workload import TaskNetwork, Workload
+from dpe_gym.scenarios.draws import Keys
+from dpe_gym.scenarios.parameters import room_for_tasks, takes_subsets
+from dpe_gym.scenarios.placement import place
+from dpe_gym.scenarios.problems import TASKS
+from dpe_gym.scenarios.scenario import Scenario
+from dpe_gym.scenarios.workloads import Arrivals, draw_arrivals, draw_workload
+from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.support.jit import bind
+from dpe_gym.support.threads import shares_of, together
+
+MAX_TASK_NUMBERS = 300_000_000
+# A workload has to agree with its env in these, as they set the spaces and the size of the queues.
+LAYOUT_FIELDS = ("n_users", "n_servers", "server_units", "unit_sizes")
+# Drawing this many workloads at once spreads Python's share of the time, and still fits the cache.
+DRAWN_AT_A_TIME = 32
+
+_NO_ACTIONS = np.zeros(0, np.int64)
+
+
+class TaskEngine(BaseEngine):
+    """Plays tasks that are drawn at the reset. A workload with no task takes one step, which earns 0."""
+
+    problem = TASKS
+    option, info_keys = "workload", ("delay_s", "energy_j", "dropped")
+
+    def __init__(self, scenario: Scenario, count: int) -> None:
+        super().__init__(scenario, count)
+        duration_s = scenario.episode_length * scenario.slot_s
+        layout = {name: getattr(scenario, name) for name in LAYOUT_FIELDS}
+        self.layout = TaskNetwork(duration_s=duration_s, **layout)
+        self._rows = np.arange(count)
+        self._state = kernel.TaskState(
+            tasks=self._new_tasks(room_for_tasks(scenario)),
+            present=np.zeros((count, FIRST_GAIN + scenario.n_servers)),
+            counts=np.zeros(count, np.int64),
+            steps=self.steps,
+            duration_s=np.zeros(count),
+            network=np.zeros(count, np.int64),
+            free_s=np.tile(empty_queues(self.layout), (count, 1)),
+            demand=np.zeros((count, scenario.n_servers + scenario.n_users)),
+            masks=np.ones((count, self.layout.n_actions), np.bool_),
+            outlook=np.zeros((N_OUTLOOK_ROWS, self.layout.n_actions)),
+        )
+        self._tables = empty_tables(self.layout, count)
+        # Network 0 is the scenario's, and network 1 + row is there for an env with one of its own.
+        self._hardware = hardware_of(place(scenario, self.keys[:1]).fields, 1 + count, self.layout)
+        self._sampled = takes_subsets(scenario)
+        self._observation_size = observation_space(scenario).shape[0]
+        self._workloads: dict[int, Workload] = {}
+        # By key: the draws that hold a workload, and its index in them.
+        self._drawn: dict[int, tuple[Arrivals, int]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_drawn": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickler may copy `steps` twice, and the kernel has to count in the one that the faces read."""
+        super().__setstate__(state)
+        self._state = self._state._replace(steps=self.steps)
+
+    @property
+    def masks(self) -> NDArray[np.bool_]:
+        """(B, A), a copy."""
+        return self._state.masks.copy()
+
+    @property
+    def n_drawn_ahead(self) -> int:
+        return len(self._drawn)
+
+    def draw_ahead(self, keys: Keys) -> None:
+        """Draw workloads that `begin` is about to ask for. That saves time, and changes nothing else."""
+        arrivals = draw_arrivals(self.scenario, keys)
+        self._drawn = {key: (arrivals, index) for index, key in enumerate(keys.tolist())}
+
+    def begin(self, rows: Ints, keys: Keys) -> None:
+        self.keys[rows] = keys
+        for index, (row, key) in enumerate(zip(rows.tolist(), keys.tolist(), strict=True)):
+            if key not in self._drawn:
+                self.draw_ahead(np.unique(keys[index : index + DRAWN_AT_A_TIME]))
+            arrivals, place_in_draws = self._drawn.pop(key)
+            fields = arrivals.placement.network(place_in_draws) if self._sampled else None
+            tasks = arrivals.tasks[place_in_draws, : arrivals.counts[place_in_draws]]
+            self._load(row, tasks, self.layout.duration_s, fields)
+            self._workloads.pop(row, None)
+        self._show_first_tasks(rows)
+
+    def check_fits(self, given: Any) -> None:
+        if not isinstance(given, Workload):
+            raise ValueError(f"options['workload'] is a {type(given).__name__}; it must be a Workload")
+        for name in LAYOUT_FIELDS:
+            if getattr(given, name) != getattr(self.layout, name):
+                raise ValueError(
+                    f"options['workload'] has {name}={getattr(given, name)}; "
+                    f"this env has {name}={getattr(self.layout, name)}"
+                )
+
+    def start_from(self, row: int, given: Workload) -> None:
+        held = self._state.tasks
+        if given.n_tasks >= held.shape[1]:
+            self._state, self._bound_kernel = self._state._replace(tasks=self._new_tasks(given.n_tasks)), None
+            self._state.tasks[:, : held.shape[1]] = held
+        self._load(row, task_rows(given), given.duration_s, vars(given))
+        self._workloads[row] = given
+        self._show_first_tasks(self._rows[row : row + 1])
+
+    def step(self, actions: Ints) -> tuple[Floats32, Floats]:
+        """New observations (B, ...), and rows of B numbers: the rewards, and then each of `info_keys`."""
+        return self._run(self._rows, actions)
+
+    def observe(self) -> Floats32:
+        return self._run(self._rows, _NO_ACTIONS)[0]
+
+    def refresh(self, observed: Floats32, rows: Ints) -> Floats32:
+        observed[rows] = self._run(rows, _NO_ACTIONS)[0]
+        return observed
+
+    def unqueued_rewards(self) -> Floats:
+        """(B,), the most that each present task would earn with no wait."""
+        tables = self._tables
+        cost = tables.delay_weight[:, None] * tables.delay_s + tables.energy_weight[:, None] * tables.energy_j
+        return np.where(tables.delay_s <= tables.deadline_s[:, None], tables.worth / cost, 0.0).max(axis=1)
+
+    def workload(self, row: int) -> Workload:
+        if row not in self._workloads:
+            self._workloads[row] = draw_workload(self.scenario, self.keys[row : row + 1])
+        return self._workloads[row]
+
+    def decision(self, row: int) -> Decision:
+        self._run(self._rows[row : row + 1], _NO_ACTIONS)
+        free_s, outlook = self._state.free_s[row].copy(), self._state.outlook.copy()
+        return decision_of(self.workload(row), self.steps.item(row), free_s, outlook)
+
+    def _bind(self, *arguments: Any) -> Callable[..., bool]:
+        """A call for a single row falls to the first share, whose outlook is the state's."""
+        fixed, calls = (self._state, self._tables, self._hardware, scales_of(self.scenario)), []
+        for first, end in shares_of(len(self.keys), self.threads):
+            share = kernel.Share(first, end, self._state.outlook.copy() if first else self._state.outlook)
+            calls.append(bind(kernel.step, arguments, (*fixed, share)))
+        return together(calls)
+
+    def _run(self, rows: Ints, actions: Ints) -> tuple[Floats32, Floats]:
+        count = len(rows)
+        observed, terms = np.empty((count, self._observation_size), np.float32), np.empty((4, count))
+        if self._bound_kernel is None:
+            self._bound_kernel = self._bind(self._rows, _NO_ACTIONS, terms, observed)
+        if not self._bound_kernel(rows, actions, terms, observed):
+            for action in actions.tolist():
+                checked_action(action, self.layout.n_actions)
+        return observed, terms
+
+    def _load(self, row: int, tasks: Floats, duration_s: float, fields: Mapping[str, Any] | None) -> None:
+        """`fields` are the network's, if it is not the scenario's."""
+        state, count = self._state, len(tasks)
+        state.tasks[row, :count], state.tasks[row, count] = tasks, 0.0
+        state.tasks[row, count, ARRIVAL] = state.duration_s[row] = duration_s
+        state.counts[row], self.lengths[row] = count, max(count, 1)
+        state.free_s[row] = state.demand[row] = self._tables.arrival_s[row] = 0.0
+        state.network[row] = 0 if fields is None else 1 + row
+        if fields is not None:
+            for table, own in zip(self._hardware, hardware_of(fields, 1, self.layout), strict=True):
+                table[1 + row] = own[0]
+
+    def _show_first_tasks(self, rows: Ints) -> None:
+        """By rejecting a task before the first, which changes no queue."""
+        self.steps[rows] = -1
+        self._run(rows, np.full(len(rows), self.layout.n_actions - 1))
+
+    def _new_tasks(self, n_tasks: int) -> Floats:
+        shape = len(self._rows), n_tasks + 1, FIRST_GAIN + self.layout.n_servers
+        if np.prod(shape) > MAX_TASK_NUMBERS:
+            raise ValueError(
+                f"num_envs x tasks x numbers for a task is {shape[0]:,} x {shape[1]:,} x {shape[2]:,}; "
+                f"the limit is {MAX_TASK_NUMBERS:,}"
+            )
+        return np.zeros(shape)

@@ -1,0 +1,144 @@
+"""The baselines for mobility. Each sees one slot, picks the servers, and shares their resources exactly."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dpe_gym import Instance, Scenario
+from dpe_gym.model.migration import transfer_s_of
+from dpe_gym.scenarios.mean_gains import mean_gain_of
+from dpe_gym.support import checks
+from dpe_gym.support.checks import NON_NEGATIVE, Ints
+from solvers.mobility import forecast
+from solvers.mobility.horizon import horizon_of
+from solvers.mobility.search import Search, Stage
+from solvers.optimal.budget import new_budget
+from solvers.optimal.links import CEILING, PREFERENCE, PRESENCE
+from solvers.optimal.search import optimal
+from solvers.optimal.sharing import share_exactly
+from solvers.solution import OK, Outcome
+
+
+class _Tuned(NamedTuple):
+    """The best of a grid on a preset's validation episodes, whose moves take _TUNED_SLOTS."""
+
+    a3_margin_db: float
+    hysteresis_margin: float
+    lookahead_margin: float
+    lookahead_discount: float
+
+
+_COMMUTE, _FESTIVAL, _METRO = (
+    _Tuned(20, 1.5, 0.15, 0.92),
+    _Tuned(20, 0.7, 0.3, 1),
+    _Tuned(12, 1.7, 0.15, 0.92),
+)
+_STREETS = _Tuned(26, 9, 0.3, 0.92)
+_TUNED_SLOTS = 64 / 9
+MAX_HORIZON = 200
+# A fading link earns about what a steady one does at this part of its mean gain.
+_FADED = 0.56
+_START = Stage(0.1, math.inf, 4, 20)
+_STAGE = Stage(0.06, 1.2, 7, 0.25)
+
+
+def stay(instance: Instance, scenario: Scenario) -> Outcome:
+    """Nobody ever moves."""
+    return Outcome(share_exactly(instance, _hosts(instance)))
+
+
+def a3(instance: Instance, scenario: Scenario, *, margin_db: float | None = None) -> Outcome:
+    """Cellular handover: move to the best mean gain when it beats the host's by `margin_db`."""
+    host, gain = _hosts(instance), mean_gain_of(instance, scenario)
+    margin_db = _margin("margin_db", margin_db, _tuned(scenario).a3_margin_db, instance, scenario)
+    better = gain.max(axis=1) * 10 ** (-margin_db / 10) > gain[np.arange(instance.n_users), host]
+    return Outcome(share_exactly(instance, np.where(better, gain.argmax(axis=1), host)))
+
+
+def hysteresis(instance: Instance, scenario: Scenario, *, margin: float | None = None) -> Outcome:
+    """The static optimum on mean gains and data sizes, where a term on the host counts 1 + `margin` times."""
+    hosted = _hosts(instance)[:, None] == np.arange(instance.n_servers)
+    margin = _margin("margin", margin, _tuned(scenario).hysteresis_margin, instance, scenario)
+    steady = dataclasses.replace(
+        instance,
+        gain=mean_gain_of(instance, scenario) * _fading_loss(scenario),
+        data_bits=np.where(instance.data_bits > 0, forecast.mean_data_bits(scenario) or 1.0, 0.0),
+        migration_delay_s=np.zeros(hosted.shape),
+        server_preference=instance.server_preference * np.where(hosted, 1.0, 1 / (1 + margin)),
+    )
+    allocation, status = optimal(steady, scenario)[:2]
+    return Outcome(share_exactly(instance, allocation.server), OK if status.good else status)
+
+
+def lookahead(
+    instance: Instance,
+    scenario: Scenario,
+    *,
+    margin: float | None = None,
+    horizon: int | None = None,
+    discount: float | None = None,
+) -> Outcome:
+    """Model-predictive control: plan as `hindsight` does on a forecast, and play the plan's first slot.
+
+    Args:
+        margin: what a move must gain beyond its cost, in units of what a user could earn in a slot.
+        horizon: the slots to plan, this one included. By default 2.2 times those of a move and two
+            more, at most 60.
+        discount: the weight of a slot relative to the one before.
+    """
+    _hosts(instance)
+    move_slots = _move_slots(instance, scenario)
+    margin = _margin("margin", margin, _tuned(scenario).lookahead_margin, instance, scenario)
+    horizon = min(math.ceil(2.2 * move_slots) + 2, 60) if horizon is None else horizon
+    ahead = checks.integer("horizon", horizon, high=MAX_HORIZON) - 1
+    discount = _tuned(scenario).lookahead_discount if discount is None else discount
+    discount = checks.number("discount", discount, checks.Range(0.01, 1, "from 0.01 to 1"))
+
+    gain = forecast.gains_ahead(instance, scenario, ahead) * _fading_loss(scenario)
+    presence = forecast.presence_ahead(instance, scenario, ahead)
+    data_bits = np.where(presence > 0, forecast.mean_data_bits(scenario), 0.0)
+    slots = np.concatenate([instance.gain[None], gain]), np.concatenate([instance.data_bits[None], data_bits])
+    future = horizon_of(instance, *slots, transfer_s_of(instance), scenario.slot_s)
+    future.links[1:, ..., PRESENCE] *= presence[..., None]
+    for column in (PREFERENCE, CEILING):
+        future.links[..., column] *= discount ** np.arange(horizon)[:, None, None]
+
+    search = Search(future, np.where(future.transfer_s > 0, margin, 0.0), new_budget(math.inf, math.inf))
+    search.start(_START)
+    search.lower_bound(_STAGE)
+    search.plan(width=0.5, groups=(1, 1))
+    return Outcome(share_exactly(instance, search.servers[0]))
+
+
+def _hosts(instance: Instance) -> Ints:
+    if instance.host is None:
+        raise ValueError(
+            "instance has no host; a mobility rule needs a slot of DPEMobility-v0 or of an episode"
+        )
+    return instance.host
+
+
+def _fading_loss(scenario: Scenario) -> float:
+    return _FADED if scenario.fading else 1.0
+
+
+def _move_slots(instance: Instance, scenario: Scenario) -> float:
+    return float(transfer_s_of(instance).mean()) / scenario.slot_s
+
+
+def _tuned(scenario: Scenario) -> _Tuned:
+    """Those of the preset that is nearest in shadowing, servers and speed."""
+    if scenario.channel == "shadowing" and scenario.shadowing_db >= 3:
+        return _STREETS
+    if scenario.n_servers > 8:
+        return _METRO
+    return _FESTIVAL if scenario.max_speed_mps < 4 else _COMMUTE
+
+
+def _margin(name: str, given: float | None, tuned: float, instance: Instance, scenario: Scenario) -> float:
+    """By default the tuned one, which grows with the root of the time that a move takes."""
+    if given is not None:
+        return checks.number(name, given, NON_NEGATIVE)
+    return tuned * math.sqrt(_move_slots(instance, scenario) / _TUNED_SLOTS)
