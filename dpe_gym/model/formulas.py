@@ -21,21 +21,29 @@ from dpe_gym.model.allocation import (
 from dpe_gym.model.instance import Instance
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.fast_math import log1p
-from dpe_gym.support.jit import compiled, compiled_no_refcount, inlined
+from dpe_gym.support.jit import compiled_no_refcount, inlined
 
 _BITS_PER_NAT = 1 / math.log(2)
 
+# The rows of `Tables.users`.
+USER_CPU_HZ, MAX_POWER_W, USER_CYCLES_PER_BIT, USER_CAPACITANCE, USER_PREFERENCE = range(5)
+DELAY_WEIGHT, ENERGY_WEIGHT, NOISE_W_PER_HZ, N_USER_ROWS = range(5, 9)
+# The rows of `Tables.servers`. Block cycles are per offloaded bit, and the fixed delay is that of consensus.
+SERVER_CPU_HZ, BANDWIDTH_HZ, SERVER_CYCLES_PER_BIT, BLOCK_CYCLES_PER_BIT = range(4)
+SERVER_CAPACITANCE, FIXED_DELAY_S, N_SERVER_ROWS = range(4, 7)
+# The `links` that `gather` fills have the servers' rows, with migration in the fixed delay, and two more.
+SERVER_PREFERENCE, GAIN, N_LINK_ROWS = range(N_SERVER_ROWS, N_SERVER_ROWS + 3)
+# The first two of the values that `user_terms` returns, and how many there are.
+LOCAL_TERM, SERVER_TERM, _N_TERMS = 0, 1, 7
+
 
 class Tables(NamedTuple):
-    """The fixed fields of B networks, packed for compiled code. Field order is set by `pack`."""
+    """The fixed fields of B networks, packed into arrays for compiled code."""
 
     users: Floats  # (8, B, N); the last three rows repeat a network's scalars for each of its users
     servers: Floats  # (6, B, M)
     preference: Floats  # (B, N, M)
     max_offload: Floats  # (B,)
-
-
-N_LINK_ROWS = 8  # the rows that `gather` fills
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,21 +73,25 @@ def evaluate(instance: Instance, allocation: Allocation) -> Evaluation:
 
 
 def evaluate_unchecked(instance: Instance, server: Ints, ratios: Floats) -> Evaluation:
-    """For solvers that ask what if: the shares in `ratios` (6, N) may overfill a server."""
+    """`evaluate` without the feasibility check: the shares in `ratios` (6, N) may overfill a server."""
     return evaluator(instance)(server, ratios)
 
 
 def evaluator(instance: Instance) -> Callable[[Ints, Floats], Evaluation]:
-    """`evaluate_unchecked` for many questions about one instance."""
+    """A function of (server, ratios) that is `evaluate_unchecked` on this instance, which is packed once."""
     tables = pack(vars(instance), 1, instance.n_users, instance.n_servers)
-    gain, migration_s = instance.gain[None], instance.migration_delay_s[None]
+    users = tables.users.reshape(N_USER_ROWS, instance.n_users)
+    # Writable copies have the types of the envs' arrays, so both use the same compiled functions.
+    gain, migration_s = instance.gain[None].copy(), instance.migration_delay_s[None].copy()
 
-    def answer(server: Ints, ratios: Floats) -> Evaluation:
-        parts = _all_terms(tables, gain, migration_s, instance.data_bits, server[None].copy(), ratios)
-        local, remote = float(parts[0].sum()), float(parts[1].sum())
+    def evaluate_allocation(server: Ints, ratios: Floats) -> Evaluation:
+        links, parts = np.empty((N_LINK_ROWS, len(server))), np.empty((_N_TERMS, len(server)))
+        gather(tables, 0, gain, migration_s, server[None].copy(), links)
+        _write_terms(users, instance.data_bits, links, np.array(ratios, float, order="C"), parts)
+        local, remote = float(parts[LOCAL_TERM].sum()), float(parts[SERVER_TERM].sum())
         return Evaluation(local + remote, local, remote, *parts)
 
-    return answer
+    return evaluate_allocation
 
 
 def noise_w_per_hz(noise_dbm_per_hz: float) -> float:
@@ -109,44 +121,30 @@ def fixed_delay_s(instance: Instance) -> Floats:
 def pack(fields: Mapping[str, Any], count: int, n_users: int, n_servers: int) -> Tables:
     """Tables for `count` networks from instance fields, each of which may have a leading batch axis."""
     cpu_hz = np.full((count, n_servers), fields["server_cpu_hz"])
-    user_rows = (
-        fields["user_cpu_hz"],
-        fields["max_power_w"],
-        fields["user_cycles_per_bit"],
-        fields["user_capacitance"],
-        fields["user_preference"],
-        fields["delay_weight"],
-        fields["energy_weight"],
-        noise_w_per_hz(fields["noise_dbm_per_hz"]),
-    )
-    server_rows = (
-        cpu_hz,
-        fields["bandwidth_hz"],
-        fields["server_cycles_per_bit"],
-        fields["block_cycles_per_bit"] * fields["block_data_ratio"],
-        fields["server_capacitance"],
-        consensus_delay_s({**fields, "server_cpu_hz": cpu_hz}),
-    )
-    return Tables(
-        _stack(user_rows, count, n_users),
-        _stack(server_rows, count, n_servers),
-        np.full((count, n_users, n_servers), fields["server_preference"]),
-        np.full(count, fields["max_offload"]),
-    )
-
-
-def _stack(rows: tuple[Any, ...], *shape: int) -> Floats:
-    table = np.empty((len(rows), *shape))
-    for index, row in enumerate(rows):
-        table[index] = row
-    return table
+    users, servers = np.empty((N_USER_ROWS, count, n_users)), np.empty((N_SERVER_ROWS, count, n_servers))
+    users[USER_CPU_HZ] = fields["user_cpu_hz"]
+    users[MAX_POWER_W] = fields["max_power_w"]
+    users[USER_CYCLES_PER_BIT] = fields["user_cycles_per_bit"]
+    users[USER_CAPACITANCE] = fields["user_capacitance"]
+    users[USER_PREFERENCE] = fields["user_preference"]
+    users[DELAY_WEIGHT] = fields["delay_weight"]
+    users[ENERGY_WEIGHT] = fields["energy_weight"]
+    users[NOISE_W_PER_HZ] = noise_w_per_hz(fields["noise_dbm_per_hz"])
+    servers[SERVER_CPU_HZ] = cpu_hz
+    servers[BANDWIDTH_HZ] = fields["bandwidth_hz"]
+    servers[SERVER_CYCLES_PER_BIT] = fields["server_cycles_per_bit"]
+    servers[BLOCK_CYCLES_PER_BIT] = fields["block_cycles_per_bit"] * fields["block_data_ratio"]
+    servers[SERVER_CAPACITANCE] = fields["server_capacitance"]
+    servers[FIXED_DELAY_S] = consensus_delay_s({**fields, "server_cpu_hz": cpu_hz})
+    preference = np.full((count, n_users, n_servers), fields["server_preference"])
+    return Tables(users, servers, preference, np.full(count, fields["max_offload"]))
 
 
 @compiled_no_refcount
 def gather(
     tables: Tables, first: int, gain: Floats, migration_s: Floats, server: Ints, links: Floats
 ) -> None:
-    """Fill `links` (8, B * N) with what each user's choice of server sets, for B networks from row `first`.
+    """Fill `links` (8, B * N) with the values of each user's chosen server, for B networks from `first`.
 
     `migration_s` is (B, N, M), or has no rows where there is no such delay.
     With no indirect reads left, a loop over `user_terms` compiles to vector instructions.
@@ -155,20 +153,20 @@ def gather(
     for index in range(count):
         row = np.uint64(first + index)
         for user in range(n_users):
-            slot, host = np.uint64(index * n_users + user), np.uint64(server[index, user])
-            for field in range(6):
-                links[field, slot] = tables.servers[field, row, host]
-            links[6, slot] = tables.preference[row, user, host]
-            links[7, slot] = gain[index, user, host]
+            column, chosen = np.uint64(index * n_users + user), np.uint64(server[index, user])
+            for field in range(N_SERVER_ROWS):
+                links[field, column] = tables.servers[field, row, chosen]
+            links[SERVER_PREFERENCE, column] = tables.preference[row, user, chosen]
+            links[GAIN, column] = gain[index, user, chosen]
     for index in range(len(migration_s)):
         for user in range(n_users):
-            slot, host = np.uint64(index * n_users + user), np.uint64(server[index, user])
-            links[5, slot] += migration_s[index, user, host]
+            column, chosen = np.uint64(index * n_users + user), np.uint64(server[index, user])
+            links[FIXED_DELAY_S, column] += migration_s[index, user, chosen]
 
 
 @inlined
 def user_terms(
-    users: Floats, user: int, data_bits: float, links: Floats, ratios: Floats, slot: int
+    users: Floats, user: int, data_bits: float, links: Floats, ratios: Floats, column: int
 ) -> tuple[float, float, float, float, float, float, float]:
     """One user's terms of the paper's objective P1, with the delays, energies and rate behind them.
 
@@ -193,24 +191,26 @@ def user_terms(
     Args:
         users: (8, K), the rows of `Tables.users`. This user's column is `user`.
         data_bits: the size of the user's task.
-        links: (8, K), as `gather` fills it. This user's column is `slot`.
-        ratios: (6, K), in the order of RATIOS. Likewise.
+        links: (8, K), as `gather` fills it. This user's column is `column`.
+        ratios: (6, K), in the order of RATIOS, with the columns of `links`.
 
     Returns:
         The local and the server term, the local delay (s) and energy (J), the server delay (s) and
         energy (J), and the rate (bit/s).
     """
-    user_cpu_hz, max_power_w, user_cycles_per_bit = users[0, user], users[1, user], users[2, user]
-    user_capacitance, user_preference = users[3, user], users[4, user]
-    delay_weight, energy_weight, noise = users[5, user], users[6, user], users[7, user]
-    server_cpu_hz, server_bandwidth_hz = links[0, slot], links[1, slot]
-    data_cycles_per_bit, block_cycles_per_bit = links[2, slot], links[3, slot]
-    server_capacitance, fixed_s = links[4, slot], links[5, slot]
-    server_preference, gain = links[6, slot], links[7, slot]
+    user_cpu_hz, max_power_w = users[USER_CPU_HZ, user], users[MAX_POWER_W, user]
+    user_cycles_per_bit, user_capacitance = users[USER_CYCLES_PER_BIT, user], users[USER_CAPACITANCE, user]
+    user_preference, noise = users[USER_PREFERENCE, user], users[NOISE_W_PER_HZ, user]
+    delay_weight, energy_weight = users[DELAY_WEIGHT, user], users[ENERGY_WEIGHT, user]
+    server_cpu_hz, server_bandwidth_hz = links[SERVER_CPU_HZ, column], links[BANDWIDTH_HZ, column]
+    data_cycles_per_bit = links[SERVER_CYCLES_PER_BIT, column]
+    block_cycles_per_bit = links[BLOCK_CYCLES_PER_BIT, column]
+    server_capacitance, fixed_s = links[SERVER_CAPACITANCE, column], links[FIXED_DELAY_S, column]
+    server_preference, gain = links[SERVER_PREFERENCE, column], links[GAIN, column]
 
-    bits = (1 - ratios[OFFLOAD, slot]) * data_bits
+    bits = (1 - ratios[OFFLOAD, column]) * data_bits
     cycles = bits * user_cycles_per_bit
-    cpu_hz = ratios[USER_CPU, slot] * user_cpu_hz
+    cpu_hz = ratios[USER_CPU, column] * user_cpu_hz
     local_delay = cycles / cpu_hz
     local_energy = user_capacitance * cycles * cpu_hz * cpu_hz
     cost = delay_weight * local_delay + energy_weight * local_energy
@@ -218,18 +218,18 @@ def user_terms(
     if not (cost > 0) & (cost < math.inf):
         local = local_delay = local_energy = 0.0
 
-    bits = ratios[OFFLOAD, slot] * data_bits
-    bandwidth_hz = ratios[BANDWIDTH, slot] * server_bandwidth_hz
-    power_w = ratios[POWER, slot] * max_power_w
+    bits = ratios[OFFLOAD, column] * data_bits
+    bandwidth_hz = ratios[BANDWIDTH, column] * server_bandwidth_hz
+    power_w = ratios[POWER, column] * max_power_w
     snr = min(gain * power_w / (noise * bandwidth_hz), 1e300)
     rate = bandwidth_hz * log1p(snr) * _BITS_PER_NAT
     if not noise * bandwidth_hz > 0:
         rate = 0.0
     upload_delay = bits / rate
 
-    cpu_hz = ratios[SERVER_CPU, slot] * server_cpu_hz
-    data_hz = ratios[SPLIT, slot] * cpu_hz
-    block_hz = (1 - ratios[SPLIT, slot]) * cpu_hz
+    cpu_hz = ratios[SERVER_CPU, column] * server_cpu_hz
+    data_hz = ratios[SPLIT, column] * cpu_hz
+    block_hz = (1 - ratios[SPLIT, column]) * cpu_hz
     data_cycles = bits * data_cycles_per_bit
     block_cycles = bits * block_cycles_per_bit
     block_delay = block_cycles / block_hz if block_cycles > 0 else 0.0
@@ -244,14 +244,10 @@ def user_terms(
     return local, remote, local_delay, local_energy, delay, energy, rate
 
 
-@compiled
-def _all_terms(
-    tables: Tables, gain: Floats, migration_s: Floats, data_bits: Floats, server: Ints, ratios: Floats
-) -> Floats:
-    links, parts = np.empty((N_LINK_ROWS, server.size)), np.empty((7, server.size))
-    gather(tables, 0, gain, migration_s, server, links)
-    for user in range(server.size):
-        terms = user_terms(tables.users[:, 0], user, data_bits[user], links, ratios, user)
-        for index in range(7):
+@compiled_no_refcount
+def _write_terms(users: Floats, data_bits: Floats, links: Floats, ratios: Floats, parts: Floats) -> None:
+    """Fill `parts` (7, N) with the `user_terms` of one network's users."""
+    for user in range(len(data_bits)):
+        terms = user_terms(users, np.uint64(user), data_bits[user], links, ratios, user)
+        for index in range(_N_TERMS):
             parts[index, user] = terms[index]
-    return parts
