@@ -4,10 +4,12 @@ from typing import TYPE_CHECKING
 
 import gymnasium
 
-from dpe_gym.envs import BATCHED_ENVS, SINGLE_ENVS
+from dpe_gym.envs.mobility.env import DPEMobilityEnv
+from dpe_gym.envs.mobility.vector_env import DPEMobilityVectorEnv
 from dpe_gym.envs.parallel import parallel_env
-from dpe_gym.envs.static.env import DPEEnv, DPEMobilityEnv
-from dpe_gym.envs.static.vector_env import DPEMobilityVectorEnv, DPEVectorEnv
+from dpe_gym.envs.static.env import DPEEnv
+from dpe_gym.envs.static.vector_env import DPEVectorEnv
+from dpe_gym.envs.table import ENVS
 from dpe_gym.envs.tasks.env import DPETasksEnv, DPETasksVectorEnv
 from dpe_gym.model.allocation import Allocation, check_feasible
 from dpe_gym.model.decision import Decision
@@ -53,9 +55,9 @@ __all__ = [
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
     __getattr__ = old_names(__name__)
 
-for _kind, _env in SINGLE_ENVS.items():
+for _kind, _envs in ENVS.items():
     gymnasium.register(
         _kind.env_id,
-        entry_point=f"dpe_gym:{_env.__name__}",
-        vector_entry_point=f"dpe_gym:{BATCHED_ENVS[_kind].__name__}",
+        entry_point=f"dpe_gym:{_envs.env.__name__}",
+        vector_entry_point=f"dpe_gym:{_envs.vector_env.__name__}",
     )

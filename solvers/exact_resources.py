@@ -12,7 +12,7 @@ from gymnasium.vector.utils import batch_space
 
 from dpe_gym import DPEEnv, DPEMobilityEnv, DPEMobilityVectorEnv, DPEVectorEnv
 from dpe_gym.envs.common.action_encoding import Floats32, write_actions
-from dpe_gym.envs.common.engine import Engine
+from dpe_gym.envs.common.allocation_engine import AllocationEngine
 from dpe_gym.envs.parallel import DPEParallelEnv
 from dpe_gym.model.allocation import RATIOS
 from dpe_gym.model.formulas import Tables
@@ -115,7 +115,7 @@ def register_association_envs() -> None:
         gym.register(env_id, f"{__name__}:{maker}", vector_entry_point=f"{__name__}:{maker}_batch")
 
 
-def _engine_of(env: Any) -> Engine:
+def _engine_of(env: Any) -> AllocationEngine:
     core = getattr(env, "unwrapped", None)
     if not isinstance(core, DPEEnv | DPEVectorEnv) or env.action_space != core.action_space:
         raise ValueError(
@@ -126,11 +126,11 @@ def _engine_of(env: Any) -> Engine:
     return core.engine
 
 
-def _server_space(engine: Engine) -> gym.spaces.MultiDiscrete:
+def _server_space(engine: AllocationEngine) -> gym.spaces.MultiDiscrete:
     return gym.spaces.MultiDiscrete(np.full(engine.scenario.n_users, engine.scenario.n_servers))
 
 
-def _complete(engine: Engine, action: Any, shape: tuple[int, ...]) -> tuple[Floats32, Floats]:
+def _complete(engine: AllocationEngine, action: Any, shape: tuple[int, ...]) -> tuple[Floats32, Floats]:
     """The env's actions (B, ...) for the servers in `action`, and the server DPE that each user adds."""
     server, n_servers = checks.shaped("action", np.asarray(action), shape), engine.scenario.n_servers
     if server.dtype.kind not in "iu":
@@ -178,7 +178,7 @@ def _write_share(
     return True
 
 
-def _by_user(engine: Engine, added: Floats) -> tuple[Floats, Floats, Floats]:
+def _by_user(engine: AllocationEngine, added: Floats) -> tuple[Floats, Floats, Floats]:
     """An array (B, N) for each of _USER_KEYS, after a step."""
     terms = engine.user_terms
     return terms[0], terms[1], terms[0] + added

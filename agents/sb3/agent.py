@@ -12,7 +12,8 @@ from agents.sb3.networks import Layout
 from dpe_gym import Allocation, Instance, Scenario
 from dpe_gym.envs.common import action_encoding
 from dpe_gym.envs.common.action_encoding import Floats32
-from dpe_gym.envs.common.observations import data_scale_bits, observe_static
+from dpe_gym.envs.common.observation import data_scale_bits
+from dpe_gym.envs.static.observation import observe_static
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,8 @@ from agents.sb3.policies import PPOPolicy, SoftPolicy, TwinPolicy
 from agents.sb3.training_env import Normalised, TrainingEnv
 from agents.settings import Settings
 from dpe_gym import Instance, Scenario
-from dpe_gym.envs.common.observations import data_scale_bits, observe_static
+from dpe_gym.envs.common.observation import data_scale_bits
+from dpe_gym.envs.static.observation import observe_static
 
 _BUFFER_ARRAYS = ("observations", "actions", "rewards")
 

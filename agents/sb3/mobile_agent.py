@@ -11,7 +11,8 @@ from agents.sb3.agent import check_trained_size
 from agents.sb3.mobile_networks import MobileLayout
 from agents.table import DECENTRALISED, EXACT_RESOURCES, PER_USER_REWARDS
 from dpe_gym import Allocation, Instance, Scenario
-from dpe_gym.envs.common import action_encoding, observations
+from dpe_gym.envs.common import action_encoding
+from dpe_gym.envs.mobility.observation import observe
 from solvers.optimal.sharing import share_exactly
 
 
@@ -41,7 +42,7 @@ class MobileAgent:
 
     def allocate(self, instance: Instance) -> Allocation:
         self.check_size(instance.n_users, instance.n_servers)
-        observation = observations.observe_slot(instance, self.scenario)
+        observation = observe(instance, self.scenario)
         if self.algo == "ippo":
             observation = observation.reshape(instance.n_users, -1)
         action = self.predict(observation)[0]

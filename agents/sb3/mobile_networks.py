@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dpe_gym.envs.common.observations import PER_SERVER, entries_per_user
+from dpe_gym.envs.mobility.observation import PER_SERVER, entries_per_user
 from dpe_gym.model.allocation import RATIOS
 
 # A user's block of the observation has this many entries for each server, and then as many for itself.
@@ -33,7 +33,7 @@ class MobileLayout(NamedTuple):
     @property
     def block(self) -> int:
         """The length of one user's observation."""
-        return entries_per_user(self.n_servers, mobile=True)
+        return entries_per_user(self.n_servers)
 
     @property
     def actions_per_user(self) -> int:

@@ -8,8 +8,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn, VecE
 
 from agents.sb3.agent import FixedSizeAgent
 from agents.sb3.vec_env import DPEVecEnv, Info
-from dpe_gym.envs.common.observations import OBSERVATION_LIMIT
-from dpe_gym.envs.static.vector_env import Flags
+from dpe_gym.envs.common.base_vector_env import Flags
+from dpe_gym.envs.common.observation import OBSERVATION_LIMIT
 from dpe_gym.support.checks import Floats
 
 

@@ -11,9 +11,9 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from dpe_gym import load_scenario
-from dpe_gym.envs import BATCHED_ENVS
 from dpe_gym.envs.common import action_encoding
-from dpe_gym.envs.static.vector_env import Flags
+from dpe_gym.envs.common.base_vector_env import Flags
+from dpe_gym.envs.table import ENVS
 from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats
@@ -52,7 +52,7 @@ class DPEVecEnv(VecEnv):
         **fields: Any,
     ) -> None:
         scenario = load_scenario(scenario, **fields)
-        batch_class = BATCHED_ENVS[scenario.problem]
+        batch_class = ENVS[scenario.problem].vector_env
         self._batch = batch_class(
             num_envs, scenario, AutoresetMode.SAME_STEP, render_mode, max_episode_steps, threads=threads
         )

@@ -11,7 +11,9 @@ from gymnasium import spaces
 from dpe_bench.methods.actors import Actor
 from dpe_bench.methods.zips import ZippedModel
 from dpe_gym import Allocation, Decision, Instance, Scenario
-from dpe_gym.envs.common import action_encoding, observations
+from dpe_gym.envs.common import action_encoding
+from dpe_gym.envs.mobility import observation as observations
+from dpe_gym.envs.table import ENVS, user_blocks
 from dpe_gym.envs.tasks import observation
 from dpe_gym.model.workload import count_actions
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS
@@ -56,7 +58,7 @@ class ObservingPolicy:
             actor.reset()
 
     def allocate(self, instance: Instance) -> Allocation:
-        action = self._act(observations.observe(instance, self._scenario))
+        action = self._act(ENVS[self._scenario.problem].observe(instance, self._scenario))
         if _names_servers(action, instance.n_users):
             self.picks_servers = True
             return share_exactly(instance, checks.indices("server", action, instance.n_servers))
@@ -68,7 +70,7 @@ class ObservingPolicy:
     def _act(self, observation: Any) -> Any:
         if not self.per_user:
             return self._actors[0](observation)
-        views = observations.user_blocks(observation, self._scenario.n_users, self._scenario.mobile)
+        views = user_blocks(observation, self._scenario)
         block = _action_space(self._scenario, per_user=True).shape
         # Copies, because a view would lead back to the other users' rows.
         actions = [np.asarray(actor(view.copy())) for actor, view in zip(self._actors, views, strict=True)]
@@ -158,7 +160,7 @@ def _names_servers(action: Any, n_users: int) -> bool:
 def _observation_shape(scenario: Scenario, per_user: bool) -> tuple[int, ...]:
     if scenario.problem is TASKS:
         return observation.observation_shape(scenario)
-    entries = observations.entries_per_user(scenario.n_servers, scenario.mobile)
+    entries = ENVS[scenario.problem].observation_space(scenario).shape[0] // scenario.n_users
     return (entries if per_user else entries * scenario.n_users,)
 
 
@@ -189,7 +191,7 @@ def _n_frames(model: ZippedModel, scenario: Scenario, per_user: bool) -> int:
 def _may_observe_mobility(model: ZippedModel, scenario: Scenario, per_user: bool) -> bool:
     """An observation with mobility is as long as five static ones, but all its users see the same loads."""
     n_users = 1 if per_user else scenario.n_users
-    block = observations.entries_per_user(scenario.n_servers, mobile=True)
+    block = observations.entries_per_user(scenario.n_servers)
     if model.observation_space.shape[0] % (n_users * block):
         return False
     if model.last_observations is None:
@@ -261,7 +263,7 @@ def _has_impossible_data(frames: action_encoding.Floats32, n_users: int) -> bool
 
 
 def _has_negative_delay_or_load(frames: action_encoding.Floats32, n_users: int) -> bool:
-    names, blocks = observations.PER_SERVER, observations.user_blocks(frames, n_users, mobile=True)
+    names, blocks = observations.PER_SERVER, observations.user_blocks(frames, n_users)
     links = blocks[..., : -len(observations.OWN)].reshape(-1, len(names))
     return bool(np.any(links[:, [names.index("migration_delay"), names.index("load")]] < 0))
 

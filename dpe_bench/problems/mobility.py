@@ -114,7 +114,7 @@ def _table(episode: Episode, played: Played) -> list[Row]:
 
 
 def _map(episode: Episode, played: Played) -> bytes:
-    from dpe_gym.envs.mobility.animation import animated_map  # loads matplotlib
+    from dpe_gym.envs.mobility.rendering import animated_map  # loads matplotlib
 
     return animated_map(episode, allocations_of(played))
 

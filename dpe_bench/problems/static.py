@@ -37,10 +37,11 @@ def _table(instance: Instance, played: Played) -> list[Row]:
 
 
 def _map(instance: Instance, played: Played) -> bytes:
-    from dpe_gym.envs import rendering  # loads matplotlib
+    from dpe_gym.envs.common import rendering  # loads matplotlib
+    from dpe_gym.envs.static.rendering import draw
 
     figure = rendering.new_figure()
-    rendering.draw(figure, instance, played.record[0].allocation)
+    draw(figure, instance, played.record[0].allocation)
     return rendering.png(figure)
 
 

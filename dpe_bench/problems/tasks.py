@@ -148,7 +148,8 @@ def _table(workload: Workload, played: Played) -> list[Row]:
 
 
 def _schedule(workload: Workload, played: Played) -> bytes:
-    from dpe_gym.envs import rendering, schedule  # they load matplotlib
+    from dpe_gym.envs.common import rendering  # loads matplotlib
+    from dpe_gym.envs.tasks import rendering as schedule
 
     figure = rendering.new_figure()
     schedule.draw_schedule(figure, workload, played.record.actions)

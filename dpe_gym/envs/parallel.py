@@ -1,4 +1,4 @@
-"""Either env with an agent for each user, in PettingZoo's parallel API."""
+"""DPE-v0 or DPEMobility-v0 with an agent for each user, in PettingZoo's parallel API."""
 
 import copy
 import warnings
@@ -10,11 +10,10 @@ import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
-from dpe_gym.envs import SINGLE_ENVS
 from dpe_gym.envs.common import action_encoding
 from dpe_gym.envs.common.action_encoding import Floats32
-from dpe_gym.envs.common.observations import user_blocks
 from dpe_gym.envs.static.env import DPEEnv
+from dpe_gym.envs.table import ENVS, user_blocks
 from dpe_gym.model.allocation import BANDWIDTH, SERVER_CPU
 from dpe_gym.model.formulas import evaluator
 from dpe_gym.model.instance import Instance
@@ -47,7 +46,7 @@ def parallel_env(
         return DPEParallelEnv(scenario, reward)
     loaded = load_scenario(scenario, **fields)
     require_problem(loaded, [STATIC, MOBILITY], "parallel_env")
-    return DPEParallelEnv(SINGLE_ENVS[loaded.problem](loaded, render_mode), reward)
+    return DPEParallelEnv(ENVS[loaded.problem].env(loaded, render_mode), reward)
 
 
 class DPEParallelEnv(ParallelEnv):
@@ -130,7 +129,7 @@ class DPEParallelEnv(ParallelEnv):
     def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         if not self.agents:
             raise gym.error.ResetNeeded("call reset() before step(), and after each episode")
-        action = self._joint(actions)
+        action = self._joint_action(actions)
         played = self.instance if self.reward == "difference" and not self._picks_servers else None
         self._state, dpe, terminated, truncated, info = self.env.step(action)
         terms = self._core.engine.user_terms[:, 0]
@@ -151,8 +150,8 @@ class DPEParallelEnv(ParallelEnv):
     def close(self) -> None:
         self.env.close()
 
-    def _joint(self, actions: ByAgent) -> Any:
-        """The single env's action."""
+    def _joint_action(self, actions: ByAgent) -> Any:
+        """Check the agents' actions, and join them into the single env's action."""
         if not isinstance(actions, Mapping):
             raise ValueError(f"actions is a {type(actions).__name__}; it must be a dict by agent")
         if actions.keys() != self.action_spaces.keys():
@@ -163,11 +162,11 @@ class DPEParallelEnv(ParallelEnv):
         blocks = []
         for agent, space in self.action_spaces.items():
             with files.located(agent):
-                blocks.append(_checked(actions[agent], space))
+                blocks.append(_checked_action(actions[agent], space))
         return np.ravel(blocks)
 
     def _blocks(self, observation: Floats32) -> Floats32:
-        return user_blocks(observation, self.scenario.n_users, self.scenario.mobile)
+        return user_blocks(observation, self.scenario)
 
     def _by_agent(self, values: Any) -> ByAgent:
         return dict(zip(self.possible_agents, values, strict=True))
@@ -182,7 +181,7 @@ class DPEParallelEnv(ParallelEnv):
         )
 
 
-def _checked(action: Any, space: Any) -> Any:
+def _checked_action(action: Any, space: Any) -> Any:
     if isinstance(space, spaces.Discrete):
         index = np.asarray(action)
         if index.size != 1 or index.dtype.kind not in "iuf" or index.item() not in range(space.n):
@@ -199,8 +198,8 @@ def contributions(instance: Instance, action: Floats32) -> Floats:
     n_users, n_servers = instance.gain.shape
     score = evaluator(instance)
     server, ratios = action_encoding.decode_arrays(instance, action)
-    together = score(server, ratios)
-    added = together.local_terms.copy()
+    present = score(server, ratios)
+    added = present.local_terms.copy()
     # Servers do not affect each other, so one user of each can be left out at a time.
     waiting = np.arange(n_users)
     while waiting.size:
@@ -209,5 +208,5 @@ def contributions(instance: Instance, action: Floats32) -> Floats:
         blocks = action.reshape(n_users, -1).copy()
         blocks[absent, n_servers + BANDWIDTH] = blocks[absent, n_servers + SERVER_CPU] = -1
         without = score(*action_encoding.decode_arrays(instance, blocks.ravel()))
-        added[absent] += np.bincount(server, together.server_terms - without.server_terms)[server[absent]]
+        added[absent] += np.bincount(server, present.server_terms - without.server_terms)[server[absent]]
     return added

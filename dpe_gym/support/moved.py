@@ -23,12 +23,15 @@ _MOVED_MODULES = {
     "dpe_gym.loading": ["dpe_gym"],
     "dpe_gym.scenario": ["dpe_gym"],
     "dpe_gym.vector_env": ["dpe_gym"],
-    "dpe_gym.envs.animation": ["dpe_gym.envs.mobility.animation"],
+    "dpe_gym.envs.animation": ["dpe_gym.envs.mobility.rendering"],
     "dpe_gym.envs.batched": ["dpe_gym"],
     "dpe_gym.envs.coding": ["dpe_gym.envs.common.action_encoding"],
     "dpe_gym.envs.mobile_engine": ["dpe_gym.envs.mobility.engine"],
-    "dpe_gym.envs.observations": ["dpe_gym.envs.common.observations"],
-    "dpe_gym.envs.rendering": ["dpe_gym.envs.common.rendering"],
+    "dpe_gym.envs.observations": [f"dpe_gym.envs.{part}.observation" for part in ("mobility", "static")],
+    "dpe_gym.envs.rendering": [
+        f"dpe_gym.envs.{part}.rendering" for part in ("static", "mobility", "tasks", "common")
+    ],
+    "dpe_gym.envs.schedule": ["dpe_gym.envs.tasks.rendering"],
     "dpe_gym.envs.single": ["dpe_gym"],
     "dpe_gym.envs.static_engine": ["dpe_gym.envs.static.engine"],
     "dpe_gym.envs.task_engine": ["dpe_gym.envs.tasks.engine"],
@@ -45,6 +48,7 @@ _MOVED_MODULES = {
 # ends with `__getattr__ = old_names(__name__)`.
 _MOVED_NAMES = {
     "dpe_gym.envs.mobile_engine.MobileEngine": "dpe_gym.envs.mobility.engine.MobilityEngine",
+    "dpe_gym.envs.observations.observe": "dpe_gym.envs.table.observe",
     "dpe_gym.envs.tasks.DPETasksEnv": "dpe_gym.DPETasksEnv",
     "dpe_gym.envs.tasks.DPETasksVectorEnv": "dpe_gym.DPETasksVectorEnv",
     "dpe_gym.model.Evaluation": "dpe_gym.Evaluation",

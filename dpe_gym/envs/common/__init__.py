@@ -1,1 +1,1 @@
-"""What the envs of all three problems share: base classes, the action encoding and the viewer."""
+"""What the envs of several problems share: base classes, the action encoding, scoring and the viewer."""

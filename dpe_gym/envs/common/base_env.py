@@ -1,4 +1,4 @@
-"""What the three single envs share: their arguments, the reset and the viewer."""
+"""The base class of the three single envs: their arguments, the reset and the viewer."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,8 @@ from dpe_gym.scenarios.draws import episode_keys
 from dpe_gym.support import checks
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from dpe_gym.envs.common.rendering import Viewer
 
 _ONLY_ROW = np.zeros(1, np.int64)
@@ -43,10 +45,9 @@ class BaseEnv(gym.Env[Floats32, Any]):
             engine.check_fits(given)
         super().reset(seed=seed)
         engine.begin(_ONLY_ROW, episode_keys(self.np_random, 1))
-        if given is not None:
-            engine.start_from(0, given)
+        engine.apply_reset_options(_ONLY_ROW, [given])
         self._started, self._length = True, engine.lengths.item()
-        self._forget_moves()
+        self._clear_history()
         if self.render_mode == "human":
             self.render()
         return engine.observe()[0], dict.fromkeys(engine.info_keys, 0.0)
@@ -59,10 +60,9 @@ class BaseEnv(gym.Env[Floats32, Any]):
         if self._viewer is None:
             from dpe_gym.envs.common.rendering import Viewer
 
-            self._viewer = Viewer(
-                window=self.render_mode == "human", fps=self.metadata["render_fps"], scenario=self.scenario
-            )
-        return self._show(self._viewer)
+            self._viewer = Viewer(window=self.render_mode == "human", fps=self.metadata["render_fps"])
+        self._draw(self._viewer.figure)
+        return self._viewer.frame()
 
     def close(self) -> None:
         if self._viewer is not None:
@@ -72,9 +72,10 @@ class BaseEnv(gym.Env[Floats32, Any]):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_viewer": None}
 
-    def _forget_moves(self) -> None:
-        """Drop what is kept of the last episode."""
+    def _clear_history(self) -> None:
+        """Drop what is kept of the previous episode, such as its actions."""
         raise NotImplementedError
 
-    def _show(self, viewer: "Viewer") -> Any:
+    def _draw(self, figure: "Figure") -> None:
+        """Draw the picture that `render` gives."""
         raise NotImplementedError

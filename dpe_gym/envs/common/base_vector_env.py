@@ -1,4 +1,4 @@
-"""What the three batched envs share: their arguments, seeds, resets and autoreset."""
+"""The base class of the three vector envs: their arguments, seeds, resets and autoreset."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.threads import MAX_THREADS
 
 if TYPE_CHECKING:
-    from dpe_gym.envs.common.rendering import Viewer
+    from matplotlib.figure import Figure
 
 Flags = NDArray[np.bool_]
 
@@ -65,7 +65,7 @@ class BaseVectorEnv(VectorEnv):
         self._started = False
         # Envs that were given a seed of their own. The others share `np_random`.
         self._own_generators: dict[int, np.random.Generator] = {}
-        # What each env's picture needs to know of its actions.
+        # By env, the past actions that `render` draws.
         self._last_moves: dict[int, Any] = {}
 
     @property
@@ -81,9 +81,7 @@ class BaseVectorEnv(VectorEnv):
         rows, given = self._masked_rows(options.get("reset_mask")), self._given(options.get(engine.option))
         self._seed(seed, rows)
         self._begin(rows)
-        for row in rows.tolist():
-            if given[row] is not None:
-                engine.start_from(row, given[row])
+        engine.apply_reset_options(rows, given)
         self._started = True
         nothing_yet = np.zeros((len(engine.info_keys), self.num_envs))
         return engine.observe(), self._info(nothing_yet, np.isin(np.arange(self.num_envs), rows))
@@ -96,14 +94,18 @@ class BaseVectorEnv(VectorEnv):
             return None
         from dpe_gym.envs.common.rendering import Viewer
 
-        viewer = Viewer(window=False, fps=self.metadata["render_fps"], scenario=self.scenario)
-        return tuple(self._show(viewer, row) for row in range(self.num_envs))
+        viewer, frames = Viewer(window=False, fps=self.metadata["render_fps"]), []
+        for row in range(self.num_envs):
+            self._draw(viewer.figure, row)
+            frames.append(viewer.frame())
+        return tuple(frames)
 
     def _single_spaces(self) -> tuple[gym.Space, gym.Space]:
-        """Of one env's observation and action."""
+        """The observation space and the action space of one env."""
         raise NotImplementedError
 
-    def _show(self, viewer: "Viewer", row: int) -> Any:
+    def _draw(self, figure: "Figure", row: int) -> None:
+        """Draw the picture of one env."""
         raise NotImplementedError
 
     def _check_may_step(self, all_playing: bool | np.bool_) -> None:
@@ -117,7 +119,10 @@ class BaseVectorEnv(VectorEnv):
     def _autoreset(
         self, observations: Floats32, terms: Floats, playing: Flags, finished: Flags
     ) -> tuple[Floats32, dict[str, Any]]:
-        """A step's observations and info, after the resets that are due. It began with `playing` envs."""
+        """Reset the envs that are due, and return the step's observations and info.
+
+        `playing` marks the envs that had an episode running before the step, and `finished` those it ended.
+        """
         info = self._info(terms, playing)
         same_step = self.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP
         ended = finished if same_step else ~playing
@@ -134,7 +139,7 @@ class BaseVectorEnv(VectorEnv):
         return self.engine.refresh(observations, rows), info
 
     def _seed(self, seed: Any, rows: Ints) -> None:
-        """One seed starts one stream for all. In a list, each gives its env the single env's episodes."""
+        """One seed starts a generator for all envs. With a list, each plays as a single env of its seed."""
         if seed is None:
             return
         if not isinstance(seed, list | tuple) and np.ndim(seed) == 0:
@@ -149,14 +154,16 @@ class BaseVectorEnv(VectorEnv):
         }
 
     def _begin(self, rows: Ints) -> None:
+        """Draw new episodes in `rows`."""
         if self._own_generators:
             generators = (self._own_generators.get(row, self.np_random) for row in rows.tolist())
             keys = np.array([episode_keys(generator, 1)[0] for generator in generators], np.uint64)
         else:
             keys = episode_keys(self.np_random, len(rows))
         self.engine.begin(rows, keys)
-        for row in rows.tolist() if self._last_moves else ():
-            self._last_moves.pop(row, None)
+        if self._last_moves:
+            for row in rows.tolist():
+                self._last_moves.pop(row, None)
 
     def _masked_rows(self, mask: Any) -> Ints:
         if mask is None:
@@ -186,6 +193,7 @@ class BaseVectorEnv(VectorEnv):
         return list(values)
 
     def _info(self, terms: Floats, valid: Flags) -> dict[str, Any]:
+        """The info dict in Gymnasium's vector form, where `_name` marks the envs that have `name`."""
         info: dict[str, Any] = {}
         for name, values in zip(self.engine.info_keys, terms, strict=True):
             info[name], info[f"_{name}"] = values, valid.copy()

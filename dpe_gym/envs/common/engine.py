@@ -1,39 +1,42 @@
-"""The state of B episodes that run side by side. The single env is the case B = 1."""
+"""The base of the engines, which hold B episodes that run side by side. A single env has B = 1."""
 
 import abc
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from dpe_gym.envs.common import action_encoding, kernel, observations
 from dpe_gym.envs.common.action_encoding import Floats32
-from dpe_gym.model.episode import Episode
-from dpe_gym.model.formulas import pack
-from dpe_gym.model.instance import Instance
-from dpe_gym.model.network import with_implied_mean_gain
-from dpe_gym.model.record import with_arrays
+from dpe_gym.model.network import Network, specs
 from dpe_gym.readers.loading import ScenarioLike, load_scenario
 from dpe_gym.scenarios.draws import Keys
-from dpe_gym.scenarios.mean_gains import implied_mean_gain
 from dpe_gym.scenarios.parameters import takes_subsets
-from dpe_gym.scenarios.placement import Placement, place
+from dpe_gym.scenarios.presets import PRESETS
 from dpe_gym.scenarios.problems import ProblemKind
 from dpe_gym.scenarios.scenario import Scenario
-from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import bind
-from dpe_gym.support.threads import shares_of, together
+from dpe_gym.support.checks import Ints
 
 MAX_BATCH_LINKS = 100_000_000
+# A scenario's own draws are warned of if this share of a quantity is clipped in the first few episodes.
+_OFTEN, _ROWS_CHECKED = 0.01, 8
+_SCALED_BY = {
+    "gain": "gains must be linear, and are observed from -240 dB to 0 dB",
+    "data_bits": "set the env's min_data_bits and max_data_bits to fit the data sizes",
+    "migration_delay_s": "set the env's state_bits and link_bps to fit the migration delays",
+    "user_position_m": "set the env's radius_m and server_position_m to fit the positions",
+    "user_velocity_mps": "set the env's max_speed_mps to fit the speeds",
+}
 
 
 class BaseEngine(abc.ABC):
-    """What the single and the batched face need of an engine."""
+    """The state of B episodes, a row each, and what the single and the vector env do with it."""
 
     problem: ClassVar[ProblemKind]
-    option: ClassVar[str]  # the reset option that replaces the draw
+    option: ClassVar[str]  # the name of the reset option that gives an instance, episode or workload
     info_keys: ClassVar[tuple[str, ...]]  # the rows of the terms that `step` returns
-    threads = 1  # that share a step; set before the first
+    threads = 1  # how many share a step; set before the first step
+    _checked_draws = _warned_of_saturation = _warned_of_fields = False
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         if scenario.problem is not self.problem:
@@ -69,132 +72,82 @@ class BaseEngine(abc.ABC):
 
     @abc.abstractmethod
     def start_from(self, row: int, given: Any) -> None:
-        """Put the reset option in place of an episode that has just begun."""
+        """Play the given instance, episode or workload in place of the one just begun in `row`."""
 
     @abc.abstractmethod
     def observe(self) -> Floats32:
-        """(B, ...)."""
+        """The present observations, (B, ...)."""
 
     def refresh(self, observed: Floats32, rows: Ints) -> Floats32:
         """`observe`, if only `rows` have changed since `observed`, which may be written to."""
         return self.observe()
 
+    def saturated_shares(self, given: Any) -> dict[str, float]:
+        """For each quantity of a reset option that the observations clip, the share that is clipped."""
+        return {}
 
-class Engine(BaseEngine):
-    """What DPE-v0 and DPEMobility-v0 share. A subclass says where the next state comes from."""
+    def drawn_saturated_shares(self, rows: Ints) -> dict[str, float]:
+        """`saturated_shares` for the episodes that have just been drawn in `rows`."""
+        return {}
 
-    option_type: ClassVar[type[Instance | Episode]]
-    _kernel: ClassVar[Any]
+    def apply_reset_options(self, rows: Ints, given: Sequence[Any]) -> None:
+        """Start those of the new `rows` that have an entry in `given` from it. Each warning comes once."""
+        for row in rows.tolist():
+            if given[row] is not None:
+                self.start_from(row, given[row])
+                if not self._warned_of_fields:
+                    self._warned_of_fields = warn_of_overridden_fields(self.scenario, given[row])
+                if not self._warned_of_saturation:
+                    self._warn_of_saturation(f"the given {self.option}", self.saturated_shares(given[row]))
+        if not self._checked_draws and (drawn := [row for row in rows.tolist() if given[row] is None]):
+            self._checked_draws = True
+            shares = self.drawn_saturated_shares(np.array(drawn[:_ROWS_CHECKED]))
+            often = {name: share for name, share in shares.items() if share >= _OFTEN}
+            self._warn_of_saturation(f"scenario {self.scenario.name!r}", often)
 
-    def __init__(self, scenario: Scenario, count: int) -> None:
-        super().__init__(scenario, count)
-        n_users, n_servers = scenario.n_users, scenario.n_servers
-        self.gain = np.zeros((count, n_users, n_servers))
-        self.data_bits = np.zeros((count, n_users))
-        self.tables = pack(place(scenario, self.keys[:1]).fields, count, n_users, n_servers)
-        # These three have no rows, and so cost a step nothing, until they are needed.
-        self.host = np.empty((0, n_users), np.int64)
-        self.migration_delay_s = np.empty((0, n_users, n_servers))
-        self._by_user = np.empty((0, count * n_users))
-        self._sampled = takes_subsets(scenario)
-        self._given: set[int] = set()
-        # An instance with a row's fixed fields, once it has been given or asked for.
-        self._templates: dict[int, Instance] = {}
-        self._observation_shape = count, *observations.observation_space(scenario).shape
-        self._terms_shape = len(self.info_keys), count
+    def _warn_of_saturation(self, source: str, shares: Mapping[str, float]) -> None:
+        if shares and not self._warned_of_saturation:
+            self._warned_of_saturation = True
+            warnings.warn(saturation_message(source, shares), stacklevel=4)
 
-    def begin(self, rows: Ints, keys: Keys) -> None:
-        self.keys[rows], self.steps[rows] = keys, 0
-        placement = place(self.scenario, keys)
-        if self._given or self._sampled:
-            self._set_tables(rows, placement.fields)
-            self._given.difference_update(rows.tolist())
-            self.lengths[rows] = self.scenario.episode_length
-        for row in rows.tolist() if self._templates else ():
-            self._templates.pop(row, None)
-        self._draw(rows, keys, placement)
 
-    def check_fits(self, given: Any) -> None:
-        name, wanted = f"options[{self.option!r}]", self.option_type.__name__
-        if not isinstance(given, self.option_type):
-            raise ValueError(f"{name} is a {type(given).__name__}; it must be an {wanted}")
-        if given.gain.shape[-2:] != self.gain.shape[1:]:
-            raise ValueError(
-                f"{name} has {given.n_users} users and {given.n_servers} servers; "
-                f"this env has n_users={self.scenario.n_users} and n_servers={self.scenario.n_servers}"
-            )
+def saturation_message(source: str, shares: Mapping[str, float]) -> str:
+    """Say which quantities of `source` are clipped in the observations, and what sets their scales."""
+    clipped = ", ".join(f"{100 * share:.3g}% of {name}" for name, share in shares.items())
+    remedies = "".join(f"; {_SCALED_BY[name]}" for name in shares if name in _SCALED_BY)
+    return f"the observations of {source} saturate: {clipped} is clipped at their bounds{remedies}"
 
-    def start_from(self, row: int, given: Any) -> None:
-        self._given.add(row)
-        self._set_tables(np.array([row]), vars(given))
-        self._templates[row] = self._take(row, given)
 
-    def keep_user_terms(self) -> None:
-        """From now on, `user_terms` holds those of the latest step."""
-        self._by_user, self._bound_kernel = np.zeros((2, self.data_bits.size)), None
+def warn_of_overridden_fields(scenario: Scenario, given: Network) -> bool:
+    """Warn if a given instance, episode or workload replaces values that the user set. True if it does.
 
-    @property
-    def user_terms(self) -> Floats:
-        """Each user's local and server term, (2, B, N)."""
-        return self._by_user.reshape(2, *self.data_bits.shape).copy()
-
-    def step(self, actions: Floats32) -> tuple[Floats32, Floats]:
-        """New observations (B, ...), and a row of B numbers for each of `info_keys`."""
-        observed, terms = np.empty(self._observation_shape, np.float32), np.empty(self._terms_shape)
-        if self._bound_kernel is None:
-            self._bound_kernel = self._bind(actions, terms, observed)
-        if not self._bound_kernel(actions, terms, observed):
-            raise action_encoding.not_finite(actions[0] if len(actions) == 1 else actions)
-        return observed, terms
-
-    def snapshot(self, row: int) -> dict[str, Any]:
-        """The instance fields that change with each step."""
-        return {"gain": self.gain[row].copy(), "data_bits": self.data_bits[row].copy()}
-
-    def instance(self, row: int) -> Instance:
-        if row not in self._templates:
-            fields = place(self.scenario, self.keys[row : row + 1]).network(0)
-            template = Instance(**fields, gain=self.gain[row], data_bits=self.data_bits[row])
-            self._templates[row] = with_implied_mean_gain(template, implied_mean_gain(self.scenario))
-        return with_arrays(self._templates[row], self.snapshot(row))
-
-    def _bind(self, *arguments: Any) -> Callable[..., bool]:
-        state, next_states, size = self._state(), self._next_states(), self.gain.shape[1:]
-        shares = [kernel.new_share(*rows, *size) for rows in shares_of(len(self.keys), self.threads)]
-        calls = [bind(self._kernel, arguments, (self.tables, state, share, next_states)) for share in shares]
-        return together(calls)
-
-    def _state(self) -> kernel.State:
-        return kernel.State(
-            gain=self.gain,
-            data_bits=self.data_bits,
-            host=self.host,
-            delay=self.migration_delay_s,
-            steps=self.steps,
-            by_user=self._by_user,
-            alike=not (self._given or self._sampled),
+    A value counts as set by the user if it is neither the default nor that of the scenario's preset.
+    """
+    preset = PRESETS.get(scenario.name, PRESETS[scenario.problem.preset])
+    overridden = []
+    for name in (*specs(Network), "state_bits", "slot_s"):
+        own, default = getattr(scenario, name), getattr(Scenario, name)
+        if not hasattr(given, name) or _same(own, default) or _same(own, preset.get(name, default)):
+            continue
+        values = getattr(given, name)
+        # Where an episode takes some of the scenario's sites, it has some of their values.
+        if not _same(own, values) and not (takes_subsets(scenario) and np.isin(values, own).all()):
+            overridden.append(name)
+    if overridden:
+        kind = type(given).__name__
+        warnings.warn(
+            f"the given {kind} overrides the env's {', '.join(overridden)} with its own values, which are "
+            f"the defaults unless it states others; to play with yours, set them in the {kind}",
+            stacklevel=4,
         )
+    return bool(overridden)
 
-    def _set_tables(self, rows: Ints, fields: dict[str, Any]) -> None:
-        new, tables = pack(fields, len(rows), *self.gain.shape[1:]), self.tables
-        tables.users[:, rows], tables.servers[:, rows] = new.users, new.servers
-        tables.preference[rows], tables.max_offload[rows] = new.preference, new.max_offload
-        self._bound_kernel = None
 
-    def _add_hosts(self) -> None:
-        self.host, self.migration_delay_s = np.full(self.data_bits.shape, -1), np.zeros(self.gain.shape)
-
-    @abc.abstractmethod
-    def _draw(self, rows: Ints, keys: Keys, placement: Placement) -> None:
-        """Set the first state of new episodes."""
-
-    @abc.abstractmethod
-    def _take(self, row: int, given: Any) -> Instance:
-        """Set the first state from the reset option, and return it."""
-
-    @abc.abstractmethod
-    def _next_states(self) -> kernel.Draws | kernel.Moves:
-        """The kernel's last argument."""
+def _same(one: Any, other: Any) -> bool:
+    """Whether two settings are equal, where a single number stands for that value at every site."""
+    if isinstance(one, float) and not isinstance(other, np.ndarray | list):
+        return one == other
+    return bool(np.all(one == other)) if np.ndim(one) * np.ndim(other) == 0 else np.array_equal(one, other)
 
 
 def env_arguments(

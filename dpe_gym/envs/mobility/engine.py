@@ -1,13 +1,14 @@
-"""Where the states of DPEMobility-v0 come from."""
+"""The engine of DPEMobility-v0."""
 
 import functools
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
-from dpe_gym.envs.common import kernel, observations
 from dpe_gym.envs.common.action_encoding import Floats32
-from dpe_gym.envs.common.engine import Engine
+from dpe_gym.envs.common.allocation_engine import AllocationEngine
+from dpe_gym.envs.mobility import kernel, observation
 from dpe_gym.model import migration
 from dpe_gym.model.episode import PER_SLOT, Episode, Playback
 from dpe_gym.model.instance import Instance
@@ -23,12 +24,12 @@ from dpe_gym.worlds.path_loss import path_gain
 MAX_TIMELINE_NUMBERS = 300_000_000
 
 
-class MobilityEngine(Engine):
+class MobilityEngine(AllocationEngine):
     """Plays timelines that are drawn at the reset. Its public arrays hold the current slot only."""
 
     problem = MOBILITY
     option, option_type, info_keys = "episode", Episode, ("local_dpe", "server_dpe", "migrations")
-    _kernel = staticmethod(kernel.mobile_step)
+    _kernel = staticmethod(kernel.step)
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         super().__init__(scenario, count)
@@ -39,8 +40,7 @@ class MobilityEngine(Engine):
         self.velocity = np.empty(self.position.shape)
         self.servers = np.empty((count, scenario.n_servers, 2))
         self._slot_s = np.empty(count)
-        self._links = observations.slot_scratch(scenario.n_users, scenario.n_servers)
-        # Under plain path loss the positions tell the mean gain, and it has no rows. NaN stands for unknown.
+        # This has no rows under plain path loss, where the positions give the mean gain. NaN is unknown.
         self.mean_gain = np.empty((0 if scenario.channel is None else count, *self.gain.shape[1:]))
         self._timeline = self._new_timeline(slots_drawn(scenario))
 
@@ -48,12 +48,24 @@ class MobilityEngine(Engine):
         """Version 1.1 kept no mean gain."""
         super().__setstate__({"mean_gain": np.empty((0, *state["gain"].shape[1:]))} | state)
 
+    def observation_space(self) -> "spaces.Box[Any]":
+        return observation.observation_space(self.scenario)
+
     def observe(self) -> Floats32:
         observed = np.empty(self._observation_shape, np.float32)
-        observations.write_slot_observations(
-            self._slots(), 0, len(observed), self._scales_of_scenario, self._links, observed
+        observation.write_slot_observations(
+            self._slots(), 0, len(observed), self._scales_of_scenario, self._new_levels(1), observed
         )
         return observed
+
+    def saturated_shares(self, given: Episode) -> dict[str, float]:
+        return observation.saturated_shares(given, self.scenario)
+
+    def drawn_saturated_shares(self, rows: Ints) -> dict[str, float]:
+        drawn = Timeline(
+            *(array[rows, : self.scenario.episode_length] for array in self._timeline if len(array))
+        )
+        return observation.saturated_slot_shares(drawn, self.transfer_s[rows], self.scenario)
 
     def snapshot(self, row: int) -> dict[str, Any]:
         arrays = {"host": self.host[row], "migration_delay_s": self.migration_delay_s[row]}
@@ -68,8 +80,8 @@ class MobilityEngine(Engine):
         return super().snapshot(row) | {name: array.copy() for name, array in arrays.items()}
 
     @functools.cached_property
-    def _scales_of_scenario(self) -> observations.Scales:
-        return observations.scales_of(self.scenario)
+    def _scales_of_scenario(self) -> observation.Scales:
+        return observation.scales_of(self.scenario)
 
     def _mean_gain_of(self, row: int) -> Floats:
         if len(self.mean_gain) and not np.isnan(self.mean_gain[row, 0, 0]):
@@ -81,9 +93,9 @@ class MobilityEngine(Engine):
         state_bits = np.broadcast_to(placement.state_bits, first_server.shape)
         link_bps = np.broadcast_to(placement.fields["link_bps"], (len(rows), self.scenario.n_servers))
         self.servers[rows], self._slot_s[rows] = placement.fields["server_position_m"], self.scenario.slot_s
-        self._show_first_slot(rows, first_server, migration.transfer_s(state_bits, link_bps))
+        self._set_first_slot(rows, first_server, migration.transfer_s(state_bits, link_bps))
 
-    def _take(self, row: int, given: Episode) -> Instance:
+    def _load_given(self, row: int, given: Episode) -> Instance:
         per_slot = {name: getattr(given, name) for name in PER_SLOT}
         per_slot["mean_gain"] = beyond_path_loss(given, self.scenario)
         if per_slot["mean_gain"] is not None and not len(self.mean_gain):
@@ -96,10 +108,10 @@ class MobilityEngine(Engine):
                 array[row] = 0.0 if name == "user_velocity_mps" else np.nan
         self.servers[row] = np.nan if given.server_position_m is None else given.server_position_m
         self.lengths[row], self._slot_s[row] = given.n_slots, given.slot_s
-        self._show_first_slot(row, given.first_server, migration.transfer_s(given.state_bits, given.link_bps))
+        self._set_first_slot(row, given.first_server, migration.transfer_s(given.state_bits, given.link_bps))
         return Playback(given).instance
 
-    def _show_first_slot(self, rows: Ints | int, host: Ints, transfer_s: Floats) -> None:
+    def _set_first_slot(self, rows: Ints | int, host: Ints, transfer_s: Floats) -> None:
         self.host[rows], self.transfer_s[rows] = host, transfer_s
         self.migration_delay_s[rows] = migration.first_delay_s(transfer_s, host)
         current = self.gain, self.data_bits, self.position, self.velocity, self.mean_gain
@@ -108,7 +120,7 @@ class MobilityEngine(Engine):
                 array[rows] = slots[rows, 0]
 
     def _make_room(self, n_slots: int) -> None:
-        """For a given episode, which may be longer than the drawn ones, or the first with a mean gain."""
+        """Enlarge the timeline for a given episode that is longer, or is the first with a mean gain."""
         old, held = self._timeline, self._timeline.gain.shape[1]
         if n_slots > held or len(old.mean_gain) < len(self.mean_gain):
             self._timeline = self._new_timeline(max(n_slots, held))
@@ -128,8 +140,8 @@ class MobilityEngine(Engine):
             )
         return empty_timeline(count, n_slots, n_users, n_servers, with_mean_gain)
 
-    def _slots(self) -> observations.Slots:
-        return observations.Slots(
+    def _slots(self) -> observation.Slots:
+        return observation.Slots(
             gain=self.gain,
             mean_gain=self.mean_gain,
             data_bits=self.data_bits,
@@ -141,5 +153,8 @@ class MobilityEngine(Engine):
             servers=self.servers,
         )
 
-    def _next_states(self) -> kernel.Moves:
-        return kernel.Moves(self._timeline, self._slots(), self._slot_s, self._scales_of_scenario)
+    def _kernel_inputs(self) -> kernel.SlotInputs:
+        return kernel.SlotInputs(self._timeline, self._slots(), self._slot_s, self._scales_of_scenario)
+
+    def _new_levels(self, count: int) -> Floats32:
+        return observation.slot_scratch(self.scenario.n_users, self.scenario.n_servers)

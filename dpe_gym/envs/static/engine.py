@@ -1,12 +1,14 @@
-"""Where the states of DPE-v0 come from."""
+"""The engine of DPE-v0."""
 
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
-from dpe_gym.envs.common import kernel, observations
 from dpe_gym.envs.common.action_encoding import Floats32
-from dpe_gym.envs.common.engine import Engine
+from dpe_gym.envs.common.allocation_engine import AllocationEngine
+from dpe_gym.envs.common.observation import clipped_shares, data_scale_bits
+from dpe_gym.envs.static import kernel, observation
 from dpe_gym.model.instance import Instance
 from dpe_gym.scenarios.draws import Keys
 from dpe_gym.scenarios.mean_gains import mean_gain_of, mean_gains_at_rest
@@ -16,7 +18,7 @@ from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Ints
 
 
-class StaticEngine(Engine):
+class StaticEngine(AllocationEngine):
     """Sites stay where they are, and each step draws new fading and data sizes."""
 
     problem = STATIC
@@ -25,14 +27,23 @@ class StaticEngine(Engine):
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         super().__init__(scenario, count)
-        self._scale_bits = observations.data_scale_bits(scenario)
+        self._scale_bits = data_scale_bits(scenario)
         self._mean_gain = np.empty(self.gain.shape)
         self._data_range = np.empty((*self.data_bits.shape, 2))
 
+    def observation_space(self) -> "spaces.Box[Any]":
+        return observation.observation_space(self.scenario)
+
     def observe(self) -> Floats32:
-        observed, levels = np.empty(self._observation_shape, np.float32), np.empty(self.gain.size, np.float32)
-        observations.write_observations(self.gain, self.data_bits, self._scale_bits, levels, observed)
+        observed, levels = np.empty(self._observation_shape, np.float32), self._new_levels(len(self.keys))
+        observation.write_observations(self.gain, self.data_bits, self._scale_bits, levels, observed)
         return observed
+
+    def saturated_shares(self, given: Instance) -> dict[str, float]:
+        return observation.saturated_shares(given, self.scenario)
+
+    def drawn_saturated_shares(self, rows: Ints) -> dict[str, float]:
+        return clipped_shares(self.gain[rows], self.data_bits[rows], self.scenario)
 
     def snapshot(self, row: int) -> dict[str, Any]:
         """A given instance keeps its own mean gain, or its lack of one."""
@@ -46,7 +57,7 @@ class StaticEngine(Engine):
         if len(self.host):
             self.host[rows], self.migration_delay_s[rows] = -1, 0.0
 
-    def _take(self, row: int, given: Instance) -> Instance:
+    def _load_given(self, row: int, given: Instance) -> Instance:
         self.gain[row], self.data_bits[row] = given.gain, given.data_bits
         self._mean_gain[row] = (
             mean_gain_of(given, self.scenario) if self.scenario.gain is None else given.gain
@@ -58,11 +69,14 @@ class StaticEngine(Engine):
             self.migration_delay_s[row] = given.migration_delay_s
         return given
 
-    def _next_states(self) -> kernel.Draws:
-        return kernel.Draws(
+    def _kernel_inputs(self) -> kernel.DrawInputs:
+        return kernel.DrawInputs(
             keys=self.keys,
             mean_gain=self._mean_gain,
             data_range=self._data_range,
             fading=self.scenario.fading,
             scale_bits=self._scale_bits,
         )
+
+    def _new_levels(self, count: int) -> Floats32:
+        return np.empty(count * self.gain[0].size, np.float32)

@@ -1,4 +1,4 @@
-"""DPE-v0 and DPEMobility-v0, natively batched."""
+"""DPE-v0 as a vector env."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,18 +8,17 @@ import numpy as np
 
 from dpe_gym.envs.common import action_encoding
 from dpe_gym.envs.common.action_encoding import Floats32
+from dpe_gym.envs.common.allocation_engine import AllocationEngine
 from dpe_gym.envs.common.base_vector_env import BaseVectorEnv, Flags
-from dpe_gym.envs.common.engine import Engine
-from dpe_gym.envs.common.observations import observation_space
-from dpe_gym.envs.mobility.engine import MobilityEngine
+from dpe_gym.envs.common.engine import BaseEngine
 from dpe_gym.envs.static.engine import StaticEngine
 from dpe_gym.model.allocation import Allocation
+from dpe_gym.model.formulas import LOCAL_TERM, SERVER_TERM
 from dpe_gym.model.instance import Instance
-from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.support.checks import Floats
 
 if TYPE_CHECKING:
-    from dpe_gym.envs.common.rendering import Viewer
+    from matplotlib.figure import Figure
 
 
 class DPEVectorEnv(BaseVectorEnv):
@@ -35,8 +34,8 @@ class DPEVectorEnv(BaseVectorEnv):
     or a list). In a list, None leaves that env to its own draws.
     """
 
-    engine: Engine
-    _engine_class: type[Engine] = StaticEngine
+    engine: AllocationEngine
+    _engine_class: type[BaseEngine] = StaticEngine
 
     @property
     def instances(self) -> tuple[Instance, ...]:
@@ -44,7 +43,7 @@ class DPEVectorEnv(BaseVectorEnv):
         return tuple(self.instance_at(row) for row in range(self.num_envs))
 
     def instance_at(self, row: int) -> Instance:
-        """One of `instances`."""
+        """The instance of one env, without building those of the others."""
         if not self._started:
             raise gym.error.ResetNeeded("call reset() first: there are no instances yet")
         return self.engine.instance(range(self.num_envs)[row])
@@ -56,11 +55,8 @@ class DPEVectorEnv(BaseVectorEnv):
 
     def decode(self, actions: Floats32) -> tuple[Allocation, ...]:
         """The allocations that `actions` stand for on the current instances."""
-        return tuple(
-            map(
-                action_encoding.decode, self.instances, action_encoding.as_action(actions, self._action_shape)
-            )
-        )
+        checked = action_encoding.as_action(actions, self._action_shape)
+        return tuple(map(action_encoding.decode, self.instances, checked))
 
     def step(self, actions: Floats32) -> tuple[Floats32, Floats, Flags, Flags, dict[str, Any]]:
         engine, playing = self.engine, self.playing
@@ -78,23 +74,16 @@ class DPEVectorEnv(BaseVectorEnv):
         self._last_moves = moves
         truncated = playing & ~self.playing
         observations, info = self._autoreset(observations, terms, playing, truncated)
-        return observations, terms[0] + terms[1], np.zeros(self.num_envs, np.bool_), truncated, info
+        rewards = terms[LOCAL_TERM] + terms[SERVER_TERM]
+        return observations, rewards, np.zeros(self.num_envs, np.bool_), truncated, info
 
     def _single_spaces(self) -> tuple[gym.Space, gym.Space]:
         scenario = self.scenario
-        return observation_space(scenario), action_encoding.action_space(scenario.n_users, scenario.n_servers)
+        return self.engine.observation_space(), action_encoding.action_space(
+            scenario.n_users, scenario.n_servers
+        )
 
-    def _show(self, viewer: "Viewer", row: int) -> Any:
-        return viewer.show_move(self.instance_at(row), self._last_moves.get(row))
+    def _draw(self, figure: "Figure", row: int) -> None:
+        from dpe_gym.envs.static.rendering import draw_last_step  # loads matplotlib
 
-
-class DPEMobilityVectorEnv(DPEVectorEnv):
-    """`num_envs` copies of `DPEMobilityEnv`. The reset option `episode` takes the place of `instance`."""
-
-    engine: MobilityEngine
-    _engine_class = MobilityEngine
-
-    def __init__(
-        self, num_envs: int = 1, scenario: ScenarioLike = "commute", *args: Any, **kwargs: Any
-    ) -> None:
-        super().__init__(num_envs, scenario, *args, **kwargs)
+        draw_last_step(figure, self.instance_at(row), self._last_moves.get(row))

@@ -17,7 +17,7 @@ from dpe_gym.scenarios.draws import episode_keys
 from dpe_gym.support.checks import Floats, Ints
 
 if TYPE_CHECKING:
-    from dpe_gym.envs.common.rendering import Viewer
+    from matplotlib.figure import Figure
 
 
 class DPETasksEnv(BaseEnv):
@@ -118,12 +118,12 @@ class DPETasksEnv(BaseEnv):
         info = {"delay_s": delay_s, "energy_j": energy_j, "dropped": dropped}
         return observations[0], reward, len(self._played) == self._length, False, info
 
-    def _forget_moves(self) -> None:
+    def _clear_history(self) -> None:
         self._played = []
 
-    def _show(self, viewer: "Viewer") -> Any:
+    def _draw(self, figure: "Figure") -> None:
         _check_started(self._started)
-        return _show_schedule(viewer, self.engine, 0, self._played)
+        _draw_played(figure, self.engine, 0, self._played)
 
 
 class DPETasksVectorEnv(BaseVectorEnv):
@@ -198,9 +198,9 @@ class DPETasksVectorEnv(BaseVectorEnv):
     def _single_spaces(self) -> tuple[gym.Space, gym.Space]:
         return observation_space(self.scenario), gym.spaces.Discrete(self.engine.layout.n_actions)
 
-    def _show(self, viewer: "Viewer", row: int) -> Any:
+    def _draw(self, figure: "Figure", row: int) -> None:
         _check_started(self._started)
-        return _show_schedule(viewer, self.engine, row, self._last_moves.get(row, []))
+        _draw_played(figure, self.engine, row, self._last_moves.get(row, []))
 
 
 def _check_started(started: bool) -> None:
@@ -208,6 +208,8 @@ def _check_started(started: bool) -> None:
         raise gym.error.ResetNeeded("call reset() first: there is no task yet")
 
 
-def _show_schedule(viewer: "Viewer", engine: TaskEngine, row: int, played: list[int]) -> Any:
+def _draw_played(figure: "Figure", engine: TaskEngine, row: int, played: list[int]) -> None:
+    from dpe_gym.envs.tasks.rendering import draw_schedule  # loads matplotlib
+
     workload = engine.workload(row)
-    return viewer.show_schedule(workload, played[: workload.n_tasks])
+    draw_schedule(figure, workload, played[: workload.n_tasks])

@@ -8,12 +8,20 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
+from dpe_gym.envs.common.rendering import new_figure
 from dpe_gym.model.dispatching import WorkloadEvaluation, evaluate_workload
 from dpe_gym.model.workload import Workload
 from dpe_gym.support.checks import Floats
 
 _MAX_LABELS = 20
 _GAP = 0.1  # between two servers, as a share of a server's height
+
+
+def schedule_figure(workload: Workload, actions: ArrayLike) -> Figure:
+    """Each server's units over time, coloured by class, with the devices and the drops."""
+    figure = new_figure()
+    draw_schedule(figure, workload, actions)
+    return figure
 
 
 def draw_schedule(figure: Figure, workload: Workload, actions: ArrayLike) -> None:

@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common import env_checker
 
 from dpe_gym import Allocation, DPEMobilityEnv, Episode, evaluate, evaluate_episode, load_scenario
-from dpe_gym.envs.common.observations import observe
+from dpe_gym.envs.mobility.observation import observe
 from dpe_gym.model.episode import Playback
 from tests.helpers import REFERENCE_EPISODES, wide_episode
 

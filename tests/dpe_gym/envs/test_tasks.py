@@ -12,8 +12,8 @@ from gymnasium.utils.env_checker import check_env
 import dpe_gym
 import solvers
 from dpe_gym import DPETasksEnv, DPETasksVectorEnv, evaluate_workload, load_scenario
-from dpe_gym.envs.common.rendering import schedule_figure
 from dpe_gym.envs.tasks.observation import observe
+from dpe_gym.envs.tasks.rendering import schedule_figure
 
 SMALL = load_scenario("sensors", n_users=4, n_servers=2, server_units=4, episode_length=2)
 # Each episode takes 2 of these 3 unequal servers.

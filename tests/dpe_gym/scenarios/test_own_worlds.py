@@ -13,7 +13,7 @@ import dpe_gym
 import solvers
 from agents import DPEVecEnv
 from dpe_gym import Episode, Scenario, load_scenario
-from dpe_gym.envs.common.observations import observe
+from dpe_gym.envs.table import observe
 from dpe_gym.model.record import portable_digest
 from solvers.mobility.forecast import gains_ahead
 from tests.helpers import DATA, drift, tilted
