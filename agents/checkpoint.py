@@ -27,7 +27,7 @@ class Checkpoint:
     def write(self, folder: Path) -> None:
         text = json.dumps({"format": files.FORMAT, "run": self.run, "history": self.history}).encode()
         tensors = {"json": torch.frombuffer(bytearray(text), dtype=torch.uint8)}
-        tensors |= _under("best", self.best) | _under("state", self.state)
+        tensors |= _with_prefix("best", self.best) | _with_prefix("state", self.state)
         files.write_atomically(folder / CHECKPOINT, safetensors.torch.save(tensors))
 
     @classmethod
@@ -40,34 +40,39 @@ class Checkpoint:
             if "json" not in tensors:
                 raise ValueError("not a checkpoint of dpe train")
             document = files.without_format(json.loads(tensors["json"].numpy().tobytes()))
-        return cls(document["run"], document["history"], _within("best", tensors), _within("state", tensors))
+        return cls(
+            document["run"],
+            document["history"],
+            _select_prefix("best", tensors),
+            _select_prefix("state", tensors),
+        )
 
 
 def learner_state(learner: Learner) -> dict[str, Tensor]:
-    state = _under("memory", learner.memory())
+    state = _with_prefix("memory", learner.memory())
     for name, module in learner.modules.items():
-        state |= _under(f"module/{name}", module.state_dict())
+        state |= _with_prefix(f"module/{name}", module.state_dict())
     for name, optimizer in learner.optimizers.items():
         for index, moments in optimizer.state_dict()["state"].items():
-            state |= _under(f"optimizer/{name}/{index}", moments)
+            state |= _with_prefix(f"optimizer/{name}/{index}", moments)
     return state
 
 
 def restore(learner: Learner, state: dict[str, Tensor]) -> None:
-    learner.restore_memory(_within("memory", state))
+    learner.restore_memory(_select_prefix("memory", state))
     for name, module in learner.modules.items():
-        module.load_state_dict(_within(f"module/{name}", state))
+        module.load_state_dict(_select_prefix(f"module/{name}", state))
     for name, optimizer in learner.optimizers.items():
-        own = _within(f"optimizer/{name}", state)
-        moments = {int(index): _within(index, own) for index in {key.partition("/")[0] for key in own}}
+        own = _select_prefix(f"optimizer/{name}", state)
+        moments = {int(index): _select_prefix(index, own) for index in {key.partition("/")[0] for key in own}}
         optimizer.load_state_dict(optimizer.state_dict() | {"state": moments})
 
 
-def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def _with_prefix(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {f"{prefix}/{name}": value for name, value in tensors.items()}
 
 
-def _within(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def _select_prefix(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     start = f"{prefix}/"
     return {
         name.removeprefix(start): value.clone() for name, value in tensors.items() if name.startswith(start)

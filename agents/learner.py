@@ -1,6 +1,7 @@
 """What each family of agents provides: an Agent that plays, and a Learner that trains it."""
 
 import abc
+import math
 import pkgutil
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -27,7 +28,7 @@ class BaseAgent(Protocol):
 
     @property
     def given(self) -> tuple[str, ...]:
-        """How its task differs from learning the whole action from the team's reward, for tables to say."""
+        """Its advantages over learning the whole action from the team's reward. Reports print them."""
 
     def reset(self) -> None:
         """Call before each episode."""
@@ -76,7 +77,7 @@ class Learner(abc.ABC):
         """Train from step `start` to `end`, with all randomness from `seed`. Returns figures to log."""
 
     def start_from(self, weights: Mapping[str, Tensor]) -> None:
-        """Take the weights of a trained agent. Only agents of any size are asked to."""
+        """Take the weights of a trained agent. Only agents that play any size are fine-tuned."""
         for module in self.modules.values():
             module.load_state_dict(weights)
 
@@ -86,6 +87,34 @@ class Learner(abc.ABC):
 
     def restore_memory(self, memory: dict[str, Tensor]) -> None:  # noqa: B027
         """The inverse of `memory`."""
+
+
+class AdamLearner(Learner):
+    """Trains one network with Adam. The learning rate rises linearly over a warm-up, and then falls to 0."""
+
+    warm_up = 0.01  # as a share of the run
+    max_gradient_norm: float
+
+    def _optimise(self, network: nn.Module, settings: Settings) -> None:
+        """Make the optimiser of `network`. A subclass calls this from `__init__`."""
+        self._settings, self._parameters = settings, list(network.parameters())
+        self._optimizer = torch.optim.Adam(self._parameters, betas=(0.9, 0.99), fused=True)
+        self.modules, self.optimizers = {"network": network}, {"network": self._optimizer}
+
+    def _step(self, progress: float, steps_done: int) -> None:
+        """Apply the gradients, clipped, and clear them. `progress` is the share of the run that is done."""
+        (group,) = self._optimizer.param_groups
+        group["lr"] = self._settings.learning_rate * min(progress / self.warm_up, 1 - progress)
+        if not math.isfinite(
+            nn.utils.clip_grad_norm_(self._parameters, self.max_gradient_norm, foreach=True)
+        ):
+            raise divergence(steps_done)
+        self._optimizer.step()
+        self._optimizer.zero_grad()
+
+
+def divergence(step: int) -> FloatingPointError:
+    return FloatingPointError(f"training diverged at step {step:,}; lower learning_rate")
 
 
 def learner_class(algo: str, scenario: Scenario | None) -> type[Learner]:

@@ -36,7 +36,8 @@ def write_curve(
         suffix = f" on {validation.name}" if len(validations) > 1 else ""
         axes.plot(steps, scores, ".-", color=f"C{index}", label=f"agent{suffix}")
         # The untrained agent's score would squash the rest.
-        lowest = min(lowest, *scores[len(scores) > 1 :])
+        trained_scores = scores[1:] or scores
+        lowest = min(lowest, *trained_scores)
         if validation.baseline_score is not None:
             label = f"{validation.references.baseline_label}{suffix}"
             axes.axhline(validation.baseline_score, color=f"C{index}", linestyle="--", label=label)

@@ -62,7 +62,7 @@ def _read_agent(folder: Path) -> BaseAgent:
 
 
 def trained_scenario(run: dict[str, Any]) -> Scenario | None:
-    """Of a run or an agent's description. None for random networks; a subclass comes back as its base."""
+    """The scenario of a run or an agent, or None for random networks. A subclass comes back as its base."""
     stored = run["scenario"]
     if "scenario_class" in run:
         stored = {
@@ -78,7 +78,7 @@ def trained_scenario(run: dict[str, Any]) -> Scenario | None:
 
 
 def is_same_scenario(run: dict[str, Any], scenario: Scenario) -> bool:
-    """Up to the last bits of floats, in which one that is read from files differs between processors."""
+    """Whether the run was on this scenario, ignoring the last bits of floats, which vary by processor."""
     stored, world = run["scenario"], world_of(scenario)
     if stored.keys() != scenario.to_dict().keys() or run.get("world", {}) != world:
         return False

@@ -1,18 +1,16 @@
 """Training settings: the tuned ones in settings.toml, with the user's on top."""
 
 import dataclasses
-import functools
-import operator
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from agents.problems import PROBLEMS
 from agents.table import AGENTS, Training, algorithms, training_of
 from dpe_gym import Scenario
 from dpe_gym.readers.text.delimited import read_toml
 from dpe_gym.scenarios.presets import PRESETS, preset_of
-from dpe_gym.scenarios.problems import MOBILITY, TASKS
 from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike
 
@@ -20,8 +18,6 @@ ALGORITHMS = algorithms()
 """The names that `train` takes."""
 
 _TAKEN_BY_ALL = ("steps", "checkpoint_steps", "validation_instances", "learning_rate", "width")
-# [algo.mobile] and [algo.tasks] hold for every scenario of that problem.
-_PROBLEM_TABLES = {MOBILITY: "mobile", TASKS: "tasks"}
 
 
 def _setting(default: Any, *, low: float = 1, high: float | None = None) -> Any:
@@ -48,7 +44,7 @@ class Settings:
         n_steps: for PPO, the steps of each env in an update; for DQN, the steps of its n-step returns.
         layers: the residual layers of gnn and gnn_mobile.
         samples: associations that gnn draws for each instance. Each one's baseline is the mean of the others.
-        batch_links: users x servers x instances in a batch, which so takes fewer large instances.
+        batch_links: users x servers x instances in a batch, so a batch holds fewer large instances.
         rollout_links: users x servers x slots that gnn_mobile plays of each scenario in an update.
         waypoint_share: of gnn_mobile's random scenarios, those that are kept to random waypoints.
         unequal_share: of those scenarios, the ones whose servers differ over the whole training range.
@@ -93,11 +89,8 @@ class Settings:
         checks.one_of("policy", self.policy, ("per_user", "mlp"))
         checks.one_of("resources", self.resources, ("exact", "learned"))
         for field in dataclasses.fields(self):
-            value, low, high = (
-                getattr(self, field.name),
-                field.metadata.get("low", 1),
-                field.metadata.get("high"),
-            )
+            value = getattr(self, field.name)
+            low, high = field.metadata.get("low", 1), field.metadata.get("high")
             if field.type is int:
                 whole = int(value) if isinstance(value, float) and value.is_integer() else value
                 limits = (low,) if high is None else (low, high)
@@ -115,7 +108,7 @@ def check_names(settings: dict[str, Any]) -> None:
 
 
 def _names(*trainings: Training) -> list[str]:
-    """In the order of the fields, which is that of agent.json."""
+    """The settings that these trainings take, in the order of the fields, which agent.json keeps."""
     taken = set(_TAKEN_BY_ALL).union(*(training.settings for training in trainings))
     return [field.name for field in dataclasses.fields(Settings) if field.name in taken]
 
@@ -135,8 +128,8 @@ def load_settings(
     """`overrides` override the user's file, which overrides `base`, which overrides the tuned settings."""
     checks.one_of("algo", algo, algorithms())
     names = [] if scenario is None else [preset_of(scenario) or scenario.name, scenario.name]
-    if scenario is not None and scenario.problem in _PROBLEM_TABLES:
-        names.insert(0, _PROBLEM_TABLES[scenario.problem])
+    if scenario is not None and (problem_table := PROBLEMS[scenario.problem].settings_table):
+        names.insert(0, problem_table)
     allowed = _names(training_of(algo, scenario))
     values = _select(read_toml(Path(__file__).with_suffix(".toml")), algo, names) | (base or {})
     if file is not None:
@@ -152,17 +145,21 @@ def load_settings(
 def _select(document: dict[str, Any], algo: str, names: Sequence[str]) -> dict[str, Any]:
     """The top-level keys, then the table [algo], then [algo.name] for each of the scenario's names."""
 
-    def parts(table: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    def values_and_tables(table: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         tables = {key: value for key, value in table.items() if isinstance(value, dict)}
         return {key: value for key, value in table.items() if key not in tables}, tables
 
-    values, by_algo = parts(document)
+    values, by_algo = values_and_tables(document)
     checks.all_of("table", by_algo, algorithms())
-    own, by_scenario = parts(by_algo.get(algo, {}))
+    own, by_scenario = values_and_tables(by_algo.get(algo, {}))
     for table in (values, own, *by_scenario.values()):
         checks.all_of(f"{algo} setting", table, _names(*AGENTS[algo].training.values()))
-    for name in by_scenario.keys() - {*PRESETS, *_PROBLEM_TABLES.values(), *names}:
+    problem_tables = [problem.settings_table for problem in PROBLEMS.values()]
+    for name in by_scenario.keys() - {*PRESETS, *problem_tables, *names}:
         warnings.warn(
             f"[{algo}.{name}] has no effect: it names neither a preset nor this scenario", stacklevel=1
         )
-    return functools.reduce(operator.or_, (by_scenario.get(name, {}) for name in names), values | own)
+    values |= own
+    for name in names:
+        values |= by_scenario.get(name, {})
+    return values

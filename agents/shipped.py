@@ -20,7 +20,7 @@ def shipped_seeds(name: str, preset: str | None) -> dict[int, Path]:
 
 
 def preset_for(name: str, scenario: Scenario, preferred: str | None = None) -> str:
-    """Of the presets that the agent is shipped for: the scenario's own, or the one of its size and problem.
+    """The preset whose shipped weights play this scenario: its own, or the one of its size and problem.
 
     `preferred` decides between several of that size.
     """
@@ -51,7 +51,7 @@ def _shape(scenario: Scenario) -> tuple[int, int, str]:
 
 
 def _none_shipped(name: str, wanted: str, problem: ProblemKind | None = None) -> str:
-    """With `problem`, it names only the presets and agents of that problem."""
+    """The message for weights that are not shipped. With `problem`, it suggests only that problem's."""
     if not _presets(name):
         return f"no {name} agent is shipped; train one with dpe train"
     presets = [preset for preset in _presets(name) if problem in (None, load_scenario(preset).problem)]

@@ -29,14 +29,13 @@ class Row(NamedTuple):
     """One agent.
 
     Attributes:
-        training: for each problem that it learns. Empty for a control: weights that another agent's
+        training: for each problem that it learns. Empty for an ablation: weights that another agent's
             learner made with other settings.
         default_scenario: the preset that it trains on and is loaded for, unless the user names a scenario.
             None stands for random networks.
         any_size: one set of weights serves every size and preset.
         validation: the scenarios that validate a run on random networks.
         wider_validation: more of those, which `revision = 1` leaves out.
-        former_settings: what runs that were stored before a setting existed were trained with.
         benchmarked_on: the problems on which the benchmark runs its shipped weights unasked, if they fit.
     """
 
@@ -45,20 +44,19 @@ class Row(NamedTuple):
     any_size: bool = False
     validation: tuple[str, ...] = ()
     wider_validation: tuple[Mapping[str, Any], ...] = ()
-    former_settings: Mapping[str, Any] = {}
     benchmarked_on: tuple[ProblemKind, ...] = ()
 
 
-_STATIC_SB3, _MOBILE_SB3 = "agents.sb3.learner:SB3Learner", "agents.sb3.mobile_learner:MobileLearner"
+_SB3_LEARNER = "agents.sb3.learner:SB3Learner"
 _SB3 = ("n_envs", "batch_size")
 _CLIPPED = ("n_epochs", "clip_range", "ent_coef")
-_PLANNING = ("gamma", "gae_lambda", "vf_coef")
+_DISCOUNTED = ("gamma", "gae_lambda", "vf_coef")
 _PPO = (*_SB3, *_CLIPPED, "n_steps", "policy", "log_std_init")
 _REPLAY = ("buffer_size", "learning_starts", "gradient_steps")
 _OFF_POLICY = (*_SB3, *_REPLAY, "policy")
 _DQN = (*_SB3, *_REPLAY, "n_steps", "gamma", "exploration_final_eps", "target_update_interval")
 _GNN = ("layers", "batch_links", "ent_coef", "samples", "revision")
-_GNN_MOBILE: tuple[str, ...] = (*_CLIPPED, *_PLANNING, "layers", "batch_links", "rollout_links", "revision")
+_GNN_MOBILE: tuple[str, ...] = (*_CLIPPED, *_DISCOUNTED, "layers", "batch_links", "rollout_links", "revision")
 _GNN_MOBILE += ("waypoint_share", "unequal_share", "gae_slots")
 _MOBILE_WORLDS = (
     {"preset": "streets"},
@@ -76,27 +74,25 @@ DEFAULT_ALGO = "ppo"
 AGENTS: dict[str, Row] = {
     "ppo": Row(
         {
-            STATIC: Training(_STATIC_SB3, _PPO),
-            MOBILITY: Training(_MOBILE_SB3, (*_PPO, *_PLANNING, "resources")),
-            TASKS: Training(
-                "agents.sb3.task_learner:TaskPPOLearner", (*_SB3, *_CLIPPED, *_PLANNING, "n_steps")
-            ),
+            STATIC: Training(_SB3_LEARNER, _PPO),
+            MOBILITY: Training(_SB3_LEARNER, (*_PPO, *_DISCOUNTED, "resources")),
+            TASKS: Training(_SB3_LEARNER, (*_SB3, *_CLIPPED, *_DISCOUNTED, "n_steps")),
         },
         default_scenario="paper",
         benchmarked_on=(STATIC, MOBILITY, TASKS),
     ),
     "sac": Row(
-        {STATIC: Training(_STATIC_SB3, (*_OFF_POLICY, "log_std_init", "ent_coef"))},
+        {STATIC: Training(_SB3_LEARNER, (*_OFF_POLICY, "log_std_init", "ent_coef"))},
         default_scenario="paper",
         benchmarked_on=(STATIC,),
     ),
     "td3": Row(
-        {STATIC: Training(_STATIC_SB3, (*_OFF_POLICY, "action_noise"))},
+        {STATIC: Training(_SB3_LEARNER, (*_OFF_POLICY, "action_noise"))},
         default_scenario="paper",
         benchmarked_on=(STATIC,),
     ),
     "dqn": Row(
-        {TASKS: Training("agents.sb3.task_learner:DQNLearner", _DQN)},
+        {TASKS: Training(_SB3_LEARNER, _DQN)},
         default_scenario="sensors",
         benchmarked_on=(TASKS,),
     ),
@@ -106,7 +102,6 @@ AGENTS: dict[str, Row] = {
         # Not city: it is the test of a size that gnn has never met.
         validation=("paper", "hotspot", "mixed"),
         wider_validation=({"preset": "paper", "name": "far", "radius_m": 15_000},),
-        former_settings={"revision": 1},
         benchmarked_on=(STATIC, MOBILITY),
     ),
     "gnn_mobile": Row(
@@ -114,7 +109,6 @@ AGENTS: dict[str, Row] = {
         any_size=True,
         validation=("commute", "festival"),
         wider_validation=_MOBILE_WORLDS,
-        former_settings={"revision": 1, "waypoint_share": 0.0, "unequal_share": 0.0, "gae_slots": 0.0},
         benchmarked_on=(MOBILITY,),
     ),
     "gnn_tasks": Row(
@@ -124,7 +118,7 @@ AGENTS: dict[str, Row] = {
         benchmarked_on=(TASKS,),
     ),
     "ippo": Row(
-        {MOBILITY: Training(_MOBILE_SB3, (*_SB3, *_CLIPPED, *_PLANNING, "n_steps"))},
+        {MOBILITY: Training(_SB3_LEARNER, (*_SB3, *_CLIPPED, *_DISCOUNTED, "n_steps"))},
         default_scenario="commute",
         benchmarked_on=(MOBILITY,),
     ),
@@ -140,7 +134,7 @@ def algorithms() -> tuple[str, ...]:
 
 
 def training_of(algo: str, scenario: Scenario | None) -> Training:
-    """None stands for random networks, which are of the agent's first problem."""
+    """How the agent learns the scenario's problem. None, for random networks, means its first problem."""
     training = AGENTS[algo].training
     if scenario is None:
         return next(iter(training.values()))

@@ -1,5 +1,6 @@
-"""A training run: its folder, its loop, and going on after a break."""
+"""A training run: its folder, its loop, and resuming it."""
 
+import math
 import shlex
 import shutil
 import time
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
-from agents import logs, saving
+from agents import legacy, logs, saving
 from agents.checkpoint import CHECKPOINT, Checkpoint, learner_state, restore
 from agents.learner import Agent, learner_class
 from agents.settings import Settings, fine_tuning_settings, load_settings
@@ -71,12 +72,12 @@ def train(
     run = _describe_run(algo, trained, seed, settings_file, settings, earlier)
     if start_from is not None or "from" in earlier:
         run["from"] = earlier["from"] if start_from is None else str(start_from)
-    if start is not None and (
-        changed := files.differences(shape, {key: run["settings"][key] for key in shape})
-    ):
-        raise ValueError(
-            f"the network of {start_from} has its shape, which no setting can change ({changed})"
-        )
+    if start is not None:
+        changed = files.differences(shape, {key: run["settings"][key] for key in shape})
+        if changed:
+            raise ValueError(
+                f"fine-tuning cannot change the shape of the network of {start_from} ({changed})"
+            )
     if resume and (changed := _changes(earlier, run, trained)):
         raise ValueError(
             f"{folder} holds a run with other settings ({changed}); it cannot be resumed with these"
@@ -92,7 +93,8 @@ def train(
         if start is not None:
             current.learner.start_from(start.network.state_dict())
         for path in existing if overwrite else ():
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+            remove = shutil.rmtree if path.is_dir() else Path.unlink
+            remove(path)
         current.train(Checkpoint.read(folder) if resume else None, progress)
     return saving.load(folder, trained)
 
@@ -111,13 +113,13 @@ def _stored_run(folder: Path) -> dict[str, Any]:
     run = Checkpoint.read(folder).run
     with files.located(folder / CHECKPOINT):
         checks.one_of("algo", run["algo"], algorithms())
-    return run | {"settings": {**AGENTS[run["algo"]].former_settings, **run["settings"]}}
+    return run | {"settings": legacy.FORMER_SETTINGS.get(run["algo"], {}) | run["settings"]}
 
 
 def _scenario_to_train_on(
     algo: str, source: Scenario | PathLike | None, earlier: dict[str, Any]
 ) -> Scenario | None:
-    """None stands for random networks."""
+    """The given scenario, or the earlier run's, or the agent's default. None stands for random networks."""
     if source is not None:
         return load_scenario(source)
     if "scenario_class" in earlier:
@@ -150,7 +152,7 @@ def _describe_run(
 
 
 def _changes(earlier: dict[str, Any], run: dict[str, Any], scenario: Scenario | None) -> str:
-    """What forbids going on with the earlier run; empty if nothing does."""
+    """The differences from the earlier run that forbid resuming it; empty if there are none."""
     earlier = {"from": None} | earlier
     now = {key: run.get(key) for key in earlier}
     now["settings"] = run["settings"] | {"steps": earlier["settings"]["steps"]}
@@ -180,8 +182,8 @@ class _Run:
         ]
 
     def train(self, earlier: Checkpoint | None, progress: bool) -> None:
-        run, settings, unit = self.checkpoint.run, self.settings, self.learner.steps_per_update
-        history, total = self.checkpoint.history, -(-settings.steps // unit) * unit
+        run, settings, per_update = self.checkpoint.run, self.settings, self.learner.steps_per_update
+        history, total = self.checkpoint.history, math.ceil(settings.steps / per_update) * per_update
         if earlier is None:
             self._validate({"steps": 0, "cpu_seconds": 0.0})
         elif total < earlier.history[-1]["steps"]:
@@ -193,7 +195,7 @@ class _Run:
             history += earlier.history
             self.checkpoint.best = earlier.best
         self._save()
-        stride = max(min(settings.checkpoint_steps, total // 20) // unit, 1) * unit
+        stride = max(min(settings.checkpoint_steps, total // 20) // per_update, 1) * per_update
         title = f"{run['algo']} on {run['scenario']['name'] if run['scenario'] else 'random networks'}"
         done = int(history[-1]["steps"])
         with (
@@ -223,13 +225,14 @@ class _Run:
             self.checkpoint.best = {name: value.clone() for name, value in agent.network.state_dict().items()}
 
     def _best_row(self) -> dict[str, float]:
+        """The best validation. Where an untrained network plays a rule, its row does not compete."""
         rows = self.checkpoint.history
         if self.validations[0].references.start_is_a_rule and not self.learner.fine_tuning and len(rows) > 1:
             rows = rows[1:]
         return max(rows, key=lambda row: row["validation_score"])
 
     def _save(self) -> None:
-        """The checkpoint first: the other files follow from it."""
+        """Write the run's files. The checkpoint goes first, because the others can be made again from it."""
         checkpoint = self.checkpoint
         checkpoint.state = learner_state(self.learner)
         checkpoint.write(self.folder)

@@ -25,6 +25,9 @@ if __name__ == "__main__":
         nn.functional.mse_loss(policy(observations[batch]), actions[batch]).backward()
         optimizer.step()
 
-    unseen = (env.reset(seed=steps + seed)[0] for seed in range(100))
-    rewards = [float(env.step(policy(torch.from_numpy(one)).detach().numpy())[1]) for one in unseen]
+    rewards = []
+    for unseen_seed in range(steps, steps + 100):
+        observation, _ = env.reset(seed=unseen_seed)
+        _, reward, *_ = env.step(policy(torch.from_numpy(observation)).detach().numpy())
+        rewards.append(float(reward))
     print(f"mean DPE {np.mean(rewards):.2f}")

@@ -11,15 +11,17 @@ from torch import nn
 from solvers import ExactResources
 
 GAMMA, N_USERS, N_SERVERS = 0.9, 30, 4
+N_ENTRIES, MIGRATION_DELAY = 5, 3  # how many entries a link has in the observation, and the place of one
 
 
 def logits(observations: np.ndarray) -> torch.Tensor:
     """One network scores every link, from the link's five entries and those of the user's host."""
-    links = torch.from_numpy(observations).view(-1, N_USERS, N_SERVERS + 1, 5)[:, :, :N_SERVERS]
-    is_host = nn.functional.one_hot(links[..., 3].argmin(2), N_SERVERS)  # it has the least migration delay
+    links = torch.from_numpy(observations).view(-1, N_USERS, N_SERVERS + 1, N_ENTRIES)[:, :, :N_SERVERS]
+    # A user's host is the server with the least migration delay.
+    is_host = nn.functional.one_hot(links[..., MIGRATION_DELAY].argmin(2), N_SERVERS)
     host = (links * is_host[..., None]).sum(2, keepdim=True)
     # Moving at random earns next to nothing, so start out staying.
-    return scorer(torch.cat([links, links - host], 3))[..., 0] + 4 * is_host
+    return scorer(torch.cat([links, links - host], 3)).squeeze(3) + 4 * is_host
 
 
 def held_out_server_dpe() -> float:
@@ -34,22 +36,22 @@ if __name__ == "__main__":
     steps = int(sys.argv[1]) if sys.argv[1:] else 100_000
     torch.manual_seed(0)
     envs: Any = ExactResources(gym.make_vec("dpe_gym:DPEMobility-v0", num_envs=8, scenario="commute"))
-    scorer = nn.Sequential(nn.Linear(10, 32), nn.Tanh(), nn.Linear(32, 1))
+    scorer = nn.Sequential(nn.Linear(2 * N_ENTRIES, 32), nn.Tanh(), nn.Linear(32, 1))
     optimizer = torch.optim.Adam(scorer.parameters(), lr=2e-2)
     before = held_out_server_dpe()
     for update in range(steps // (64 * envs.num_envs)):
-        observations, log_chances, rewards = envs.reset(seed=2 + update)[0], [], []
+        observations, log_probabilities, rewards = envs.reset(seed=2 + update)[0], [], []
         for _ in range(64):
             choice = torch.distributions.Categorical(logits=logits(observations))
             servers = choice.sample()
             observations, _, _, _, info = envs.step(servers.numpy())
-            log_chances.append(choice.log_prob(servers))
+            log_probabilities.append(choice.log_prob(servers))
             rewards.append(info["contribution"] - info["local_terms"])  # what each user adds on its server
         returns = torch.tensor(np.array(rewards))
         for slot in reversed(range(63)):
             returns[slot] += GAMMA * returns[slot + 1]
         advantages = returns - returns.mean(2, keepdim=True)
         optimizer.zero_grad()
-        (-torch.stack(log_chances) * advantages).mean().backward()
+        (-torch.stack(log_probabilities) * advantages).mean().backward()
         optimizer.step()
     print(f"mean server DPE {before:.2f} before, and after {held_out_server_dpe():.2f}")

@@ -21,7 +21,7 @@ def held_out_server_dpe() -> float:
     total = 0.0
     for seed in range(1, 51):
         servers = choices(env.reset(seed=seed)[0]).sample()
-        infos = env.step(dict(zip(env.agents, servers.tolist(), strict=True)))[4]
+        *_, infos = env.step(dict(zip(env.agents, servers.tolist(), strict=True)))
         total += infos["user_0"]["server_dpe"]
     return total / 50
 
@@ -35,16 +35,16 @@ if __name__ == "__main__":
     policy = nn.Sequential(nn.Linear(n_inputs, 32), nn.Tanh(), nn.Linear(32, n_servers))
     optimizer = torch.optim.Adam(policy.parameters(), lr=3e-3)
     before = held_out_server_dpe()
-    observations = env.reset(seed=0)[0]
+    observations, _ = env.reset(seed=0)
     for _ in range(steps):
         choice = choices(observations)
         servers = choice.sample()
-        observations, rewards = env.step(dict(zip(env.agents, servers.tolist(), strict=True)))[:2]
+        observations, rewards, *_ = env.step(dict(zip(env.agents, servers.tolist(), strict=True)))
         # The scenario is static: an action changes no later state, so its reward is all that counts.
         earned = torch.tensor(list(rewards.values()))
         optimizer.zero_grad()
         (-choice.log_prob(servers) * (earned - earned.mean())).mean().backward()
         optimizer.step()
         if not env.agents:
-            observations = env.reset()[0]
+            observations, _ = env.reset()
     print(f"mean server DPE {before:.2f} before, and after {held_out_server_dpe():.2f}")

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from agents.gnn.batch import make_batch
 from agents.gnn.network import GridNetwork
-from agents.gnn.problems import problems
 from agents.table import MODEL_GRADIENT
 from dpe_gym import Allocation, Instance
 from dpe_gym.model.allocation import BANDWIDTH, OFFLOAD, RATIOS, SERVER_CPU, USER_CPU, within_capacity
@@ -19,14 +19,11 @@ from solvers.baselines import best_user_cpu
 MAX_LINKS = 2_000_000
 
 
-class GridAgent:
-    """Acts on any network, in one forward pass."""
+class GraphAgent:
+    """What gnn and gnn_mobile have in common."""
 
-    algo = "gnn"
-    given = (MODEL_GRADIENT,)
-
-    def __init__(self, network: GridNetwork) -> None:
-        self.network = network
+    algo: str
+    network: Any
 
     def description(self) -> dict[str, Any]:
         """Inputs are normalised instance by instance, so there are no statistics to keep."""
@@ -35,7 +32,20 @@ class GridAgent:
         return {"network": shape, "normalisation": {}}
 
     def check_size(self, n_users: int, n_servers: int) -> None:
-        check_links(self.algo, n_users, n_servers)
+        if n_users * n_servers > MAX_LINKS:
+            raise ValueError(
+                f"n_users x n_servers is {n_users:,} x {n_servers:,}; {self.algo}'s limit is {MAX_LINKS:,}"
+            )
+
+
+class GridAgent(GraphAgent):
+    """The gnn agent. It acts on any network, in one forward pass over the grid of users and servers."""
+
+    algo = "gnn"
+    given = (MODEL_GRADIENT,)
+
+    def __init__(self, network: GridNetwork) -> None:
+        self.network = network
 
     def reset(self) -> None:
         """It keeps nothing from one decision to the next."""
@@ -61,19 +71,12 @@ class GridAgent:
         tables = pack(vars(instance), 1, instance.n_users, instance.n_servers)
         tables = tables._replace(users=tables.users[:, :, users], preference=tables.preference[:, users])
         state = (instance.gain, instance.data_bits, instance.migration_delay_s)
-        batch = problems(tables, *(array[None, users] for array in state))
+        batch = make_batch(tables, *(array[None, users] for array in state))
         with torch.inference_mode():
             scores, links = self.network(batch)
             choice = scores.argmax(2)
             ratios = torch.stack(self.network.ratios(batch, links, choice[:, None]))
-        return choice[0].numpy(), ratios[:, 0, 0].numpy()
-
-
-def check_links(algo: str, n_users: int, n_servers: int) -> None:
-    if n_users * n_servers > MAX_LINKS:
-        raise ValueError(
-            f"n_users x n_servers is {n_users:,} x {n_servers:,}; {algo}'s limit is {MAX_LINKS:,}"
-        )
+        return choice.flatten().numpy(), ratios.flatten(1).numpy()
 
 
 def hosts(instance: Instance) -> Ints:

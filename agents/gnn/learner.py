@@ -1,6 +1,5 @@
 """Training gnn: policy gradient for the association, the model's own gradient for the ratios."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,26 +8,25 @@ import torch
 from torch import Tensor
 
 from agents.gnn.agent import GridAgent
+from agents.gnn.batch import Batch, dpe_terms
 from agents.gnn.network import GridNetwork
-from agents.gnn.problems import Problems, dpe_terms
 from agents.gnn.sampling import from_scenario, random_networks
-from agents.learner import Learner
+from agents.learner import AdamLearner
 from agents.settings import Settings
 from dpe_gym import Scenario
 
-_WARM_UP = 0.01
 
-
-class GridLearner(Learner):
+class GridLearner(AdamLearner):
     """Trains on random networks, and on `scenario` for every other batch if there is one."""
 
+    max_gradient_norm = 0.1
+
     def __init__(self, algo: str, scenario: Scenario | None, settings: Settings, seed: int) -> None:
-        self._scenario, self._settings = scenario, settings
+        self._scenario = scenario
         torch.manual_seed(seed)
         self._network = GridNetwork(settings.width, settings.layers, settings.revision)
-        self._optimizer = torch.optim.Adam(self._network.parameters(), betas=(0.9, 0.99), fused=True)
+        self._optimise(self._network, settings)
         self.agent = GridAgent(self._network)
-        self.modules, self.optimizers = {"network": self._network}, {"network": self._optimizer}
 
     @staticmethod
     def untrained_agent(description: dict[str, Any], scenario: Scenario | None) -> GridAgent:
@@ -46,33 +44,29 @@ class GridLearner(Learner):
                 batch = random_networks(settings.batch_links, rng, harsh=settings.revision > 1)
             count = min(len(batch.unit), end - done)
             progress = (done + count / 2) / settings.steps
-            self._optimizer.param_groups[0]["lr"] = settings.learning_rate * min(
-                progress / _WARM_UP, 1 - progress
-            )
             loss, server_dpe, entropy = self._loss(batch, settings.ent_coef * (1 - progress))
-            self._optimizer.zero_grad()
             loss.backward()
-            if not math.isfinite(
-                torch.nn.utils.clip_grad_norm_(self._network.parameters(), 0.1, foreach=True)
-            ):
-                raise FloatingPointError(f"training diverged at step {done:,}; lower learning_rate")
-            self._optimizer.step()
+            self._step(progress, done)
             done += count
             on_steps(count)
             logged.append((server_dpe, entropy))
         return dict(zip(("train/server_dpe", "train/entropy"), np.mean(logged, axis=0).tolist(), strict=True))
 
-    def _loss(self, batch: Problems, ent_coef: float) -> tuple[Tensor, float, float]:
-        samples, (count, n_users, _) = self._settings.samples, batch.live.shape
+    def _loss(self, batch: Batch, ent_coef: float) -> tuple[Tensor, float, float]:
+        """The loss and, for the log, the mean server DPE of a user and the entropy."""
+        samples = self._settings.samples
+        count, n_users, _ = batch.live.shape
         scores, links = self._network(batch)
-        log_chance = scores.log_softmax(2)
-        chance = log_chance.exp()
-        server = torch.multinomial(chance.detach().flatten(0, 1), samples, replacement=True)
+        log_probability = scores.log_softmax(2)
+        probability = log_probability.exp()
+        server = torch.multinomial(probability.detach().flatten(0, 1), samples, replacement=True)
         server = server.view(count, n_users, samples)
-        local, remote = dpe_terms(batch, server.mT, self._network.ratios(batch, links, server.mT))
-        advantage = (remote - remote.mean(1, keepdim=True)).detach() * samples / (samples - 1)
-        entropy = -(chance * log_chance).sum(2).mean()
+        local_dpe, server_dpe = dpe_terms(batch, server.mT, self._network.ratios(batch, links, server.mT))
+        # Each sample's baseline is the mean of the others.
+        advantage = (server_dpe - server_dpe.mean(1, keepdim=True)).detach() * samples / (samples - 1)
+        entropy = -(probability * log_probability).sum(2).mean()
         # The local term is far larger, and would otherwise drown the gradient of the server term.
-        local = local / local.detach().clamp(min=1e-20) * 2 * n_users
-        objective = (local + remote + advantage * log_chance.gather(2, server).sum(1)).mean() / n_users
-        return -objective - ent_coef * entropy, remote.mean().item() / n_users, entropy.item()
+        local_dpe = local_dpe / local_dpe.detach().clamp(min=1e-20) * 2 * n_users
+        policy_gradient = advantage * log_probability.gather(2, server).sum(1)
+        objective = (local_dpe + server_dpe + policy_gradient).mean() / n_users
+        return -objective - ent_coef * entropy, server_dpe.mean().item() / n_users, entropy.item()

@@ -1,12 +1,13 @@
 """A trained gnn_mobile policy."""
 
 import copy
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 
-from agents.gnn.agent import check_links
+from agents import legacy
+from agents.gnn.agent import GraphAgent
 from agents.gnn_mobile.features import host_mask, link_features
 from agents.gnn_mobile.memory import Memory
 from agents.gnn_mobile.network import MobileNetwork
@@ -17,10 +18,10 @@ from solvers.optimal.sharing import share_exactly
 
 # In training, a user with a chance of a third to move does so within a few slots. By its likeliest action it
 # never would, so this is taken off the host's logit. By revision; both are from validation episodes.
-_EAGERNESS = {1: 1.5, 2: 0.5}
+_HOST_PENALTY = {1: legacy.MOBILE_HOST_PENALTY, 2: 0.5}
 
 
-class MobileGridAgent:
+class MobileGridAgent(GraphAgent):
     """Chooses servers in one forward pass, on any network. Resources are then shared exactly.
 
     Of `scenario`, it reads the path loss and the length of a slot, which an instance does not hold.
@@ -42,14 +43,6 @@ class MobileGridAgent:
         agent.reset()
         return agent
 
-    def description(self) -> dict[str, Any]:
-        network = self.network
-        shape = {"width": network.width, "layers": len(network.layers), "revision": network.revision}
-        return {"network": shape, "normalisation": {}}
-
-    def check_size(self, n_users: int, n_servers: int) -> None:
-        check_links(self.algo, n_users, n_servers)
-
     def reset(self) -> None:
         """Call before each episode. A slot of another size, or with servers elsewhere, also starts anew."""
         self._memory = Memory(self.scenario) if self.network.revision > 1 else None
@@ -59,6 +52,7 @@ class MobileGridAgent:
         self.check_size(instance.n_users, instance.n_servers)
         if self._latest is not None:
             before, allocation = self._latest
+            # A slot that is shown twice must enter the memory once.
             if _same(before, instance, ("gain", "host")) and before.to_dict() == instance.to_dict():
                 return allocation
             if not _same(before, instance, ("n_users", "n_servers", "server_position_m")):
@@ -66,9 +60,10 @@ class MobileGridAgent:
         features, _ = link_features(Slots.of(instance), self.scenario, self._memory)
         with torch.inference_mode():
             scores, _ = self.network(features)
-        (logits,) = scores - _EAGERNESS[self.network.revision] * host_mask(features)
-        self._latest = instance, share_exactly(instance, logits.argmax(0).numpy())
-        return self._latest[1]
+        (logits,) = scores - _HOST_PENALTY[self.network.revision] * host_mask(features)
+        allocation = share_exactly(instance, logits.argmax(0).numpy())
+        self._latest = instance, allocation
+        return allocation
 
 
 def _same(first: Instance, second: Instance, fields: tuple[str, ...]) -> bool:

@@ -1,4 +1,4 @@
-"""What gnn_mobile is told about each link. It comes from the current slot, and the memory of earlier ones."""
+"""gnn_mobile's input features for each link, from the current slot and the memory of earlier ones."""
 
 import functools
 import math
@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from agents import legacy
 from agents.gnn_mobile.geometry import geometry_of
-from agents.gnn_mobile.link_value import Worth
+from agents.gnn_mobile.link_value import LinkValue
 from agents.gnn_mobile.memory import Memory
 from agents.gnn_mobile.slots import Slots
 from dpe_gym import Scenario
-from dpe_gym.scenarios.mean_gains import mean_gains_ahead
 from dpe_gym.support.checks import Floats
 
-N_FEATURES = {1: 33, 2: 64}  # by revision; the first has no memory
-_IS_HOST, _IS_ACTIVE, _WORTH_HERE = 0, 1, 5  # their places among the columns of `link_features`
+N_FEATURES = {1: legacy.MOBILE_FEATURES, 2: 64}  # by revision
+_IS_HOST, _IS_ACTIVE, _VALUE_NOW = 0, 1, 5  # their places among the columns of `link_features`
 # Users are projected along their headings to this many slots after a move would be complete.
 _SLOTS_AFTER_A_MOVE = (0, 5, 12)
 _LONGEST_MOVE_SLOTS = 15
@@ -39,9 +39,9 @@ def link_features(slots: Slots, scenario: Scenario, memory: Memory | None = None
     links = _Links(slots, scenario, memory)
     # Trained weights depend on the order of the columns.
     columns: Columns = {"is_host": links.is_host, "is_active": links.active - 0.5}
-    columns |= links.compared(links.worths)
+    columns |= links.value_columns(links.link_values)
     if memory is not None:
-        columns |= links.compared(links.remembered_worths(memory))
+        columns |= links.value_columns(links.forecast_values(memory))
     columns |= links.costs_and_loads() | geometry_of(slots, scenario.slot_s)._asdict()
     if memory is not None:
         columns |= links.externalities() | memory.columns()
@@ -71,42 +71,44 @@ class _Links:
         self.load_now = 1.0 + self.working.sum(axis=1, keepdims=True) - self.working
         others = is_host.sum(axis=1, keepdims=True) - is_host
         self.load_later = (self.load_now + 1 + self.active_share * others) / 2
-        now, self.later = Worth(slots.tables, self.load_now), Worth(slots.tables, self.load_later)
+        now, self.later = LinkValue(slots.tables, self.load_now), LinkValue(slots.tables, self.load_later)
 
         self.delay_slots = slots.migration_delay_s / self.slot_s
         mean_gain, ahead = self._mean_gains(scenario, memory)
-        self.unit = _largest(Worth(slots.tables, self.even_load)(mean_gain, self.typical_bits)).mean(
-            axis=(1, 2)
-        )
+        evenly_loaded = LinkValue(slots.tables, self.even_load)(mean_gain, self.typical_bits)
+        self.unit = _max_over_servers(evenly_loaded).mean(axis=(1, 2))
         self.unit[self.unit == 0] = 1.0
-        self.upload = self.later.upload(ahead[0])
+        gain_on_arrival, *_ = ahead
+        self.upload = self.later.upload(gain_on_arrival)
         self.cost = self.later.cost(self.upload, self.typical_bits)
-        self.worths = {
+        self.link_values = {
             "this_slot": self.active * now(slots.gain, np.maximum(bits, 1.0), slots.migration_delay_s),
-            "here": self.later(mean_gain, self.typical_bits),
+            "now": self.later(mean_gain, self.typical_bits),
         }
-        for after, worth in zip(_SLOTS_AFTER_A_MOVE, self.later(ahead, self.typical_bits), strict=True):
-            self.worths[f"{after}_after_a_move"] = worth
+        for after, link_value in zip(_SLOTS_AFTER_A_MOVE, self.later(ahead, self.typical_bits), strict=True):
+            self.link_values[f"{after}_after_a_move"] = link_value
 
-    def compared(self, worths: dict[str, Floats]) -> Columns:
-        """Each worth in the unit, less the host's, and less the user's best."""
-        relative = self._in_the_unit(np.array(list(worths.values())))
+    def value_columns(self, link_values: dict[str, Floats]) -> Columns:
+        """Normalised link values, and their differences from the user's current server and from its best."""
+        relative = self._normalised(np.array(list(link_values.values())))
         plain = 2 * relative - 1
-        less_hosts = 3 * (relative - self._on_host(relative))
-        less_best = 3 * (relative - _largest(relative)) + 1
+        minus_host = 3 * (relative - self._on_host(relative))
+        minus_best = 3 * (relative - _max_over_servers(relative)) + 1
         columns: Columns = {}
-        for index, when in enumerate(worths):
-            columns[f"worth_{when}"] = plain[index]
-            columns[f"worth_{when}_less_hosts"] = less_hosts[index]
-            columns[f"worth_{when}_less_best"] = less_best[index]
+        for index, when in enumerate(link_values):
+            columns[f"value_{when}"] = plain[index]
+            columns[f"value_{when}_minus_host"] = minus_host[index]
+            columns[f"value_{when}_minus_best"] = minus_best[index]
         return columns
 
-    def remembered_worths(self, memory: Memory) -> dict[str, Floats]:
-        expected = self.later(self._gain(memory.expected(self._mean_move_slots + 5)), self.typical_bits)
+    def forecast_values(self, memory: Memory) -> dict[str, Floats]:
+        expected = self.later(
+            self._gain(memory.expected_levels(self._mean_move_slots + 5)), self.typical_bits
+        )
         return {
             "expected": expected,
             "net_of_the_move": expected * np.exp(-self._slots_lost / _PLANNED_SLOTS),
-            "usual": self.later(self._gain(memory.usual()), self.typical_bits),
+            "usual": self.later(self._gain(memory.usual_levels()), self.typical_bits),
         }
 
     def costs_and_loads(self) -> Columns:
@@ -114,10 +116,10 @@ class _Links:
         return {
             "upload_share": 3 * self.upload / self.cost - 1,
             "compute_share": 3 * self.later.compute / self.cost - 1,
-            "worth_kept_while_moving": 3 * self.cost / cost_while_moving - 1,
+            "value_kept_while_moving": 3 * self.cost / cost_while_moving - 1,
             "delay": np.log1p(self.delay_slots) - 1,
             "delay_on_host": np.log1p(self._on_host(self.delay_slots)),
-            "longest_move": np.log1p(_largest(self.delay_slots)) - 2,
+            "longest_move": np.log1p(_max_over_servers(self.delay_slots)) - 2,
             "load_now": 2 * np.log(self.load_now / self.even_load),
             "load_later": 2 * np.log(self.load_later / self.even_load),
             "even_load": np.log(self.even_load / 6),
@@ -126,19 +128,18 @@ class _Links:
         }
 
     def externalities(self) -> Columns:
-        """What a link takes from others, what its server is worth to anyone, and what the move takes."""
-        here = self._in_the_unit(self.worths["here"])
+        """A link's harm to its server's other users, that server's mean link value, and a move's cost."""
+        value_now = self._normalised(self.link_values["now"])
         # One more user harms the others by the part of their cost that grows with the load.
-        harm = self.working * here * (0.8 * self.upload + self.later.shared_compute) / self.cost
+        harm = self.working * value_now * (0.8 * self.upload + self.later.shared_compute) / self.cost
         crowding = (harm.sum(axis=1, keepdims=True) - harm) / self.load_now
-        to_anyone = np.broadcast_to(
-            (self.active * here).sum(axis=1, keepdims=True) / self.n_active, here.shape
-        )
+        mean_value = (self.active * value_now).sum(axis=1, keepdims=True) / self.n_active
+        server_value = np.broadcast_to(mean_value, value_now.shape)
         return {
             "crowding": 3 * crowding - 1,
-            "crowding_less_hosts": 3 * (crowding - self._on_host(crowding)),
-            "worth_to_anyone": 3 * to_anyone - 1,
-            "worth_to_anyone_less_hosts": 3 * (to_anyone - self._on_host(to_anyone)),
+            "crowding_minus_host": 3 * (crowding - self._on_host(crowding)),
+            "server_value": 3 * server_value - 1,
+            "server_value_minus_host": 3 * (server_value - self._on_host(server_value)),
             "slots_lost": np.log1p(self._slots_lost) - 1,
         }
 
@@ -152,23 +153,23 @@ class _Links:
         return self.later.slots_lost(self.cost, self.typical_bits, self.delay_slots, self.slot_s)
 
     def _mean_gains(self, scenario: Scenario, memory: Memory | None) -> tuple[Floats, Floats]:
-        """Now, and stacked for each of _SLOTS_AFTER_A_MOVE."""
+        """The mean gains now, and their forecasts, stacked for each of _SLOTS_AFTER_A_MOVE."""
         if memory is None:
-            arrival = np.minimum(_largest(self.delay_slots), _LONGEST_MOVE_SLOTS)
+            arrival = np.minimum(_max_over_servers(self.delay_slots), _LONGEST_MOVE_SLOTS)
             ahead_s = [(arrival + after) * self.slot_s for after in _SLOTS_AFTER_A_MOVE]
-            now, *later = _gains_by_path_loss(self.slots, scenario, ahead_s)
+            now, *later = legacy.gains_by_path_loss(self.slots, scenario, ahead_s)
             return now, np.array(later)
-        ahead = memory.straight_on(np.add.outer(_SLOTS_AFTER_A_MOVE, self._mean_move_slots))
+        ahead = memory.levels_if_straight(np.add.outer(_SLOTS_AFTER_A_MOVE, self._mean_move_slots))
         return self._gain(memory.level), self._gain(ahead)
 
     def _gain(self, level: Floats) -> Floats:
         return np.exp(np.minimum(level, 60.0)) * (self.slots.gain > 0)
 
-    def _in_the_unit(self, worth: Floats) -> Floats:
-        return np.minimum(worth / self.unit[:, None, None], _LIMIT)
+    def _normalised(self, link_value: Floats) -> Floats:
+        return np.minimum(link_value / self.unit[:, None, None], _LIMIT)
 
     def _on_host(self, values: Floats) -> Floats:
-        """(..., B, N, 1), from (..., B, N, M)."""
+        """The entry of each user's current server, (..., B, N, 1), from (..., B, N, M)."""
         leading = values.shape[:-3]
         return values.reshape(*leading, -1).take(self._host_links, axis=-1)
 
@@ -178,23 +179,11 @@ def host_mask(features: Tensor) -> Tensor:
     return features[..., _IS_HOST]
 
 
-def active_worth(features: Tensor) -> Tensor:
-    """(..., M, N), what each link earns on its mean gain, in the unit; 0 for an idle user."""
-    return (features[..., _WORTH_HERE] + 1) / 2 * (features[..., _IS_ACTIVE] + 0.5)
+def active_link_values(features: Tensor) -> Tensor:
+    """(..., M, N), each link's normalised value at its mean gain; 0 for an idle user."""
+    return (features[..., _VALUE_NOW] + 1) / 2 * (features[..., _IS_ACTIVE] + 0.5)
 
 
-def _largest(per_link: Floats) -> Floats:
-    """For each user, (..., N, 1). NumPy's own `max` is far slower along a short last axis."""
+def _max_over_servers(per_link: Floats) -> Floats:
+    """Each user's largest entry, (..., N, 1). NumPy's own `max` is far slower along a short last axis."""
     return functools.reduce(np.maximum, per_link.T).T[..., None]
-
-
-def _gains_by_path_loss(slots: Slots, scenario: Scenario, ahead_s: list[Floats]) -> list[Floats]:
-    """Now, and after each of the times (B, N, 1), if users go straight on. Without positions, they stay."""
-    users, servers = slots.user_position_m, slots.server_position_m
-    if users is None or servers is None:
-        gains = [slots.gain if slots.mean_gain is None else slots.mean_gain] * (1 + len(ahead_s))
-    else:
-        velocity = np.zeros(users.shape) if slots.user_velocity_mps is None else slots.user_velocity_mps
-        steps_m = [velocity * seconds for seconds in ahead_s]
-        gains = mean_gains_ahead(scenario, slots.mean_gain, users, servers, steps_m)
-    return [gain * (slots.gain > 0) for gain in gains]

@@ -28,9 +28,9 @@ def geometry_of(slots: Slots, slot_s: float) -> Geometry:
     sites -= sites.mean(axis=1, keepdims=True)
     radius_m = np.sqrt(2 * np.mean(np.abs(sites) ** 2, axis=1, keepdims=True)) + 1.0
     users, servers = sites[:, :n_users] / radius_m, sites[:, n_users:].swapaxes(1, 2) / radius_m
-    velocity = (
-        np.zeros_like(users) if slots.user_velocity_mps is None else as_complex(slots.user_velocity_mps)
-    )
+    velocity = np.zeros_like(users)
+    if slots.user_velocity_mps is not None:
+        velocity = as_complex(slots.user_velocity_mps)
     step = np.abs(velocity) * slot_s / radius_m + 1e-3
     outwards = (users * velocity.conj()).real / (np.abs(velocity) + 1e-9)
     to_the_edge = np.sqrt(np.maximum(1.4 - np.abs(users) ** 2, 0.0) + outwards**2) - outwards

@@ -1,4 +1,4 @@
-"""What gnn_mobile remembers of an episode: fading means of how its users and links have behaved.
+"""What gnn_mobile remembers of an episode: exponentially weighted statistics of its users and links.
 
 Nothing here counts slots or knows an episode's length. Places and velocities are complex numbers, (B, N, 1).
 A link's level is the logarithm of its mean gain, (B, N, M).
@@ -19,11 +19,11 @@ _SLOW, _QUICK = 0.95, 0.7  # what is left of a sample's weight after a slot
 # The first guess of a statistic weighs as much as this many samples.
 _GUESS_WEIGHT = 4.0
 # A link counts as at most this far below its user's best, about 52 dB, so that dead links skew no mean.
-_DEPTH = 12.0
+_MOST_BELOW_BEST = 12.0
 
 
 class _FadingMean:
-    """A weighted mean in which older samples count less."""
+    """An exponentially weighted mean. `kept` is the share of a sample's weight that is left after a slot."""
 
     def __init__(self, kept: float, guess: float = 0.0, guess_weight: float = 1e-9) -> None:
         self._kept, self._guess_total, self._guess_weight = kept, guess * guess_weight, guess_weight
@@ -55,13 +55,13 @@ class Memory:
         def statistic(guess: float) -> _FadingMean:
             return _FadingMean(_SLOW, guess, _GUESS_WEIGHT)
 
-        # Of the whole world, by lag: the regression coefficient of the present on its forecast of then.
+        # How well each quantity persists, by lag: the regression of its value on the forecast of `lag` ago.
         self._heading_held = {lag: statistic(0.9**lag) for lag in LAGS}
         self._ranking_held = {lag: statistic(0.95**lag) for lag in LAGS}
         self._shadow_held = {lag: statistic(0.5) for lag in LAGS}
         self._stays_active, self._becomes_active = statistic(0.9), statistic(0.2)
         self._extra_slope, self._shadow_power = statistic(0.0), _FadingMean(_SLOW)
-        # Of each server, user and link.
+        # Statistics of each server, user and link.
         self._offset = statistic(0.0)
         self._activity, self._speed = _FadingMean(_SLOW), _FadingMean(_SLOW)
         self._recent_velocity, self._recent_speed = _FadingMean(_QUICK), _FadingMean(_QUICK)
@@ -73,11 +73,11 @@ class Memory:
         by_distance = self._level_by_distance(self._place)
         self.level = self._level_of(slots, by_distance)
         shadow = self._fit_path_loss(by_distance, active)
-        ranking = _less_server_means(self.level - self.level.mean(axis=2, keepdims=True), active)
+        ranking = _minus_server_means(self.level - self.level.mean(axis=2, keepdims=True), active)
         now = _Seen(active, self._place, self._velocity, ranking, shadow)
         for lag in LAGS:
             if lag <= len(self._past):
-                self._compare(now, self._past[-lag], lag)
+                self._update_persistence(now, self._past[-lag], lag)
         self._past.append(now)
 
         # An idle user may be absent, and then what is seen of it is stale.
@@ -89,12 +89,12 @@ class Memory:
         self._usual_level.add(self.level, weight)
         self._recent_shadow.add(shadow, weight)
 
-    def straight_on(self, slots_ahead: Floats) -> Floats:
+    def levels_if_straight(self, slots_ahead: Floats) -> Floats:
         """The levels after this many slots (..., B, N, 1), if each user keeps its velocity."""
         return self._forecast(self._place + self._velocity * slots_ahead * self._slot_s, 0.0, slots_ahead)
 
-    def expected(self, slots_ahead: Floats) -> Floats:
-        """The same, if users turn and stop as they have so far: a correlated random walk."""
+    def expected_levels(self, slots_ahead: Floats) -> Floats:
+        """The levels after this many slots, if users turn and stop as so far: a correlated random walk."""
         held = self._heading_held[4].value.clip(0.05, 0.98)
         # Over 4 slots a heading then holds as observed: (1 - exp(-4 / this)) * this / 4 is about `held`.
         persistence = 2 * held / (1 - held) * (2 - held)
@@ -105,7 +105,7 @@ class Memory:
             self._place + self._velocity * straight * self._slot_s, spread_m2 / 2, slots_ahead
         )
 
-    def usual(self) -> Floats:
+    def usual_levels(self) -> Floats:
         """The levels that each user has had in the long run."""
         return self._usual_level.value
 
@@ -126,7 +126,7 @@ class Memory:
         }
 
     def _locate(self, slots: Slots) -> None:
-        """Without positions, all sites stand still at one point."""
+        """Take the slot's positions and velocities. Without any, all sites stand still at one point."""
         users, servers, velocity = slots.user_position_m, slots.server_position_m, slots.user_velocity_mps
         still = np.zeros((*slots.data_bits.shape, 1), complex)
         if users is None or servers is None:
@@ -146,15 +146,15 @@ class Memory:
         if slots.mean_gain is None and has_positions:
             return by_distance
         level = np.log((slots.gain if slots.mean_gain is None else slots.mean_gain) + 1e-300)
-        floor = np.minimum(level.max(axis=2, keepdims=True), by_distance) - _DEPTH
+        floor = np.minimum(level.max(axis=2, keepdims=True), by_distance) - _MOST_BELOW_BEST
         # A user without any link takes the floor of its distances.
-        return np.maximum(level, np.where(floor > -600, floor, by_distance - 2 * _DEPTH))
+        return np.maximum(level, np.where(floor > -600, floor, by_distance - 2 * _MOST_BELOW_BEST))
 
     def _fit_path_loss(self, by_distance: Floats, active: Floats) -> Floats:
         """Fit level = (1 + extra slope) * level by distance + the server's offset, and return the rest."""
         departure, count = self.level - by_distance, active.sum(axis=1, keepdims=True)
-        centred = _less_server_means(by_distance, active)
-        self._extra_slope.add(_coefficient(departure, centred, active).clip(-1, 1), count)
+        centred = _minus_server_means(by_distance, active)
+        self._extra_slope.add(_regression_slope(departure, centred, active).clip(-1, 1), count)
         self._middle = by_distance.mean(axis=(1, 2), keepdims=True)
         rest = departure - self._extra_slope.value * (by_distance - self._middle)
         self._common = _mean(rest, active)
@@ -163,14 +163,14 @@ class Memory:
         self._shadow_power.add(_mean(shadow**2, active), count)
         return shadow
 
-    def _compare(self, now: _Seen, then: _Seen, lag: int) -> None:
+    def _update_persistence(self, now: _Seen, then: _Seen, lag: int) -> None:
         both = now.active * then.active
         moving = both * (then.velocity != 0)
-        heading = _coefficient(now.place - then.place, then.velocity * (lag * self._slot_s), moving)
+        heading = _regression_slope(now.place - then.place, then.velocity * (lag * self._slot_s), moving)
         self._heading_held[lag].add(heading.clip(-1, 1.5), moving.sum(axis=1, keepdims=True))
         count = both.sum(axis=1, keepdims=True)
-        self._ranking_held[lag].add(_coefficient(now.ranking, then.ranking, both).clip(-1, 1.5), count)
-        self._shadow_held[lag].add(_coefficient(now.shadow, then.shadow, both).clip(-1, 1.5), count)
+        self._ranking_held[lag].add(_regression_slope(now.ranking, then.ranking, both).clip(-1, 1.5), count)
+        self._shadow_held[lag].add(_regression_slope(now.shadow, then.shadow, both).clip(-1, 1.5), count)
         if lag == 4:
             for share, group in ((self._stays_active, then.active), (self._becomes_active, 1 - then.active)):
                 share.add(_mean(now.active, group), group.sum(axis=1, keepdims=True))
@@ -188,7 +188,7 @@ class Memory:
 
 
 def _mean(values: Floats, weight: Floats) -> Floats:
-    """(B, 1, 1), over the users with `weight` (B, N, 1) and all their links."""
+    """The mean (B, 1, 1) over the users with `weight` (B, N, 1) and all their links."""
     return _server_means(values, weight).mean(axis=2, keepdims=True)
 
 
@@ -196,11 +196,11 @@ def _server_means(values: Floats, weight: Floats) -> Floats:
     return weight.swapaxes(1, 2) @ values / (weight.sum(axis=1, keepdims=True) + 1e-9)
 
 
-def _less_server_means(values: Floats, weight: Floats) -> Floats:
+def _minus_server_means(values: Floats, weight: Floats) -> Floats:
     return values - _server_means(values, weight)
 
 
-def _coefficient(effect: np.ndarray, cause: np.ndarray, weight: Floats) -> Floats:
+def _regression_slope(effect: np.ndarray, cause: np.ndarray, weight: Floats) -> Floats:
     """(B, 1, 1), the least-squares a of effect = a * cause. It is 0 where the cause is next to 0."""
     weighted = weight * cause.conj()
     together, alone = ((weighted * other).real.sum(axis=(1, 2), keepdims=True) for other in (effect, cause))

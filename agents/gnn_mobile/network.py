@@ -15,7 +15,7 @@ _STAY_LOGIT = 2.5
 
 
 class _Layer(nn.Module):
-    """Pools over a user's links and a server's users, weighted by the current chance of each link."""
+    """Pools over a user's links and a server's users, weighted by the current probability of each link."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -27,8 +27,8 @@ class _Layer(nn.Module):
 
     def forward(self, hidden: Tensor, scores: Tensor, hosted: Tensor) -> tuple[Tensor, Tensor]:
         """`hidden` is (B, M, N, width), `scores` (B, M, N), and `hosted` (B, M, 1) counts users."""
-        chance = scores.softmax(1)
-        weighted, count = chance[..., None] * hidden, chance.sum(2, keepdim=True)
+        probability = scores.softmax(1)
+        weighted, count = probability[..., None] * hidden, probability.sum(2, keepdim=True)
         # The change in a server's load lets users see that too many of them are about to move there.
         loads = [4 * ((count + 1) / (hosted + 1)).log(), 2 / (count + 1)]
         server = self.server(torch.cat([weighted.sum(2) / (count + 1), *loads], 2))
@@ -40,7 +40,7 @@ class _Layer(nn.Module):
 class MobileNetwork(nn.Module):
     """Servers come before users in every shape: torch is slow along a short last axis."""
 
-    revision = 1  # of a pickle from version 1.1
+    revision = 1  # a pickle of version 1.1 has no such attribute
 
     def __init__(self, width: int, layers: int, revision: int = 1) -> None:
         super().__init__()
@@ -65,8 +65,8 @@ class MobileNetwork(nn.Module):
         on_host = (host_mask(features)[..., None] * hidden).sum(1)
         return self.critic(torch.cat([on_host, hidden.mean(1)], 2)).squeeze(2) / 5 + 0.3
 
-    def future_worths(self, hidden: Tensor) -> Tensor:
-        """(B, M, N), the discounted mean of each link's `active_worth` from the next slot on.
+    def future_link_values(self, hidden: Tensor) -> Tensor:
+        """(B, M, N), the discounted mean of each link's `active_link_values` from the next slot on.
 
         Only training asks for it. Every link gives an example, so it teaches far faster than rewards do.
         """

@@ -27,7 +27,8 @@ class Slots(NamedTuple):
     @classmethod
     def of(cls, instance: Instance) -> "Slots":
         fields = vars(instance) | {"host": hosts(instance)}
-        arrays = [None if fields[name] is None else fields[name][None].copy() for name in cls._fields[1:]]
+        _tables, *names = cls._fields
+        arrays = [None if fields[name] is None else fields[name][None].copy() for name in names]
         return cls(pack(fields, 1, instance.n_users, instance.n_servers), *arrays)  # type: ignore[arg-type]
 
     @classmethod
@@ -42,5 +43,5 @@ class Slots(NamedTuple):
 
 
 def as_complex(points: Floats) -> np.ndarray:
-    """(B, sites, 1), from (B, sites, 2)."""
+    """Points (B, sites, 2) as complex numbers (B, sites, 1)."""
     return points[..., :1] + 1j * points[..., 1:]

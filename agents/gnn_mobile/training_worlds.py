@@ -1,6 +1,6 @@
 """Movements and a channel that widen the worlds of gnn_mobile's training beyond the built-in ones.
 
-Each episode draws its own habits. Places are complex numbers, from the disc's centre.
+Each episode draws its own parameters. Places are complex numbers, from the disc's centre.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from dpe_gym.worlds import gauss_markov, path_loss, street_grid, waypoints
 _TRIPS = 24
 
 
-def errands(rng: np.random.Generator, scenario: Scenario, n_slots: int) -> Floats:
+def trips_with_pauses(rng: np.random.Generator, scenario: Scenario, n_slots: int) -> Floats:
     """Trips with pauses between them: to anywhere, to somewhere near, or to a few popular places."""
     trips, radius_m = (scenario.n_users, _TRIPS), scenario.radius_m
     popular = 0.7 * radius_m * _in_disc(rng, (int(rng.integers(1, 5)),))
@@ -31,23 +31,20 @@ def errands(rng: np.random.Generator, scenario: Scenario, n_slots: int) -> Float
     speed = rng.uniform(scenario.min_speed_mps, scenario.max_speed_mps, route.shape)
     speed *= rng.lognormal(0, rng.uniform(0, 0.8), (scenario.n_users, 1))
     leg_s = np.abs(np.diff(route, axis=1, prepend=route[:, :1])) / speed + 1e-6
+    # A trip is three points of the route: its stop twice, for the pause between them, and its corner.
     leg_s[:, 1::3] += rng.lognormal(np.log(scenario.slot_s) + rng.uniform(-2, 2.5), 1.2, trips)
     time_s = np.cumsum(leg_s, axis=1)
-    start_s = rng.uniform(time_s[:, :1], time_s[:, 9:10])
+    start_s = rng.uniform(time_s[:, :1], time_s[:, 9:10])  # during the first three trips
     slots_s = start_s + np.arange(n_slots) * scenario.slot_s
-    places = np.column_stack(
-        [
-            np.interp(slots % own_s[-1], own_s, own)
-            for slots, own_s, own in zip(slots_s, time_s, route, strict=True)
-        ]
-    )
+    users = zip(slots_s, time_s, route, strict=True)
+    places = np.column_stack([np.interp(slots % own_s[-1], own_s, own) for slots, own_s, own in users])
     places += rng.choice([0, 30]) * _in_disc(rng, places.shape)  # the error of a position fix
     return scenario.centre_m + np.stack([places.real, places.imag], axis=-1)
 
 
-def coming_and_going(rng: np.random.Generator, scenario: Scenario, n_slots: int) -> Floats:
+def leaving_and_returning(rng: np.random.Generator, scenario: Scenario, n_slots: int) -> Floats:
     """Any of the other movements, whose users leave for spells and return wherever they have got to."""
-    movements = errands, errands, errands, waypoints, street_grid, gauss_markov
+    movements = *[trips_with_pauses] * 3, waypoints, street_grid, gauss_markov
     positions = movements[rng.integers(len(movements))](rng, scenario, n_slots)
     share, stay_slots = rng.uniform(0.3, 0.9), np.exp(rng.uniform(np.log(6), np.log(80)))
     leaving, returning = 1 / stay_slots, share / (1 - share) / stay_slots
@@ -58,7 +55,9 @@ def coming_and_going(rng: np.random.Generator, scenario: Scenario, n_slots: int)
     return positions
 
 
-def drifting(rng: np.random.Generator, scenario: Scenario, users: Floats, servers: Floats) -> Floats:
+def drifting_shadowing(
+    rng: np.random.Generator, scenario: Scenario, users: Floats, servers: Floats
+) -> Floats:
     """Another exponent than the scenario's, an offset for each server, and shadowing that drifts in time."""
     level_db = 10 * np.log10(path_loss(rng, scenario, users, servers))
     level_db = (

@@ -11,6 +11,11 @@ from typing import Any
 # A module that is gone, and the modules that now hold its names. A package's row serves its modules too.
 _MOVED_MODULES = {
     "agents.mobile": ["agents.gnn_mobile"],
+    "agents.sb3.mobile_agent": ["agents.sb3.agent"],
+    "agents.sb3.mobile_networks": ["agents.sb3.mobility_networks"],
+    "agents.sb3.networks": ["agents.sb3.static_networks"],
+    "agents.sb3.task_agent": ["agents.sb3.agent"],
+    "agents.sb3.task_networks": ["agents.sb3.tasks_networks"],
     "agents.tasks": ["agents.gnn_tasks"],
     "dpe_bench.reports.benchmark": ["dpe_bench.benchmarking"],
     "dpe_bench.reports.sweeping": ["dpe_bench.sweeping"],
@@ -47,6 +52,11 @@ _MOVED_MODULES = {
 # A class or function that has another name now, or that left a module which still exists. Such a module
 # ends with `__getattr__ = old_names(__name__)`.
 _MOVED_NAMES = {
+    "agents.sb3.agent.FixedSizeAgent": "agents.sb3.agent.SB3Agent",
+    "agents.sb3.mobile_agent.MobileAgent": "agents.sb3.agent.SB3Agent",
+    "agents.sb3.mobile_networks.MobileLayout": "agents.sb3.mobility_networks.MobilityLayout",
+    "agents.sb3.networks.Layout": "agents.sb3.static_networks.StaticLayout",
+    "agents.sb3.task_agent.TaskAgent": "agents.sb3.agent.SB3Agent",
     "dpe_gym.envs.mobile_engine.MobileEngine": "dpe_gym.envs.mobility.engine.MobilityEngine",
     "dpe_gym.envs.observations.observe": "dpe_gym.envs.table.observe",
     "dpe_gym.envs.tasks.DPETasksEnv": "dpe_gym.DPETasksEnv",

@@ -7,7 +7,7 @@ import torch
 import agents
 import solvers
 from agents.gnn import sampling
-from agents.gnn.problems import Ratios, dpe_terms, problems
+from agents.gnn.batch import Ratios, dpe_terms, make_batch
 from dpe_gym import Instance, evaluate
 from dpe_gym.model.allocation import RATIOS, stacked_ratios
 from dpe_gym.model.formulas import pack
@@ -28,7 +28,7 @@ def test_the_torch_model_is_the_evaluator(seed):
     instance = dataclasses.replace(instance, migration_delay_s=delay_s, gain=instance.gain / 10 ** (seed % 6))
     allocation = random_allocation(instance, rng)
     tables = pack(vars(instance), 1, *instance.gain.shape)
-    batch = problems(tables, instance.gain[None], instance.data_bits[None], delay_s[None])
+    batch = make_batch(tables, instance.gain[None], instance.data_bits[None], delay_s[None])
     ratios = Ratios(*torch.tensor(stacked_ratios(allocation), dtype=torch.float32)[:, None, None])
     terms = dpe_terms(batch, torch.tensor(allocation.server)[None, None], ratios)
     expected = evaluate(instance, allocation)

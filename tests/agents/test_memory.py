@@ -68,7 +68,7 @@ def test_it_measures_how_fast_shadowing_fades():
 
 def test_its_forecast_learns_a_path_loss_that_the_scenario_does_not_state():
     memory, envs = remembered(load_scenario("commute", n_users=100, movement=straight, channel=steeper))
-    forecast = memory.straight_on(np.array(10.0))
+    forecast = memory.levels_if_straight(np.array(10.0))
     for _ in range(10):
         envs.step(np.zeros(envs.action_space.shape))
     np.testing.assert_allclose(forecast, np.log(envs.engine.mean_gain), atol=0.05)

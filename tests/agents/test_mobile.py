@@ -11,9 +11,9 @@ from agents import saving
 from agents.gnn_mobile.features import link_features
 from agents.gnn_mobile.learner import advantages
 from agents.gnn_mobile.memory import Memory
-from agents.gnn_mobile.sampling import random_scenario
+from agents.gnn_mobile.sampling import random_waypoint_scenario
 from agents.gnn_mobile.slots import Slots
-from agents.sb3.mobile_learner import MobileLearner
+from agents.sb3.learner import SB3Learner
 from agents.sb3.training_env import EachUser, TrainingEnv
 from agents.settings import load_settings
 from dpe_gym import Instance, evaluate, load_scenario
@@ -108,7 +108,9 @@ def test_it_reads_path_loss_and_slot_length_from_the_scenario_that_it_is_loaded_
 
 def test_training_never_draws_the_size_of_metro():
     rng = np.random.default_rng(0)
-    sizes = np.array([(one.n_users, one.n_servers) for one in (random_scenario(8, rng) for _ in range(200))])
+    sizes = np.array(
+        [(one.n_users, one.n_servers) for one in (random_waypoint_scenario(8, rng) for _ in range(200))]
+    )
     assert (sizes.max(axis=0) < (200, 16)).all() and len(np.unique(sizes, axis=0)) > 50
 
 
@@ -146,7 +148,7 @@ def test_ippo_acts_on_each_agents_own_observation():
 @pytest.mark.parametrize("resources", ["exact", "learned"])
 def test_a_saved_ppo_acts_as_sb3s_model_does(policy, resources, tmp_path):
     brief = {"policy": policy, "resources": resources, "n_envs": 2, "n_steps": 8, "batch_size": 8}
-    learner = MobileLearner("ppo", SMALL, load_settings("ppo", SMALL, overrides=brief), seed=0)
+    learner = SB3Learner("ppo", SMALL, load_settings("ppo", SMALL, overrides=brief), seed=0)
     learner.advance(0, 16, 0, lambda _: None)
     description = {"algo": "ppo", "scenario": SMALL.to_dict(), **learner.agent.description()}
     saving.save(tmp_path, description, learner.agent.network.state_dict())

@@ -1,13 +1,12 @@
 """The networks of dqn and ppo on DPETasks-v0, and the Stable-Baselines3 policies that hold them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
+from agents.sb3.policies import OffPolicy, OnPolicy
 from dpe_gym.envs.tasks.observation import (
     BACKLOG_ENTRY,
     DEMAND_ENTRY,
@@ -19,19 +18,26 @@ from dpe_gym.envs.tasks.observation import (
     TIME_LEFT_ENTRY,
 )
 
-# Learners get rewards in this part of the observation's unit, where DQN's Huber loss is still quadratic.
+# Learners get rewards times this, in the observation's unit, so that DQN's Huber loss is still quadratic.
 REWARD_SCALE = 0.1
 # The logits of ppo are this many times the advantages, so that it starts near the greedy rule.
 _SHARPNESS = 20.0
+_LOCAL, _REJECT = 0, -1  # the first and the last action; those between them offload
+
+
+class TasksLayout(NamedTuple):
+    n_users: int
+    n_servers: int
+    width: int
 
 
 def _parts(observation: Tensor) -> tuple[Tensor, Tensor]:
-    """The actions' blocks (B, A, 9) and the rest (B, 5)."""
+    """The entries of each action (B, A, PER_ACTION), and the task's own (B, PER_TASK)."""
     return observation[:, :-PER_TASK].unflatten(1, (-1, PER_ACTION)), observation[:, -PER_TASK:]
 
 
 def _mlp(inputs: int, width: int) -> nn.Sequential:
-    """To one number, which starts at 0."""
+    """An MLP with one output, which is 0 before training."""
     last = nn.Linear(width, 1)
     nn.init.zeros_(last.weight)
     nn.init.zeros_(last.bias)
@@ -39,7 +45,7 @@ def _mlp(inputs: int, width: int) -> nn.Sequential:
 
 
 class Advantages(nn.Module):
-    """What each action gains over rejection, (B, A): its reward, less a cost that one small network learns.
+    """What each action gains over rejection, (B, A): its reward, less a learned cost.
 
     It is 0 for an action that is not in time, which drops the task as rejection does. A saved agent is this.
     """
@@ -49,18 +55,18 @@ class Advantages(nn.Module):
         self.cost = _mlp(PER_ACTION + PER_TASK + 1, width)
 
     def forward(self, observation: Tensor) -> Tensor:
-        blocks, rest = _parts(observation)
+        blocks, task_entries = _parts(observation)
         # Most actions are not in time, and need no network.
         task, action = blocks[..., IN_TIME_ENTRY].nonzero(as_tuple=True)
-        own, is_device = blocks[task, action], action[:, None] == 0
-        cost = self.cost(torch.cat([own, rest[task], is_device], dim=1))[:, 0]
+        own, is_local = blocks[task, action], action[:, None] == _LOCAL
+        cost = self.cost(torch.cat([own, task_entries[task], is_local], dim=1)).squeeze(1)
         return blocks.new_zeros(blocks.shape[:2]).index_put((task, action), own[:, REWARD_ENTRY] - cost)
 
 
 def masked(advantages: Tensor, observation: Tensor) -> Tensor:
-    """With the actions that `action_masks()` leaves out far below all others."""
+    """The advantages, with those of the actions that `action_masks()` rules out set far below the rest."""
     is_late = _parts(observation)[0][..., IN_TIME_ENTRY] == 0
-    is_late[:, -1] = False
+    is_late[:, _REJECT] = False
     return advantages.masked_fill(is_late, -1e6)
 
 
@@ -72,14 +78,17 @@ class QueueValue(nn.Module):
         self.n_sizes, self.server, self.devices = n_sizes, _mlp(4, width), _mlp(4, width)
 
     def forward(self, observation: Tensor) -> Tensor:
-        blocks, rest = _parts(observation)
-        servers = blocks[:, 1 : -1 : self.n_sizes, [BACKLOG_ENTRY, DEMAND_ENTRY]]
-        shared = rest[:, None, [DEVICES_ENTRY, TIME_LEFT_ENTRY]]
+        blocks, task_entries = _parts(observation)
+        # A server has an action for each size of unit, and its first one stands for it.
+        servers = blocks[:, _LOCAL + 1 : _REJECT : self.n_sizes, [BACKLOG_ENTRY, DEMAND_ENTRY]]
+        shared = task_entries[:, None, [DEVICES_ENTRY, TIME_LEFT_ENTRY]]
         by_server = self.server(torch.cat([servers, shared.expand_as(servers)], dim=2))
-        return by_server.sum(1) + self.devices(torch.cat([servers.mean(1), shared[:, 0]], dim=1))
+        return by_server.sum(1) + self.devices(torch.cat([servers.mean(1), shared.squeeze(1)], dim=1))
 
 
 class _Dueling(nn.Module):
+    """DQN's action values: the value of the queues, plus each action's advantage."""
+
     def __init__(self, width: int, n_sizes: int) -> None:
         super().__init__()
         self.advantages, self.value = Advantages(width), QueueValue(width, n_sizes)
@@ -88,16 +97,16 @@ class _Dueling(nn.Module):
         return self.value(observation) + REWARD_SCALE * self.advantages(observation)
 
 
-class TaskDQNPolicy(DQNPolicy):
-    def __init__(self, *args: Any, width: int, n_sizes: int, **kwargs: Any) -> None:
-        self.shape = width, n_sizes
-        kwargs.update(net_arch=[1], optimizer_kwargs={"fused": True})
-        super().__init__(*args, **kwargs)
+class _DQNPolicy(OffPolicy, DQNPolicy):
+    q_net: Any
 
     def make_q_net(self) -> QNetwork:
         made: Any = super().make_q_net()
-        made.q_net = _Dueling(*self.shape)
+        made.q_net = _Dueling(self.layout.width, self.n_sizes)
         return made
+
+    def deterministic_actor(self) -> nn.Module:
+        return self.q_net.q_net.advantages
 
 
 class _Logits(nn.Module):
@@ -117,23 +126,18 @@ class _Critic(nn.Module):
         self.queues, self.task = QueueValue(width, n_sizes), _mlp(PER_TASK + 2, width)
 
     def forward(self, observation: Tensor) -> Tensor:
-        blocks, rest = _parts(observation)
+        blocks, task_entries = _parts(observation)
         rewards = blocks[..., REWARD_ENTRY]
-        task = torch.cat([rest, rewards[:, :1], rewards.amax(1, keepdim=True)], dim=1)
+        task = torch.cat([task_entries, rewards[:, _LOCAL, None], rewards.amax(1, keepdim=True)], dim=1)
         return self.queues(observation) + REWARD_SCALE * self.task(task)
 
 
-class TaskPPOPolicy(ActorCriticPolicy):
-    action_net: Any
-    value_net: Any
+class _PPOPolicy(OnPolicy):
+    def build_networks(self) -> None:
+        self.action_net, self.value_net = _Logits(self.layout.width), _Critic(self.layout.width, self.n_sizes)
 
-    def __init__(self, *args: Any, width: int, n_sizes: int, **kwargs: Any) -> None:
-        self.shape = width, n_sizes
-        # With no hidden layers of SB3's, the two heads get the observation.
-        kwargs["net_arch"] = []
-        super().__init__(*args, **kwargs)
+    def deterministic_actor(self) -> nn.Module:
+        return self.action_net.advantages
 
-    def _build(self, lr_schedule: Schedule) -> None:
-        self._build_mlp_extractor()
-        self.action_net, self.value_net = _Logits(self.shape[0]), _Critic(*self.shape)
-        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5, fused=True)
+
+POLICIES = {"dqn": _DQNPolicy, "ppo": _PPOPolicy}

@@ -1,4 +1,4 @@
-"""The DPE model in torch, on dimensionless quantities that suit float32."""
+"""A batch of instances as gnn reads it, and their DPE in torch, in dimensionless float32."""
 
 import math
 from collections.abc import Collection
@@ -13,36 +13,36 @@ from dpe_gym.support.checks import Floats
 
 # Quantities are capped at e**LOG_LIMIT, which keeps float32 finite for any instance.
 LOG_LIMIT = 20.0
-N_FEATURES, N_FEATURES_OF_REVISION_1 = 19, 16
+N_FEATURES = 19
 
 Column = TypeVar("Column")
 
 
 class Link(NamedTuple, Generic[Column]):
-    """The columns of `Problems.links`. Costs are those at the whole of a server's bandwidth and CPU."""
+    """The columns of `Batch.links`. Costs are those at the whole of a server's bandwidth and CPU."""
 
-    value: Column  # the preference
+    value: Column  # the preference, scaled so that value / cost is the server term
     fixed: Column  # the cost of the consensus and migration delays
     snr: Column  # at full power
-    thrift: Column  # the energy cost of sending at full power, over its delay cost
+    radio_energy: Column  # the energy cost of sending at full power, over its delay cost
     radio: Column  # the delay cost of sending at one nat a symbol
     data: Column  # the delay cost of processing
     block: Column  # the delay cost of making the block
-    heat: Column  # the energy cost of a cycle, over its delay cost
+    cpu_energy: Column  # the energy cost of a cycle, over its delay cost
 
 
 class User(NamedTuple, Generic[Column]):
-    """The columns of `Problems.users`, which mean for the user's own CPU what they mean in `Link`."""
+    """The columns of `Batch.users`, which mean for the user's own CPU what they mean in `Link`."""
 
     value: Column
-    heat: Column
+    cpu_energy: Column
 
 
-class Problems(NamedTuple):
+class Batch(NamedTuple):
     """B instances of one size. Costs are for one bit, in units of a typical cost of the instance."""
 
     features: Tensor  # (B, N, M, N_FEATURES), the network's input
-    live: Tensor  # (B, N, M), true for a link worth choosing, and for every link of a user who has none
+    live: Tensor  # (B, N, M), true for a link that can earn, and for every link of a user who has none
     links: Tensor  # (B, N, M, the columns of Link)
     users: Tensor  # (B, N, the columns of User)
     max_offload: Tensor  # (B,)
@@ -60,75 +60,71 @@ class Ratios(NamedTuple):
     user_cpu: Tensor
 
 
-def problems(tables: Tables, gain: Floats, data_bits: Floats, migration_delay_s: Floats) -> Problems:
+def make_batch(tables: Tables, gain: Floats, data_bits: Floats, migration_delay_s: Floats) -> Batch:
     """From the tables, gains (B, N, M), data sizes (B, N) and migration delays (B, N, M) of B instances."""
-    user_hz, power_w, user_cycles, user_capacitance, user_preference, delay, energy, noise = tables.users[
-        ..., None
-    ]
+    users_table = tables.users[..., None]
+    user_hz, power_w, user_cycles, user_capacitance, user_preference, delay, energy, noise = users_table
     server_hz, bandwidth_hz, data_cycles, block_cycles, capacitance, consensus_s = tables.servers[:, :, None]
     _, n_users, n_servers = gain.shape
     bits, load = data_bits[..., None], max(n_users / n_servers, 1.0)
     live = (gain > 0) & (tables.preference > 0) & (bits > 0)
 
-    snr, thrift = np.maximum(gain * power_w / (noise * bandwidth_hz), 1e-30), energy * power_w / delay
+    snr = np.maximum(gain * power_w / (noise * bandwidth_hz), 1e-30)
+    radio_energy = energy * power_w / delay
     fixed = delay * (consensus_s + migration_delay_s) / np.maximum(bits, 1e-30)
     radio = delay * math.log(2) / bandwidth_hz
     data, block = delay * data_cycles / server_hz, delay * block_cycles / server_hz
-    heat, user_heat = (
-        energy * capacitance * server_hz**3 / delay,
-        energy * user_capacitance * user_hz**3 / delay,
-    )
+    cpu_energy = energy * capacitance * server_hz**3 / delay
+    user_cpu_energy = energy * user_capacitance * user_hz**3 / delay
 
-    # What a link costs at an even share of its server sets the units.
-    upload, compute = (
-        radio * load * (1 + thrift) / np.log1p(snr * load),
-        (data + block) * (2 * load + np.cbrt(heat)),
-    )
-    even = fixed + upload + compute
-    worth = np.where(live, tables.preference / even, 0.0)
-    unit = worth.max(axis=2, keepdims=True).mean(axis=1, keepdims=True)
+    # A link's cost and value at an even share of its server set the units.
+    upload = radio * load * (1 + radio_energy) / np.log1p(snr * load)
+    compute = (data + block) * (2 * load + np.cbrt(cpu_energy))
+    even_cost = fixed + upload + compute
+    link_value = np.where(live, tables.preference / even_cost, 0.0)
+    best_value = link_value.max(axis=2, keepdims=True)
+    unit = best_value.mean(axis=1, keepdims=True)
     unit[unit == 0] = 1.0
-    cost = 1 / (1 / even).max(axis=2, keepdims=True).mean(axis=1, keepdims=True)
+    cost = 1 / (1 / even_cost).max(axis=2, keepdims=True).mean(axis=1, keepdims=True)
     value = live * tables.preference / (cost * unit)
 
-    best_worth = worth.max(axis=2, keepdims=True)
     # Trained weights depend on this order.
     features = {
         "snr": _log(np.sqrt(snr * load / 30)),
-        "thrift": _log(thrift * 5),
+        "radio_energy": _log(radio_energy * 5),
         "fixed_cost": _log(3 * fixed / cost),
         "upload_cost": _log(3 * upload / cost),
         "radio_cost": _log(10 * radio * load / cost),
         "compute_cost": _log(3 * (data + block) * load / cost),
         "block_over_data": _log(block / data),
-        "server_heat": _log(np.cbrt(heat) / load),
-        "user_heat": _log(np.cbrt(user_heat)),
+        "server_cpu_energy": _log(np.cbrt(cpu_energy) / load),
+        "user_cpu_energy": _log(np.cbrt(user_cpu_energy)),
         "value": _log(value),
         "users_per_server": _log(n_users / n_servers / 6),
         "n_servers": _log(n_servers / 4),
-        "worth": np.minimum(worth / unit, 5.0) - 0.5,
-        "worth_less_best": ((worth - best_worth) / unit).clip(-5.0) * 2,
-        "upload_share": upload / even * 2,
-        "compute_share": compute / even * 2,
-        # Revision 2 adds these: on weak links, worths span decades and a few users earn nearly everything.
-        "log_worth": _log(worth / unit),
-        "worth_over_best": _log(worth / np.maximum(best_worth, 1e-300)),
-        "root_worth": np.minimum(np.sqrt(worth / unit), 10.0) - 0.7,
+        "link_value": np.minimum(link_value / unit, 5.0) - 0.5,
+        "link_value_minus_best": ((link_value - best_value) / unit).clip(-5.0) * 2,
+        "upload_share": upload / even_cost * 2,
+        "compute_share": compute / even_cost * 2,
+        # On weak links, values span decades and a few users earn nearly everything.
+        "log_link_value": _log(link_value / unit),
+        "link_value_over_best": _log(link_value / np.maximum(best_value, 1e-300)),
+        "root_link_value": np.minimum(np.sqrt(link_value / unit), 10.0) - 0.7,
     }
-    links = Link(value, fixed / cost, snr, thrift, radio / cost, data / cost, block / cost, heat)
-    users = User((bits > 0) * user_preference * user_hz / (delay * user_cycles * unit), user_heat)
-    return Problems(
+    links = Link(value, fixed / cost, snr, radio_energy, radio / cost, data / cost, block / cost, cpu_energy)
+    users = User((bits > 0) * user_preference * user_hz / (delay * user_cycles * unit), user_cpu_energy)
+    return Batch(
         _stacked(features.values(), gain.shape),
         torch.from_numpy(live | ~live.any(axis=2, keepdims=True)),
         _stacked(links, gain.shape),
-        _stacked(users, bits.shape)[:, :, 0],
+        _stacked(users, bits.shape).squeeze(2),
         torch.from_numpy(tables.max_offload.astype(np.float32)),
         unit.ravel(),
     )
 
 
 def _log(quantity: Floats | float) -> Floats:
-    """From -3 to 3."""
+    """Half the logarithm, clipped to lie from -3 to 3."""
     return np.log(np.clip(quantity, math.exp(-6), math.exp(6))) / 2
 
 
@@ -146,23 +142,24 @@ def chosen(per_link: Tensor, server: Tensor) -> Tensor:
     return per_link.reshape(-1, width).index_select(0, rows.flatten()).view(*server.shape, width)
 
 
-def chosen_links(batch: Problems, server: Tensor) -> Link[Tensor]:
-    """Columns (B, K, N) for the associations `server` (B, K, N)."""
+def chosen_links(batch: Batch, server: Tensor) -> Link[Tensor]:
+    """The columns (B, K, N) of the links that the associations `server` (B, K, N) choose."""
     return Link(*chosen(batch.links, server).unbind(-1))
 
 
-def user_columns(batch: Problems) -> User[Tensor]:
-    """Columns (B, 1, N)."""
+def user_columns(batch: Batch) -> User[Tensor]:
+    """The columns of `batch.users`, each (B, 1, N)."""
     return User(*batch.users[:, None].unbind(-1))
 
 
-def dpe_terms(batch: Problems, server: Tensor, ratios: Ratios) -> tuple[Tensor, Tensor]:
+def dpe_terms(batch: Batch, server: Tensor, ratios: Ratios) -> tuple[Tensor, Tensor]:
     """Local and server DPE (B, K), in `batch.unit`, for ratios strictly above 0 and a split below 1."""
     link, user = chosen_links(batch, server), user_columns(batch)
     offload, split, bandwidth, power, server_cpu, user_cpu = ratios
     nats = torch.log1p(link.snr * power / bandwidth).clamp(min=1e-12)
     data_cpu, block_cpu = split * server_cpu, (1 - split) * server_cpu
-    cost = link.fixed / offload + link.radio * (1 + link.thrift * power) / (bandwidth * nats)
-    cost = cost + link.data * (1 / data_cpu + link.heat * data_cpu**2)
-    cost = cost + link.block * (1 / block_cpu + link.heat * block_cpu**2)
-    return (user.value * user_cpu / (1 + user.heat * user_cpu**3)).sum(-1), (link.value / cost).sum(-1)
+    cost = link.fixed / offload + link.radio * (1 + link.radio_energy * power) / (bandwidth * nats)
+    cost = cost + link.data * (1 / data_cpu + link.cpu_energy * data_cpu**2)
+    cost = cost + link.block * (1 / block_cpu + link.cpu_energy * block_cpu**2)
+    local_terms = user.value * user_cpu / (1 + user.cpu_energy * user_cpu**3)
+    return local_terms.sum(-1), (link.value / cost).sum(-1)
