@@ -11,8 +11,9 @@ import numpy as np
 
 from dpe_gym.model.network import specs
 from dpe_gym.readers.cells import units
+from dpe_gym.readers.sources.coverage import warn_of_unusable_links
 from dpe_gym.readers.sources.gains import read_gains
-from dpe_gym.readers.sources.options import READING_KEYS, options_from
+from dpe_gym.readers.sources.options import READING_KEYS, Options, options_from
 from dpe_gym.readers.sources.places import Reading, read_places
 from dpe_gym.readers.text.delimited import read_toml
 from dpe_gym.scenarios.models import CHANNEL, MOVEMENT, Role
@@ -27,8 +28,8 @@ from dpe_gym.support.checks import Floats
 from dpe_gym.support.files import PathLike
 
 _FILE_KEYS = ("servers_file", "users_file", "traces_file", "gain_file")
-_FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "problem"]
-_KEYS = [*_FIELDS, *_FILE_KEYS, *READING_KEYS]
+_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Scenario)}
+_KEYS = [*(name for name in _DEFAULTS if name != "problem"), *_FILE_KEYS, *READING_KEYS]
 _SPECS = specs(Scenario)
 # The fields that only some of the built-in models read.
 _READ_BY: dict[Role, dict[str, tuple[str, ...]]] = {
@@ -138,18 +139,21 @@ def _build(
     roles = [role for role in ("servers", "users", "traces") if f"{role}_file" in stated]
     paths = {role: Path(stated[f"{role}_file"]) for role in roles}
     given = {name: value for name, value in stated.items() if name not in (*_FILE_KEYS, *READING_KEYS)}
-    reading = read_places(paths, options_from(stated), base | given)
+    settings = _DEFAULTS | base | given
+    options = options_from(stated, settings)
+    reading = read_places(paths, options, settings)
     given |= reading.fields | {name: value for name, value in overrides.items() if name in given}
     if "gain_file" in stated:
         given["gain"] = _measured_gains(stated, given, reading)
     implied = _implied_by_sites(given)
     if "gain_file" in stated:
         _check_gain_shape(stated["gain_file"], given["gain"], implied)
-    if isinstance(traces := reading.fields.get("traces"), Traces):
-        implied |= _implied_by_traces(traces, base, given, is_cut=stated.get("centre") is not None)
-        implied["movement"] = None
+    if "traces" in paths:
+        implied |= _implied_by_traces(reading, options, _DEFAULTS | base, given)
     scenario = cls(**(base | implied | given))
-    _warn_of_unread_fields(scenario, base, given)
+    _warn_of_unread_fields(scenario, _DEFAULTS | base, given)
+    if paths:
+        warn_of_unusable_links(scenario, paths.values(), reading.middle)
     return scenario, reading.notes
 
 
@@ -160,9 +164,7 @@ def _warn_of_unread_fields(scenario: Scenario, base: dict[str, Any], given: dict
         if role is MOVEMENT and scenario.traces is not None:
             model = "traces"
         for name, models in readers.items():
-            is_set = name in given and not np.array_equal(
-                given[name], base.get(name, getattr(Scenario, name))
-            )
+            is_set = name in given and not np.array_equal(given[name], base[name])
             if is_set and isinstance(model, str) and model not in models:
                 cause = (
                     "the traces replace the mobility model"
@@ -227,23 +229,19 @@ def _check_gain_shape(path: PathLike, gain: Floats, implied: dict[str, Any]) -> 
 
 
 def _implied_by_traces(
-    traces: Traces, base: dict[str, Any], given: dict[str, Any], is_cut: bool
+    reading: Reading, options: Options, base: dict[str, Any], given: dict[str, Any]
 ) -> dict[str, Any]:
-    """An episode shrinks to fit the traces, and the disc and the top speed follow them."""
-
-    def setting(name: str) -> Any:
-        return (base | given).get(name, getattr(Scenario, name))
-
-    slot_s, max_gap_s = (
-        checks.number(name, setting(name), _SPECS[name].allowed) for name in ("slot_s", "max_gap_s")
-    )
-    spells = traces.spells(slot_s, max_gap_s)
-    implied: dict[str, Any] = {
-        "episode_length": min(base.get("episode_length", Scenario.episode_length), int(spells.last.max()) + 1)
-    }
+    """An episode shrinks to fit the traces, and the disc, the top speed and the longest gap follow them."""
+    traces: Traces = reading.fields["traces"]
+    max_gap_s = options.max_gap_s
+    implied: dict[str, Any] = {"movement": None}
+    if reading.max_gap_s is not None and "max_gap_s" not in given:
+        implied["max_gap_s"] = max_gap_s = reading.max_gap_s
+    spells = traces.spells(options.slot_s, max_gap_s)
+    implied["episode_length"] = min(base["episode_length"], int(spells.last.max()) + 1)
     n_slots = checks.integer("episode_length", (implied | given)["episode_length"])
-    implied["n_users"] = min(base.get("n_users", Scenario.n_users), most_users(spells, n_slots))
-    implied["max_speed_mps"] = max(base.get("max_speed_mps", Scenario.max_speed_mps), traces.top_speed_mps())
-    if not is_cut:
+    implied["n_users"] = min(base["n_users"], most_users(spells, n_slots))
+    implied["max_speed_mps"] = max(base["max_speed_mps"], traces.top_speed_mps())
+    if options.centre is None:
         implied["radius_m"] = traces.radius_m()
     return implied

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym.readers.cells import numerals, units
-from dpe_gym.readers.text import systems
 from dpe_gym.readers.text.delimited import MISSING
 from dpe_gym.readers.text.headings import DEGREES, LENGTHS, Position
 from dpe_gym.readers.text.table import Chunk
@@ -49,9 +48,7 @@ class Coordinates(NamedTuple):
 def with_unit(position: Position, xy_unit: str | None) -> Position:
     """`position` with its unit settled: DEGREES, a key of LENGTHS, or "" for x and y with none."""
     if position.unit == DEGREES or position.unit in LENGTHS:
-        return position
-    if position.unit in systems.MERCATOR and xy_unit != DEGREES:
-        return position._replace(unit=DEGREES, mercator=systems.MERCATOR[position.unit])
+        return position._replace(mercator=None) if xy_unit == DEGREES else position
     if xy_unit is not None:
         return position._replace(unit=xy_unit)
     if position.unit:
@@ -81,8 +78,9 @@ def axis_cells(chunk: Chunk, position: Position) -> list[list[str]]:
 def read_coordinates(chunk: Chunk, position: Position, mark: str | None = None) -> Coordinates:
     """`mark` is the decimal mark, if more columns than these show it."""
     if position.mercator is not None:
-        metres, unread = read_coordinates(chunk, Position(position.columns, "m"), mark)
-        return Coordinates(_from_mercator(metres, position.mercator), unread)
+        eccentricity, length_unit = position.mercator
+        metres, unread = read_coordinates(chunk, Position(position.columns, length_unit), mark)
+        return Coordinates(_from_mercator(metres, eccentricity), unread)
     columns, unit = axis_cells(chunk, position), position.unit
     if mark is None:
         mark = "" if unit == DEGREES else numerals.decimal_mark(columns, chunk.separator)

@@ -46,12 +46,10 @@ class Calendar:
         self._places = [""]
         self._zoned: dict[bool, str] = {}  # a place where a time has a zone, and one where it has none
 
-    def read(self, chunk: Chunk, unit_s: float | None) -> Stamps:
-        """`unit_s` is the unit of numbers, if the heading gives one."""
-        if "date" in chunk.cells:
-            stamps = list(map(_dated, chunk.cells["date"], chunk.cells["time"]))
-            chunk = chunk._replace(cells={"time": stamps})
-        cells = chunk.cells["time"]
+    def read(self, chunk: Chunk, cells: list[str], dates: list[str] | None, unit_s: float | None) -> Stamps:
+        """Read a column of `chunk`, with its `dates` if they stand apart. `unit_s` is the heading's unit."""
+        if dates is not None:
+            cells = list(map(_dated, dates, cells))
         mark, seconds = ".", np.full(len(cells), math.nan)
         if _is_number(cells):
             mark = numerals.decimal_mark([cells], chunk.separator)
@@ -72,7 +70,7 @@ class Calendar:
         for index in unread.tolist():
             if cells[index] not in known:
                 try:
-                    known[cells[index]] = self._read_cell(chunk, index, mark, unit_s)
+                    known[cells[index]] = self._read_cell(cells[index], chunk, index, mark, unit_s)
                 except ValueError as error:
                     raise ValueError(f"{chunk.place(index)}: the time is {cells[index]!r}; {error}") from None
         if known:
@@ -106,9 +104,11 @@ class Calendar:
             )
         return stamps.seconds + np.array(midnights)[stamps.day]
 
-    def _read_cell(self, chunk: Chunk, index: int, mark: str, unit_s: float | None) -> tuple[float, int]:
-        cell = chunk.cells["time"][index]
-        if cell[4:5] == "-" and cell[13:14] == ":":
+    def _read_cell(
+        self, cell: str, chunk: Chunk, index: int, mark: str, unit_s: float | None
+    ) -> tuple[float, int]:
+        looks_like_iso = cell[4:5] == "-" and cell[13:14] == ":"
+        if looks_like_iso:
             try:
                 moment = datetime.datetime.fromisoformat(cell)
             except ValueError:

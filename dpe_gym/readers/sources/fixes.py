@@ -62,6 +62,8 @@ class Fixes(NamedTuple):
     n_missing: int  # rows without a time or a position
     n_outside: int  # rows outside the area
     remarks: list[str]  # on how the files were read
+    end_s: Floats | None  # if the rows are sessions, which last from time_s until then
+    states_absences: bool  # whether the files say when users are absent, so that no gap is to be bridged
 
 
 class _Points(NamedTuple):
@@ -72,6 +74,7 @@ class _Points(NamedTuple):
     values: Floats
     lines: Ints
     errors: list[str]  # of the positions that cannot be read
+    ends: Stamps | None = None  # of sessions
 
 
 @dataclasses.dataclass
@@ -120,7 +123,10 @@ def read_fixes(sources: Iterable[Source], area: Area | None, day_first: bool | N
     file_names: list[str] = []
     remarks: list[str] = []
     pieces: list[tuple[np.ndarray, ...]] = []
+    session_ends: list[tuple[np.ndarray, ...]] = []
+    states_absences = False
     for file, source in enumerate(sources):
+        states_absences |= source.table.states_absences
         paths.append(source.table.path)
         file_names.append(source.name)
         remarks += [source.table.remark, trips.REMARK if "polyline" in source.position.columns else ""]
@@ -130,7 +136,11 @@ def read_fixes(sources: Iterable[Source], area: Area | None, day_first: bool | N
             is_whole = np.isfinite(points.stamps.seconds) & np.isfinite(points.values).all(axis=1)
             if "" in numbers and len(numbers) > 1:
                 is_whole &= np.array(list(map(bool, cells)))
+            if points.ends is not None:
+                is_whole &= np.isfinite(points.ends.seconds)
             kept = tally.keep(points, is_whole)
+            if points.ends is not None:
+                session_ends.append(tuple(column[kept] for column in points.ends))
             user = np.fromiter(map(numbers.__getitem__, cells), np.int64)
             pieces.append(
                 tuple(column[kept] for column in (user, *points.stamps, points.values, points.lines))
@@ -142,40 +152,60 @@ def read_fixes(sources: Iterable[Source], area: Area | None, day_first: bool | N
                 )
     tally.check(paths[0] if len(paths) == 1 else paths[0].parent)
     user, seconds, day, values, line = map(np.concatenate, zip(*pieces, strict=True))
+    if session_ends and len(session_ends) < len(pieces):
+        raise ValueError(
+            f"{paths[0].parent}: only some of its files have an end time; give sessions or points"
+        )
     del pieces
     # In a folder with a file for each user, the files' names tell them apart whatever a column says.
     by_file = len(paths) > 1 and len({file for file, _ in users}) == len(users)
     names = [file_names[file] if by_file or not cell else _normal(cell) for file, cell in users]
     file_of_fix = np.array([file for file, _ in users])[user]
-    time_s = calendar.seconds(Stamps(seconds, day))
-    remarks = list(dict.fromkeys(filter(None, remarks)))
+    stamps = Stamps(*map(np.concatenate, zip((seconds, day), *session_ends, strict=True)))
+    time_s, end_s = np.split(calendar.seconds(stamps), [len(user)])
     return Fixes(
-        user, time_s, values, file_of_fix, line, names, paths, tally.n_missing, tally.n_outside, remarks
+        *(user, time_s, values, file_of_fix, line, names, paths, tally.n_missing, tally.n_outside),
+        remarks=list(dict.fromkeys(filter(None, remarks))),
+        end_s=end_s if session_ends else None,
+        states_absences=states_absences or bool(session_ends),
     )
 
 
 def _points(source: Source, calendar: Calendar) -> Iterator[_Points]:
     table, position = source.table, source.position
     times = roles.time_columns(table)
-    columns = {"date": times[:-1], "time": times[-1:]} if len(times) > 1 else {"time": times}
-    columns |= roles.user_columns(table) | position.columns
-    with files.located(table.path):
-        unit_s = headings.time_unit_s(table.header.cells[times[-1]])
-    if "polyline" not in columns:
-        for chunk in table.chunks(columns):
-            values, errors = _positions(chunk, position)
-            yield _Points(
-                chunk.cells.get("user", []), calendar.read(chunk, unit_s), values, chunk.lines, errors
-            )
+    columns = roles.user_columns(table) | position.columns
+    units_s = {}
+    for name, (*date, time) in times.items():
+        columns |= {name: (time,), f"{name} date": tuple(date)} if date else {name: (time,)}
+        with files.located(table.path):
+            units_s[name] = headings.time_unit_s(table.header.cells[time])
+
+    def read(chunk: Chunk, name: str, calendar: Calendar = calendar) -> Stamps:
+        return calendar.read(chunk, chunk.cells[name], chunk.cells.get(f"{name} date"), units_s[name])
+
+    if "polyline" in columns:
+        for rows, points, counts in trips.trip_chunks(table, columns):
+            trip = np.repeat(np.arange(len(counts)), counts)
+            step = np.arange(len(trip)) - (counts.cumsum() - counts)[trip]
+            starts = read(rows, "time")
+            stamps = Stamps(starts.seconds[trip] + trips.STEP_S * step, starts.day[trip])
+            users = [rows.cells["user"][index] for index in trip.tolist()] if "user" in columns else []
+            values, errors = _positions(points, position._replace(columns={"x": (0,), "y": (1,)}))
+            yield _Points(users, stamps, values, points.lines, errors)
         return
-    for rows, points, counts in trips.trip_chunks(table, columns):
-        trip = np.repeat(np.arange(len(counts)), counts)
-        step = np.arange(len(trip)) - (counts.cumsum() - counts)[trip]
-        starts = calendar.read(rows, unit_s)
-        stamps = Stamps(starts.seconds[trip] + trips.STEP_S * step, starts.day[trip])
-        users = [rows.cells["user"][index] for index in trip.tolist()] if "user" in columns else []
-        values, errors = _positions(points, position._replace(columns={"x": (0,), "y": (1,)}))
-        yield _Points(users, stamps, values, points.lines, errors)
+    for chunk in table.chunks(columns):
+        values, errors = _positions(chunk, position)
+        stamps, ends = read(chunk, "time"), None
+        if "duration" in times:
+            clock = Calendar(None)  # a duration such as 00:43:00 is read as a clock without a date
+            ends = stamps._replace(seconds=stamps.seconds + clock.seconds(read(chunk, "duration", clock)))
+        if "end_time" in times:
+            ends = read(chunk, "end_time")
+            if times["end_time"][:-1] == times["time"][:-1] != ():
+                # With one date for both, a session that ends at an earlier clock has passed midnight.
+                ends.seconds[ends.seconds < stamps.seconds] += 86_400
+        yield _Points(chunk.cells.get("user", []), stamps, values, chunk.lines, errors, ends)
 
 
 def _positions(chunk: Chunk, position: Position) -> tuple[Floats, list[str]]:

@@ -60,7 +60,10 @@ def middle(values: Floats, degrees: bool) -> Floats:
 
 
 def project(degrees: Floats, centre: Floats) -> Floats:
-    """Azimuthal equidistant: distances are right to 0.01% within 100 km of the centre."""
+    """Latitude and longitude (K, 2) as metres east and north of `centre`, on an azimuthal equidistant map.
+
+    The earth is taken as a sphere, so within 100 km of the centre a distance is within 0.6% of WGS 84's.
+    """
     if len(degrees) > _BLOCK:
         return np.vstack(
             [project(degrees[at : at + _BLOCK], centre) for at in range(0, len(degrees), _BLOCK)]

@@ -55,6 +55,7 @@ class Guesser:
             raise self._ambiguous(table, readings, has_two_orders=len(positions) > 1)
         others = {name: indices for name, indices in readings[0].items() if name not in POSITION_NAMES}
         remark = f"told by their cells, {_as_setting(table, readings[0])}"
+        remark += f"; {table.remark}" if table.remark else ""
         table = dataclasses.replace(table, stated=table.stated | others, remark=remark)
         if not table.has_header:
             self._last = table
@@ -129,7 +130,7 @@ class Guesser:
 
 def _times(table: Table) -> list[tuple[int, ...]]:
     try:
-        return [roles.time_columns(table)]
+        return [roles.time_columns(table)["time"]]
     except NoHeader:
         if choices := kinds.time_choices(_sample(table)):
             return choices

@@ -22,12 +22,9 @@ _SITE_FORMATS = (formats.TEXT, formats.XLSX, formats.GEOJSON)
 
 
 class Opened:
-    """The files in `paths`, whose keys are "servers", "users" and "traces".
+    """The tables of the files in `paths`, whose keys are "servers", "users" and "traces"."""
 
-    A simulator's nodes get a point at least every `step_s`.
-    """
-
-    def __init__(self, paths: Mapping[str, Path], options: Options, step_s: float) -> None:
+    def __init__(self, paths: Mapping[str, Path], options: Options) -> None:
         self._options, self._alone = options, len(paths) == 1
         self._own = dict(options.columns)
         self._shared = self._own.pop("", {})
@@ -39,7 +36,7 @@ class Opened:
         self.tables: dict[str, Table] = {}
         for role, path in paths.items():
             if role == "traces":
-                traces = TraceTables(path, options, step_s, functools.partial(self._table, role))
+                traces = TraceTables(path, options, functools.partial(self._table, role))
                 self._check_rows(role, path, traces.contents())
                 self._trace_names, self._trace_tables = traces.names, traces.tables()
                 # A folder's first trace stands for all until they are read.

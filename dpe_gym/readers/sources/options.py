@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpe_gym.readers.cells import coordinates, units
-from dpe_gym.readers.sources import sites
+from dpe_gym.readers.sources import roles, sites
 from dpe_gym.readers.sources.geography import Area
 from dpe_gym.readers.text.columns import Stated, parse_columns
 from dpe_gym.readers.text.headings import DEGREES, LENGTHS
@@ -32,16 +32,30 @@ class Options(NamedTuple):
     centre: Any
     merge_within_m: float | None
     day_first: bool | None
+    max_gap_s: float
+    slot_s: float
+
+    @property
+    def fine_step_s(self) -> float:
+        """The time between points that leaves neither a gap nor a slot without a point."""
+        return min(self.max_gap_s, self.slot_s)
 
 
-def options_from(stated: Mapping[str, Any]) -> Options:
+def options_from(stated: Mapping[str, Any], settings: Mapping[str, Any]) -> Options:
     """Check the reading keys among `stated`. One without its file is refused, as it would do nothing."""
     for key, file_keys in READING_KEYS.items():
         if stated.get(key) is not None and not stated.keys() & file_keys:
             wanted = " or ".join(file_keys)
             raise ValueError(f"{key} is {stated[key]!r}, but there is no {wanted} for it to describe")
-    columns, xy_unit, centre, merge_within_m, day_first = map(stated.get, Options._fields)
-    names = ["name", "id", "user", "time", "date", *sites.field_names("server"), *sites.field_names("user")]
+    columns, xy_unit = stated.get("columns"), stated.get("xy_unit")
+    merge_within_m, day_first = stated.get("merge_within_m"), stated.get("day_first")
+    names = [
+        *roles.USER_NAMES,
+        *roles.TIME_NAMES,
+        "date",
+        *sites.field_names("server"),
+        *sites.field_names("user"),
+    ]
     if xy_unit is not None and str(xy_unit) not in LENGTHS:
         checks.one_of("xy_unit", xy_unit, coordinates.XY_UNITS)
     if merge_within_m is not None:
@@ -50,9 +64,10 @@ def options_from(stated: Mapping[str, Any]) -> Options:
     return Options(
         {} if columns is None else parse_columns(columns, dict.fromkeys(names)),
         xy_unit,
-        centre,
+        stated.get("centre"),
         merge_within_m,
         None if day_first is None else checks.flag("day_first", day_first),
+        *(checks.number(name, settings[name], sites.SPECS[name].allowed) for name in ("max_gap_s", "slot_s")),
     )
 
 

@@ -1,9 +1,10 @@
 """The scenario fields that site and trace files set, with all positions on one plane."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,20 +16,23 @@ from dpe_gym.readers.sources.opening import Opened
 from dpe_gym.readers.sources.options import Options, area_of
 from dpe_gym.readers.sources.sites import Sites
 from dpe_gym.readers.sources.traces import as_traces
-from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.scenarios.traces import Traces
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats
 
 _OUT_OF_REACH_M = 20_000.0
-_CITY_RADIUS_M = 50_000.0
-_ENOUGH_POINTS = 10_000  # to judge how far a trace spreads
+_ENOUGH_POINTS = 10_000  # to find the middle of a trace
 
 
-class Reading(NamedTuple):
+@dataclasses.dataclass
+class Reading:
+    """What the site and trace files gave."""
+
     fields: dict[str, Any]
     labels: dict[str, list[list[str]]]  # for "server" and "user": the names and ids that a gain file may use
     notes: list[str]  # what was read, a line for each file
+    middle: Floats | None = None  # a latitude and longitude among the positions, to suggest as a centre
+    max_gap_s: float | None = None  # if the trace says when users are absent: the gap that shows it
 
 
 def read_places(paths: Mapping[str, Path], options: Options, settings: Mapping[str, Any]) -> Reading:
@@ -36,11 +40,11 @@ def read_places(paths: Mapping[str, Path], options: Options, settings: Mapping[s
     reading = Reading({}, {}, [])
     if not paths:
         return reading
-    opened = Opened(paths, options, _longest_step_s(options, settings))
+    opened = Opened(paths, options)
     area = None
     if options.centre is not None:
         unit = next(iter(opened.positions.values())).unit
-        area = area_of(options.centre, settings.get("radius_m", Scenario.radius_m), unit)
+        area = area_of(options.centre, settings["radius_m"], unit)
     read = {kind: _read_sites(opened, kind, area) for kind in ("server", "user") if f"{kind}s" in paths}
     trace = fixes.read_fixes(opened.trace_sources(), area, options.day_first) if "traces" in paths else None
     if read:
@@ -74,22 +78,17 @@ def read_places(paths: Mapping[str, Path], options: Options, settings: Mapping[s
     if trace is not None:
         if "server" in read:
             _check_within_reach(paths["traces"], trace, read["server"].places, opened.degrees)
-        reading.fields["traces"] = traces = as_traces(trace, in_metres(trace.values))
-        if area is None and "server" not in read and settings.get("server_position_m") is None:
-            _warn_if_spread(paths["traces"], trace, opened.degrees)
+        reading.fields["traces"] = traces = as_traces(trace, in_metres(trace.values), options.fine_step_s)
         where = _where(opened, "traces", trace.values, traces.position_m)
         facts = [_trace_counts(trace, traces, area), where, *trace.remarks]
+        if trace.end_s is not None:
+            facts.append(f"a row is a session, filled with a point every {options.fine_step_s:g} s")
+        if trace.states_absences:
+            reading.max_gap_s = options.fine_step_s
         reading.notes.append(f"{paths['traces']}: {'; '.join(facts)}")
+    if opened.degrees:
+        reading.middle = geography.middle(values[-1][:: 1 + len(values[-1]) // _ENOUGH_POINTS], degrees=True)
     return reading
-
-
-def _longest_step_s(options: Options, settings: Mapping[str, Any]) -> float:
-    """Between two points of a simulated node: no gap, and at most a slot if an area cuts its path."""
-    max_gap_s, slot_s = (
-        checks.number(name, settings.get(name, getattr(Scenario, name)), sites.SPECS[name].allowed)
-        for name in ("max_gap_s", "slot_s")
-    )
-    return max_gap_s if options.centre is None else min(max_gap_s, slot_s)
 
 
 def _read_sites(opened: Opened, kind: str, area: Area | None) -> Sites:
@@ -132,25 +131,8 @@ def _check_within_reach(path: Path, trace: Fixes, servers: Places, degrees: bool
     )
 
 
-def _warn_if_spread(path: Path, trace: Fixes, degrees: bool) -> None:
-    """Servers are drawn in the disc that holds nine points in ten, which suits one city."""
-    values = trace.values[:: 1 + len(trace.values) // _ENOUGH_POINTS]
-    middle = geography.middle(values, degrees)
-    radius_m = np.quantile(Area(middle, 0.0, degrees).distance_m(values), 0.9)
-    if radius_m > _CITY_RADIUS_M:
-        example = f", such as centre = [{middle[0]:.4f}, {middle[1]:.4f}]" if degrees else ""
-        warnings.warn(
-            f"{path}: a tenth of the points lie {geography.length_text(radius_m)} or more from the middle, "
-            f"so servers are drawn far from any user; keep one area with centre and radius_m{example}, "
-            "or give servers_file",
-            stacklevel=2,
-        )
-
-
 def _site_fields(read: Mapping[str, Sites], settings: Mapping[str, Any]) -> dict[str, Any]:
-    counts = {
-        kind: settings.get(f"n_{kind}s", getattr(Scenario, f"n_{kind}s")) for kind in ("user", "server")
-    }
+    counts = {"user": settings["n_users"], "server": settings["n_servers"]}
     counts |= {kind: len(found.places.lines) for kind, found in read.items()}
     shape = checks.integer("n_users", counts["user"]), checks.integer("n_servers", counts["server"])
     if read:
@@ -178,7 +160,7 @@ def _fill_gaps(name: str, column: Floats, source: Places, settings: Mapping[str,
     empty = np.isnan(column)
     if not empty.any():
         return column
-    default = settings.get(name, getattr(Scenario, name))
+    default = settings[name]
     if default is None or np.ndim(default):
         raise ValueError(
             f"{source.path}, row {source.lines[empty.argmax()]}: {name} is empty, "
@@ -202,7 +184,7 @@ def _trace_counts(trace: Fixes, traces: Traces, area: Area | None) -> str:
     duration = f"{duration_s:,.6g} s" if duration_s < 7200 else f"{duration_s / 3600:,.1f} h"
     text = f"{_counted(len(traces.names), 'user')}, {_counted(len(traces.time_s), 'point')} in {duration}"
     reasons = {
-        "repeated": len(trace.time_s) - len(traces.time_s),
+        "repeated": len(trace.time_s) - len(traces.time_s) if trace.end_s is None else 0,
         "incomplete": trace.n_missing,
         f"not {area}": trace.n_outside,
     }

@@ -9,14 +9,20 @@ from dpe_gym.readers.text.headings import Columns
 from dpe_gym.readers.text.table import NoHeader, Table
 from dpe_gym.support import checks, files
 
+TIME_NAMES = ("time", "end_time", "duration")
 USER_NAMES = ("user", "id", "name")
 
 
-def time_columns(table: Table) -> tuple[int, ...]:
+def time_columns(table: Table) -> Columns:
+    """The columns of the time and, in a table of sessions, of the end_time or duration."""
     whole_rows = (cells for cells in table.sample if not any(map(MISSING.fullmatch, cells)))
     first_row = next(whole_rows, table.sample[0] if table.sample else [])
-    columns = table.stated.get("time") or headings.time_columns(table.header.cells, first_row)
-    if not columns:
+    columns = headings.time_columns(table.header.cells, first_row)
+    stated = {name: table.stated[name] for name in TIME_NAMES if name in table.stated}
+    if "time" in stated and stated["time"][-1] not in columns.get("time", ()):
+        columns = {}  # the end that the headings give belongs to another start
+    columns |= stated
+    if "time" not in columns:
         raise NoHeader(
             f"{table.path}: no header with a time column; name it in columns, by heading or counted from 1, "
             "as in columns = { time = 4 } or --columns time=4"
@@ -27,7 +33,7 @@ def time_columns(table: Table) -> tuple[int, ...]:
 def user_columns(table: Table) -> Columns:
     """Empty if no column names the user."""
     with files.located(table.path):
-        checks.all_of("name in columns for traces", table.stated, ["time", *USER_NAMES])
+        checks.all_of("name in columns for traces", table.stated, [*TIME_NAMES, *USER_NAMES])
     for name in USER_NAMES:
         if name in table.stated:
             return {"user": table.stated[name]}

@@ -94,7 +94,7 @@ def looks_like_trace(table: Table) -> bool:
     """Whether the rows have differing times, and are not of a different user each."""
     header = table.header.cells
     rows = [cells for cells in table.sample if len(cells) == len(header)]
-    if len(rows) < 2 or not (time := headings.time_columns(header, rows[0])):
+    if len(rows) < 2 or not (time := headings.time_columns(header, rows[0]).get("time")):
         return False
     users = headings.identifier_columns(header)
     if (user := headings.user_column(header)) is not None:

@@ -25,13 +25,11 @@ Finder = Callable[[Stated], Table]
 
 
 class TraceTables:
-    """`with_columns` gives a finder its `columns`. A simulated node gets a point at least every `step_s`."""
+    """The files at `path`. `with_columns` calls a finder with the `columns` that are meant for the trace."""
 
-    def __init__(
-        self, path: Path, options: Options, step_s: float, with_columns: Callable[[Finder], Table]
-    ) -> None:
+    def __init__(self, path: Path, options: Options, with_columns: Callable[[Finder], Table]) -> None:
         self.names = folders.trace_files(path)
-        self._options, self._step_s, self._with_columns = options, step_s, with_columns
+        self._options, self._with_columns = options, with_columns
         self._guesser = Guesser(options)
         self._first = formats.open_content(next(iter(self.names)), MAX_STREAMED_BYTES)  # it may be a pipe
         self._simulation: Path | None = None
@@ -95,12 +93,18 @@ class TraceTables:
             )
         if len(nodes) > 1:
             self._simulation = content.path
-        start_s, end_s = waypoints.span_s(nodes)
-        limit = MAX_FIXES if self._options.centre is None else MAX_ROWS_TO_CUT
-        if len(nodes) * (end_s - start_s) >= limit * self._step_s:
+        paths = waypoints.present_paths(nodes)
+        states_absences = any(len(node.present_s) > 1 for node in nodes.values())
+        is_cut = self._options.centre is not None
+        # Where the node comes and goes, by a switch or across an area's edge, it needs a point in each slot.
+        step_s = self._options.fine_step_s if states_absences or is_cut else self._options.max_gap_s
+        total_s = sum(path[-1].time_s - path[0].time_s for _, path in paths)
+        limit = MAX_ROWS_TO_CUT if is_cut else MAX_FIXES
+        if total_s >= limit * step_s:
             raise ValueError(
-                f"{content.path}: its nodes last {end_s - start_s:,.0f} s, which at a point every "
-                f"{self._step_s:g} s passes the limit of {limit:,}; shorten it, or raise max_gap_s"
+                f"{content.path}: its nodes last {total_s:,.0f} s in all, which at a point every "
+                f"{step_s:g} s passes the limit of {limit:,}; shorten it, or raise max_gap_s"
             )
-        view = layouts.View(functools.partial(waypoints.rows, nodes, self._step_s))
-        return self._with_columns(functools.partial(find_table, content, [view]))
+        view = layouts.View(functools.partial(waypoints.rows, paths, step_s))
+        table = self._with_columns(functools.partial(find_table, content, [view]))
+        return dataclasses.replace(table, states_absences=states_absences)

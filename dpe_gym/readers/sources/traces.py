@@ -8,7 +8,8 @@ import numpy as np
 
 from dpe_gym.readers.sources import geography
 from dpe_gym.readers.sources.fixes import Fixes
-from dpe_gym.scenarios.traces import Traces
+from dpe_gym.readers.text.waypoints import INSTANT_S
+from dpe_gym.scenarios.traces import MAX_FIXES, Traces
 from dpe_gym.support.checks import Floats, Ints
 
 MAX_SPEED_MPS = 100.0
@@ -17,8 +18,8 @@ _NOISE_M = 100.0  # a receiver's error, which is no jump however quick it is
 _SEVERAL_USERS = "if these are several users, name their column in columns"
 
 
-def as_traces(fixes: Fixes, position_m: Floats) -> Traces:
-    """Sorted by user and time, from time 0. Of a user's fixes at one time, the first is kept."""
+def as_traces(fixes: Fixes, position_m: Floats, session_step_s: float) -> Traces:
+    """Sort the points by user and time, from time 0. Of a user's points at one time, the first is kept."""
     present = np.flatnonzero(np.bincount(fixes.user))
     names = sorted({fixes.names[user] for user in present})
     _warn_of_twins(fixes.paths[0], names)
@@ -27,7 +28,11 @@ def as_traces(fixes: Fixes, position_m: Floats) -> Traces:
     # To 10 microseconds, as Unix times have no more digits.
     time_s = (fixes.time_s - fixes.time_s.min()).round(5)
     order = np.lexsort((time_s, user))
-    user, time_s, position_m = user[order], time_s[order], position_m[order]
+    time_s = time_s[order]
+    if fixes.end_s is not None:
+        end_s = (fixes.end_s - fixes.time_s.min())[order]
+        order, time_s = _session_points(fixes, order, user[order], time_s, end_s.round(5), session_step_s)
+    user, position_m = user[order], position_m[order]
     same_user = user[1:] == user[:-1]
     if len(user) > 1 and not same_user.any():
         raise ValueError(
@@ -40,8 +45,36 @@ def as_traces(fixes: Fixes, position_m: Floats) -> Traces:
         kept = np.delete(np.arange(len(order)), repeats)
         order, user, time_s, position_m = order[kept], user[kept], time_s[kept], position_m[kept]
     traces = Traces(tuple(names), np.searchsorted(user, np.arange(len(names) + 1)), time_s, position_m)
-    _warn_of_jumps(fixes, order, user, traces)
+    if fixes.end_s is None:  # from one session to the next, a user does change place at once
+        _warn_of_jumps(fixes, order, user, traces)
     return traces
+
+
+def _session_points(
+    fixes: Fixes, order: Ints, user: Ints, start_s: Floats, end_s: Floats, step_s: float
+) -> tuple[Ints, Floats]:
+    """The row and the time of points that fill each session, at most `step_s` apart.
+
+    The sessions are sorted by user and start. Where a user's overlap, it is at the one that began last.
+    """
+    if np.any(end_s < start_s):
+        raise ValueError(
+            f"{_place(fixes, order[np.argmax(end_s < start_s)])}: this session ends before it starts; "
+            "correct it, or name the right columns as time and end_time in columns"
+        )
+    by_end = np.lexsort((end_s, user))
+    latest_end_s = end_s[by_end[np.maximum.accumulate(np.argsort(by_end))]]  # of the user's sessions so far
+    next_start_s = np.append(np.where(user[1:] == user[:-1], start_s[1:], np.inf), np.inf)
+    length_s = np.maximum(np.minimum(latest_end_s, next_start_s - INSTANT_S) - start_s, 0)
+    n_steps = np.ceil(length_s / step_s).astype(np.int64)
+    if np.sum(n_steps + 1) > MAX_FIXES:
+        raise ValueError(
+            f"{fixes.paths[0]}: at a point every {step_s:g} s, its sessions pass the limit of {MAX_FIXES:,} "
+            "points; keep a smaller area, with centre and radius_m"
+        )
+    session = np.repeat(np.arange(len(order)), n_steps + 1)
+    step = np.arange(len(session)) - np.searchsorted(session, session)
+    return order[session], start_s[session] + np.minimum(step * step_s, length_s[session])
 
 
 def _warn_of_merged_users(fixes: Fixes, order: Ints, position_m: Floats, repeats: Ints) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from dpe_gym.readers.text import delimited
 from dpe_gym.readers.text.formats import Content, marked_encoding
-from dpe_gym.readers.text.waypoints import Nodes, Waypoint
+from dpe_gym.readers.text.waypoints import Node, Nodes, Waypoint
 from dpe_gym.support import files
 
 _ENOUGH_LINES = 20
@@ -27,7 +27,7 @@ def read_nodes(content: Content) -> Nodes:
                 f"each must have {_LAYOUTS[width]}, in the order of time"
             )
         starts = range(0, len(numbers), width)
-        nodes[str(node)] = [Waypoint(line, *numbers[start : start + 3]) for start in starts]
+        nodes[str(node)] = Node([Waypoint(line, *numbers[start : start + 3]) for start in starts])
     return nodes
 
 

@@ -66,6 +66,17 @@ _TIME_WORDS = {"time", "timestamp", "datetime", "epoch", "unixtime", "zeit", "uh
 _TIME_KEYS = {"t", "ts", "utc", "unix", "seconds", "sec", "secs", "timestep", "heure", "hora", "recorded_at"}
 _NO_TIME_WORDS = {"zone", "offset", "delta", "diff", "duration", "travel", "waiting"}
 _DATE_WORDS = {"date", "datum", "fecha"}
+_SESSION_WORDS = "time|stamp|date|at|ts?|utc|unix|epoch|local|session|stay|visit|" + "|".join(SECONDS)
+# A session's heading has one of these words, and besides only words for a time, a unit or a session.
+_SESSION_START, _SESSION_END, _SESSION_DURATION = (
+    re.compile(rf"(({_SESSION_WORDS})_?)*({word})(_?({_SESSION_WORDS}))*")
+    for word in (
+        "start(ed)?|begin|arrival|arrived?|entry|log_?in|check_?in|connect(ed)?|from_?time|time_?from",
+        "end(ed)?|stop(ped)?|finish(ed)?|departure|leave|exit|log_?out|check_?out|disconnect(ed)?|until"
+        "|to_?time|time_?to",
+        "duration|dwell",
+    )
+)
 # A year, or as many digits as a Unix time has.
 _HAS_DATE = re.compile(
     r"\d{4}[-/]\d|\d{4}\.\d+\.|\d[-/.]\d+[-/.]\d+[ ,T_]+\d|[a-zA-Z]{3}.*\b(19|20)\d\d\b|^\d{8}"
@@ -81,12 +92,17 @@ _IDENTIFIER = re.compile(
 _MEGA = re.compile(r"(?:[(\[]\s*|^[a-z]+[ _])(?P<unit>M[sm])\b")
 
 
+class Mercator(NamedTuple):
+    eccentricity: float
+    length_unit: str  # a key of LENGTHS
+
+
 class Position(NamedTuple):
     """Columns named latitude and longitude; x and y; or one: position, lat_lon, lon_lat or polyline."""
 
     columns: Columns
     unit: str  # DEGREES, what the heading of x says, or ""
-    mercator: float | None = None  # the eccentricity, if the degrees are written as Mercator's x and y
+    mercator: Mercator | None = None  # if the cells are Mercator's x and y, which are converted to degrees
 
 
 def key(heading: str) -> str:
@@ -147,24 +163,52 @@ def position_at(header: list[str], columns: Columns) -> Position:
     if "latitude" in columns:
         return Position({axis: _with_angle_parts(header, columns[axis]) for axis in AXES[:2]}, DEGREES)
     if "x" not in columns:
-        return Position(columns, "")
-    stated = {_length_unit(header[columns[axis][0]]) for axis in "xy"} - {""}
+        (indices,) = columns.values()
+        return _in_system(columns, "", system=header[indices[0]])
+    x_heading, y_heading = (header[columns[axis][0]] for axis in "xy")
+    stated = {_length_unit(x_heading), _length_unit(y_heading)} - {""}
     if len(stated) > 1:
         raise ValueError(f"x and y are in different units, {' and '.join(sorted(stated))}; give both in one")
-    return Position(columns, stated.pop() if stated else "")
+    return _in_system(columns, stated.pop() if stated else "", system=f"{x_heading} {y_heading}")
 
 
-def time_columns(header: list[str], first_row: list[str]) -> tuple[int, ...]:
-    """The time, after the date if that is a column of its own. Empty if there is none."""
-    phrases = [set(words(heading)) for heading in header]
-    times = [index for index, phrase in enumerate(phrases) if _names_time(phrase, header[index])]
-    dates = [index for index, phrase in enumerate(phrases) if phrase & _DATE_WORDS and index not in times]
-    if not times:
-        return tuple(dates[:1])
-    # The shortest heading is the plain one: "time" before "time to first fix".
-    time = min(times, key=lambda index: len(phrases[index]))
-    cell = first_row[time] if time < len(first_row) else ""
-    return (dates[0], time) if dates and not _HAS_DATE.search(cell) else (time,)
+def _in_system(columns: Columns, unit: str, system: str) -> Position:
+    """The position in `unit`, unless the text `system` names a Mercator projection."""
+    eccentricity = systems.mercator_eccentricity(system)
+    if eccentricity is None:
+        return Position(columns, unit)
+    return Position(columns, DEGREES, Mercator(eccentricity, unit if unit in LENGTHS else "m"))
+
+
+def time_columns(header: list[str], first_row: list[str]) -> Columns:
+    """The columns of the time and, in a table of sessions, of the end_time or duration. Empty if no time."""
+    phrases = ["_".join(words(heading)) for heading in header]
+    starts, ends, durations = (
+        [index for index, phrase in enumerate(phrases) if pattern.fullmatch(phrase)]
+        for pattern in (_SESSION_START, _SESSION_END, _SESSION_DURATION)
+    )
+    times = [index for index, heading in enumerate(header) if _names_time(heading)]
+    dates = [index for index, heading in enumerate(header) if _DATE_WORDS & set(words(heading))]
+    dates = [index for index in dates if index not in times]
+
+    def with_date(candidates: list[int]) -> tuple[int, ...]:
+        """The time among `candidates`, after the column of its date if its cells have none."""
+        clocks = [index for index in candidates if index not in dates]
+        if not clocks:
+            return tuple(candidates[:1])
+        # The shortest heading is the plain one: "time" before "time to first fix".
+        time = min(clocks, key=lambda index: len(set(words(header[index]))))
+        own_dates = [index for index in dates if index in candidates] or dates
+        cell = first_row[time] if time < len(first_row) else ""
+        return (own_dates[0], time) if own_dates and not _HAS_DATE.search(cell) else (time,)
+
+    time = with_date(times or dates)
+    has_time_of_its_own = bool(times) and time[-1] not in starts + ends
+    if starts and ends and not has_time_of_its_own:
+        return {"time": with_date(starts), "end_time": with_date(ends)}
+    if starts and durations and not has_time_of_its_own:
+        return {"time": with_date(starts), "duration": (durations[0],)}
+    return {"time": time} if time else {}
 
 
 def time_unit_s(heading: str) -> float | None:
@@ -187,7 +231,8 @@ def identifier_columns(header: list[str]) -> list[int]:
     return [index for index, heading in enumerate(header) if _IDENTIFIER.fullmatch(key(heading))]
 
 
-def _names_time(phrase: set[str], heading: str) -> bool:
+def _names_time(heading: str) -> bool:
+    phrase = set(words(heading))
     if phrase & _NO_TIME_WORDS:
         return False
     without_unit = "_".join(word for word in words(heading) if word not in SECONDS) or key(heading)
@@ -222,8 +267,8 @@ def _single(header: list[str], body: list[list[str]], index: int) -> Position | 
         return None  # a title
     if _WKT.match(cell) or (_ONE_COLUMN.search(phrase) and _TWO_NUMBERS.fullmatch(cell)):
         name = "lon_lat" if _LONGITUDE_FIRST.search(phrase) else "position"
-        system = systems.short_name(cell.partition(";")[0]) if cell.upper().startswith("SRID=") else ""
-        return Position({name: (index,)}, system if system in systems.MERCATOR else "")
+        srid = cell.partition(";")[0] if cell.upper().startswith("SRID=") else ""
+        return _in_system({name: (index,)}, "", system=srid or header[index])
     return None
 
 
@@ -265,7 +310,8 @@ def _length_unit(heading: str) -> str:
         return DEGREES
     if bracketed:
         return _system_unit(bracketed[1])
-    return "EPSG:3857" if "3857" in phrase else ""
+    code = re.search(r"(epsg|srid)_?\d+", "_".join(phrase))
+    return DEGREES if code and systems.is_in_degrees(code[0]) else ""
 
 
 def _system_unit(name: str) -> str:

@@ -3,8 +3,10 @@
 $node_(0) set X_ 100.0                              where the node starts
 $ns_ at 2.0 "$node_(0) setdest 100.0 272.5 4.45"    it heads for x, y at this speed, and stops there
 $ns_ at 9.0 "$node_(0) set X_ 80.0"                 it is put there at once
+$ns_ at 12.0 "$node_(0) switch OFF"                 it is absent until switch ON
 """
 
+import itertools
 import math
 import re
 import statistics
@@ -15,21 +17,21 @@ from typing import NamedTuple
 
 from dpe_gym.readers.text import delimited
 from dpe_gym.readers.text.formats import Content, marked_encoding
-from dpe_gym.readers.text.waypoints import Nodes, Waypoint
+from dpe_gym.readers.text.waypoints import INSTANT_S, Node, Nodes, Waypoint
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _STATEMENT = re.compile(
     rf"""
     (?: \$\w+ \s+ at \s+ (?P<time>{_NUMBER}) \s+ ["{{]? \s* \\? )?
     \$ (?P<node>\w+ (?:\(\w+\))?) \s+
-    (?: set \s+ (?P<axis>[XYZ])_ | setdest )
-    (?P<numbers> (?:\s+{_NUMBER})+ )
+    (?: (?: set \s+ (?P<axis>[XYZ])_ | setdest ) (?P<numbers> (?:\s+{_NUMBER})+ )
+      | (?: switch \s+ )? (?P<switch> (?i: on | off ) ) )
     \s* ["}}]? \s* ;?
     """,
     re.VERBOSE,
 )
 _MOVEMENT = re.compile(r"\bsetdest\b|\bset\s+[XYZ]_\s")
-_INSTANT_S = 1e-4
+_TELEPORT_MPS = 1e6  # some files move a node at once by a setdest at such a speed
 _MANY_NODES = 5
 
 
@@ -43,12 +45,16 @@ class _Command(NamedTuple):
 def read_nodes(content: Content) -> Nodes:
     """Nodes are named by their number. Heights count only for the length of a leg."""
     commands: dict[str, list[_Command]] = defaultdict(list)
+    switches: dict[str, list[tuple[float, bool]]] = defaultdict(list)  # when, and whether it is on
     unused = []
     for line, text in enumerate(delimited.lines(content, marked_encoding(content.head)), start=1):
         statement = text.partition("#")[0].strip()
         if match := _STATEMENT.fullmatch(statement):
             name = re.sub(r"^node_?\((\w+)\)$", r"\1", match["node"])
-            commands[name].append(_command(content.path, line, match))
+            if match["switch"]:
+                switches[name].append((float(match["time"] or 0), match["switch"].lower() == "on"))
+            else:
+                commands[name].append(_command(content.path, line, match))
         elif _MOVEMENT.search(statement):
             raise _unreadable(content.path, line, statement)
         elif statement and "god_" not in statement:  # god_ holds hop counts, which follow from the movement
@@ -61,9 +67,46 @@ def read_nodes(content: Content) -> Nodes:
         )
     if not commands:
         raise ValueError(f"{content.path}: it has no node; each needs a start, as in $node_(0) set X_ 100.0")
-    nodes = {name: _path(content.path, name, own) for name, own in commands.items()}
-    _warn_of_long_tail(content.path, nodes)
+    if not switches and (exported := _sumo_nodes(commands)):
+        return exported
+    nodes = {name: Node(_path(content.path, name, own)) for name, own in commands.items()}
+    for name in nodes.keys() & switches:
+        nodes[name] = nodes[name]._replace(present_s=_times_on(switches[name]))
+    _warn_of_long_tail(content.path, {name: node for name, node in nodes.items() if name not in switches})
     return nodes
+
+
+def _sumo_nodes(commands: dict[str, list[_Command]]) -> Nodes | None:
+    """The vehicles, if SUMO exported the file. Each is present from its first setdest to its last.
+
+    SUMO places a vehicle just before its first setdest, and then writes where it is in every time step.
+    """
+    nodes = {}
+    steps_s: list[float] = []
+    for name, own in commands.items():
+        placing = list(itertools.takewhile(lambda command: command.speed_mps is None, own))
+        moves = own[len(placing) :]
+        start = {axis: value for command in placing for axis, value in command.target.items()}
+        if not placing or not moves or any(move.speed_mps is None for move in moves):
+            return None
+        path = [Waypoint(move.line, move.time_s, move.target["X"], move.target["Y"]) for move in moves]
+        if (path[0].x, path[0].y) != (start.get("X"), start.get("Y")):
+            return None
+        steps_s += [round(later.time_s - earlier.time_s, 4) for earlier, later in itertools.pairwise(path)]
+        nodes[name] = Node(path, present_s=[(path[0].time_s, path[-1].time_s)])
+    # Not all steps, as a vehicle misses some while SUMO teleports it out of a jam.
+    is_regular = len(steps_s) > 1 and min(steps_s) > 0 and steps_s.count(min(steps_s)) > 0.9 * len(steps_s)
+    return nodes if is_regular else None
+
+
+def _times_on(switches: list[tuple[float, bool]]) -> list[tuple[float, float]]:
+    """From when until when a node is on. Before its first switch it is in the other state."""
+    switches = sorted(switches, key=lambda switch: switch[0])
+    changes = [next(alike) for _, alike in itertools.groupby(switches, key=lambda switch: switch[1])]
+    _, first_is_on = changes[0]
+    times_s = [*([] if first_is_on else [0.0]), *(time_s for time_s, _ in changes), math.inf]
+    pairs = zip(times_s[::2], times_s[1::2], strict=False)
+    return [(on_s, off_s - INSTANT_S) for on_s, off_s in pairs if off_s - INSTANT_S > on_s]
 
 
 def _command(path: Path, line: int, match: re.Match[str]) -> _Command:
@@ -73,7 +116,8 @@ def _command(path: Path, line: int, match: re.Match[str]) -> _Command:
             return _Command(line, time_s, {match["axis"]: numbers[0]}, None)
         *target, speed_mps = numbers
         if not match["axis"] and len(target) in (2, 3) and speed_mps >= 0:
-            return _Command(line, time_s, dict(zip("XYZ", target, strict=False)), speed_mps)
+            by_axis = dict(zip("XYZ", target, strict=False))
+            return _Command(line, time_s, by_axis, speed_mps if speed_mps < _TELEPORT_MPS else None)
     raise _unreadable(path, line, match[0])
 
 
@@ -100,15 +144,15 @@ def _path(path: Path, name: str, commands: list[_Command]) -> list[Waypoint]:
     waypoints = [Waypoint(commands[0].line, 0.0, place["X"], place["Y"])]
 
     def mark(line: int, time_s: float) -> None:
-        if time_s - waypoints[-1].time_s < _INSTANT_S / 2:
+        if time_s - waypoints[-1].time_s < INSTANT_S / 2:
             time_s = waypoints.pop().time_s
         waypoints.append(Waypoint(line, time_s, place["X"], place["Y"]))
 
     ends_s = [*(command.time_s for command in later), math.inf][1:]
     for (line, start_s, target, speed_mps), end_s in zip(later, ends_s, strict=True):
         if speed_mps is None:
-            if waypoints[-1].time_s < start_s - _INSTANT_S:
-                mark(line, start_s - _INSTANT_S)
+            if waypoints[-1].time_s < start_s - INSTANT_S:
+                mark(line, start_s - INSTANT_S)
             place |= target
         mark(line, start_s)
         distance_m = math.hypot(*(target[axis] - place[axis] for axis in target))
@@ -124,7 +168,7 @@ def _path(path: Path, name: str, commands: list[_Command]) -> list[Waypoint]:
 
 def _warn_of_long_tail(path: Path, nodes: Nodes) -> None:
     """The file does not say when the simulation ends, and one slow last leg can outlast it by hours."""
-    ends = {name: own[-1] for name, own in nodes.items() if own[-1].time_s}
+    ends = {name: node.path[-1] for name, node in nodes.items() if node.path[-1].time_s}
     if len(ends) < _MANY_NODES:
         return
     slowest = max(ends, key=lambda name: ends[name].time_s)

@@ -24,17 +24,26 @@ _DEGREE_CODES = """
 _DEGREE_NAMES = re.compile(
     r"CRS\W?(84|83|27)|proj=(longlat|latlong)|^GEOG(CS|CRS)|^GCS_|^(WGS|NAD|ETRS|GDA|JGD)[ _-]?\d+$", re.I
 )
-# The eccentricity of the earth's figure in each. Unlike a national grid, they stretch lengths by
-# 1 / cos(latitude), so their metres are not those on the ground.
-_WEB_MERCATOR = dict.fromkeys((3857, 3785, 900913, 102100, 102113), 0.0)
-_WORLD_MERCATOR = dict.fromkeys((3395, 54004), 0.0818191908426)
-MERCATOR = {f"EPSG:{code}": value for code, value in (_WEB_MERCATOR | _WORLD_MERCATOR).items()}
+# Unlike a national grid, Mercator's projection stretches lengths by 1 / cos(latitude).
+_WEB_MERCATOR = re.compile(r"(?<!\d)(3857|3785|900913|102100|102113)(?!\d)|merc(ator)?(?![a-z])")
+_WORLD_MERCATOR = re.compile(r"(?<!\d)(3395|54004)(?!\d)|world.?merc")
+_WGS84_ECCENTRICITY = 0.0818191908426
+
+
+def mercator_eccentricity(heading: str) -> float | None:
+    """The earth's eccentricity in the Mercator projection that `heading` names, or None if it names none."""
+    heading = heading.lower()
+    if re.search("transverse|oblique", heading):
+        return None  # such grids, UTM among them, are in metres on the ground
+    if _WORLD_MERCATOR.search(heading):
+        return _WGS84_ECCENTRICITY
+    return 0.0 if _WEB_MERCATOR.search(heading) else None
 
 
 def short_name(name: str) -> str:
-    """Such as EPSG:3857, from a URN, a URL, WKT or a bare code. Empty if `name` has no code."""
-    if re.search(r"(web|pseudo)[ _-]?mercator", name, re.IGNORECASE):
-        return "EPSG:3857"
+    """A system's code, such as EPSG:3857, from a URN, a URL, WKT or a bare code. Empty if it has none."""
+    if common_name := re.search(r"(web|pseudo|world)[ _-]?merc", name.lower()):
+        return "EPSG:3395" if common_name[1] == "world" else "EPSG:3857"
     if name.upper().startswith("PROJ"):  # in WKT, the system's own code follows those of its parts
         codes = re.findall(r'"EPSG",\s*"?(\d+)', name)[-1:]
     else:

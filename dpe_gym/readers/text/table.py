@@ -58,6 +58,7 @@ class Table:
     positions: list[Position]  # the columns that can give the position, best first
     stated: Columns  # the other columns that the user named
     remark: str = ""  # on how it is read, for the line that says what was read
+    states_absences: bool = False  # whether a simulator's nodes are switched off and on again
 
     @property
     def has_header(self) -> bool:
@@ -173,7 +174,12 @@ def _by_number(path: Path, view: View, head: list[Row], stated: Stated) -> Table
     columns = {name: tuple(int(entry) - 1 for entry in entries) for name, entries in stated.items()}
     spots = [columns[name][0] for name in columns.keys() & POSITION_NAMES]
     needed = 1 + max(max(indices) for indices in columns.values())
-    header = None
+    header, remark = None, ""
+    if view.separator and _starts_with_summary(head):
+        remark = f"row {head[0].line} is left out, as it has another number of cells than the rows below"
+        if not _is_one_simulator_header(head[0].cells, head[1].cells):
+            warnings.warn(f"{path}: {remark}", stacklevel=2)
+        head = head[1:]
     for at, row in enumerate(head):
         if len(row.cells) < needed or _is_comment(row.cells):
             continue
@@ -189,14 +195,27 @@ def _by_number(path: Path, view: View, head: list[Row], stated: Stated) -> Table
                 header = Row((short[0] if short else row).line - 1, [""] * len(row.cells))
             sample = [later.cells for later in head[at:]]
             with files.located(path):
-                return Table(
-                    path, view, header, sample, _stated_position(header.cells, columns), _others(columns)
-                )
+                positions = _stated_position(header.cells, columns)
+            return Table(path, view, header, sample, positions, _others(columns), remark)
     widest = max(len(row.cells) for row in head)
     if widest < needed:
         raise NoHeader(f"{path}: columns names column {needed}, but the rows have {widest}")
     numbers = " and ".join(str(spot + 1) for spot in sorted(spots))
     raise NoHeader(f"{path}: columns puts the position in column {numbers}, but no numbers are there")
+
+
+def _starts_with_summary(head: list[Row]) -> bool:
+    """Whether the first row holds only numbers, and more or fewer than the rows below, which agree."""
+    first, *below = (row.cells for row in head)
+    widths = set(map(len, below))
+    if len(below) < 2 or len(widths) > 1 or len(first) < 2 or not all(map(_has_number, first)):
+        return False
+    return all(len(first) not in (len(cells), sum(map(bool, cells))) for cells in below)
+
+
+def _is_one_simulator_header(first: list[str], second: list[str]) -> bool:
+    """The ONE simulator starts with the ranges of time, x, y and perhaps z, above rows of time, id, x, y."""
+    return len(first) in (6, 8) and len(second) in (4, 5)
 
 
 def _indices(header: list[str], stated: Stated) -> Columns | None:

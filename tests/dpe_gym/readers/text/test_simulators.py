@@ -111,3 +111,15 @@ def test_a_folder_may_hold_one_simulation(write, tmp_path):
 def test_refusals_name_the_cause(write, name, text, message):
     with pytest.raises(ValueError, match=message):
         load_scenario(traces_file=write(name, text))
+
+
+def test_a_first_line_with_another_number_of_cells_is_no_data_row(write):
+    columns = "time=1,user=2,x=3,y=4"
+    right = load_scenario(traces_file=INPUTS / "one.txt", columns=columns).traces
+    assert right.names == ("0", "1") and right.time_s.tolist() == [0, 60, 120] * 2
+    _, body = (INPUTS / "one.txt").read_text().split("\n", 1)
+    for first in ("2 120", "0 120 0 1000 0"):
+        with pytest.warns(UserWarning, match="row 1 is left out"):
+            assert (
+                load_scenario(traces_file=write("t.txt", f"{first}\n{body}"), columns=columns).traces == right
+            )

@@ -76,3 +76,38 @@ def test_a_grid_among_the_codes_of_degrees_still_needs_its_unit(write, name):
 def test_a_table_may_name_its_system(write, header, row, points):
     path = write("s.csv", "\n".join([header, *(row.format(*point) for point in points)]))
     assert apart_m(path) == pytest.approx(741, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "{}_epsg3857",
+        "{} (EPSG:3857, m)",
+        "{} [m] (EPSG 3857)",
+        "{}_3857_m",
+        "{}_900913",
+        "{}_webmercator",
+        "WebMerc_{}",
+        "mercator_{}",
+        "{} (World Mercator)",
+        "{}_epsg_3395",
+    ],
+)
+def test_spellings_of_mercator(write, heading):
+    _, body = (DATA / "inputs/sites_mercator.csv").read_text().split("\n", 1)
+    path = write("s.csv", f'"{heading.format("x")}","{heading.format("y")}"\n{body}')
+    is_ellipsoidal = "World" in heading or "3395" in heading
+    assert apart_m(path) == pytest.approx(996 if is_ellipsoidal else 1001, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("text", "right_m"),
+    [
+        ("x_3857_km,y_3857_km\n1113.1949,8399.7379\n1115.1987,8399.7379", 1001),
+        ("name,geom_3857\na,POINT(1113194.9 8399737.9)\nb,POINT(1115198.7 8399737.9)", 1001),
+        ("x_epsg4326,y_epsg4326\n10,60\n10.018,60", 1001),
+        ("x (Transverse Mercator; m),y (Transverse Mercator; m)\n500000,6000000\n502004,6000000", 2004),
+    ],
+)
+def test_relatives_of_mercator(write, text, right_m):
+    assert apart_m(write("s.csv", text)) == pytest.approx(right_m, abs=1)
