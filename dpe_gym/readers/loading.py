@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,9 @@ from dpe_gym.readers.cells import units
 from dpe_gym.readers.sources.coverage import warn_of_unusable_links
 from dpe_gym.readers.sources.gains import read_gains
 from dpe_gym.readers.sources.options import READING_KEYS, Options, options_from
-from dpe_gym.readers.sources.places import Reading, read_places
+from dpe_gym.readers.sources.position_fields import Reading, read_positions
 from dpe_gym.readers.text.delimited import read_toml
+from dpe_gym.readers.text.messages import warn
 from dpe_gym.scenarios.models import CHANNEL, MOVEMENT, Role
 from dpe_gym.scenarios.parameters import MOBILITY_FIELDS, TASK_FIELDS, state_bits_error
 from dpe_gym.scenarios.presets import PRESETS
@@ -60,7 +60,7 @@ def load_scenario(scenario: ScenarioLike = "paper", **fields: Any) -> Scenario:
 
 
 def read_scenario(scenario: ScenarioLike = "paper", **fields: Any) -> Loaded:
-    """`load_scenario`, with what it read."""
+    """As `load_scenario`, but also return a line for each file that says what was read."""
     checks.keywords("scenario field", fields, _KEYS)
     overrides = _in_si(fields)
     if isinstance(scenario, Scenario):
@@ -84,7 +84,7 @@ def read_scenario(scenario: ScenarioLike = "paper", **fields: Any) -> Loaded:
 
 
 def _from_document(stated: dict[str, Any], overrides: dict[str, Any], path: Path | None) -> Loaded:
-    """`path` is the file that stated this, if any. It names the scenario, and other files are beside it."""
+    """Build the scenario of a dict or of the TOML file at `path`, beside which its other files lie."""
     preset = stated.pop("preset", "paper")
     checks.one_of("preset", preset, PRESETS)
     stated = _in_si(stated)
@@ -128,7 +128,7 @@ def _check_task_fields(stated: dict[str, Any]) -> None:
 def _build(
     base: dict[str, Any], stated: dict[str, Any], overrides: dict[str, Any], cls: type[Scenario] = Scenario
 ) -> Loaded:
-    """A keyword overrides a site file's column, which overrides what was stated, which overrides the base."""
+    """Merge the fields. From the strongest down: keywords, site files' columns, `stated`, `base`."""
     if _has_tasks(base) or _has_tasks(stated):
         _check_task_fields(stated)
     if stated.get("state_bits", 0) is None:
@@ -141,13 +141,11 @@ def _build(
     given = {name: value for name, value in stated.items() if name not in (*_FILE_KEYS, *READING_KEYS)}
     settings = _DEFAULTS | base | given
     options = options_from(stated, settings)
-    reading = read_places(paths, options, settings)
+    reading = read_positions(paths, options, settings)
     given |= reading.fields | {name: value for name, value in overrides.items() if name in given}
     if "gain_file" in stated:
         given["gain"] = _measured_gains(stated, given, reading)
     implied = _implied_by_sites(given)
-    if "gain_file" in stated:
-        _check_gain_shape(stated["gain_file"], given["gain"], implied)
     if "traces" in paths:
         implied |= _implied_by_traces(reading, options, _DEFAULTS | base, given)
     scenario = cls(**(base | implied | given))
@@ -158,7 +156,7 @@ def _build(
 
 
 def _warn_of_unread_fields(scenario: Scenario, base: dict[str, Any], given: dict[str, Any]) -> None:
-    """A user's own function may read any field."""
+    """Warn of a field that the chosen built-in model ignores. A user's own function may read any."""
     for role, readers in _READ_BY.items():
         model = getattr(scenario, role.name) or role.defaults[0]
         if role is MOVEMENT and scenario.traces is not None:
@@ -166,12 +164,10 @@ def _warn_of_unread_fields(scenario: Scenario, base: dict[str, Any], given: dict
         for name, models in readers.items():
             is_set = name in given and not np.array_equal(given[name], base[name])
             if is_set and isinstance(model, str) and model not in models:
-                cause = (
-                    "the traces replace the mobility model"
-                    if model == "traces"
-                    else f"the {role.name} is {model}"
-                )
-                warnings.warn(f"{name} has no effect, as {cause}", stacklevel=2)
+                if model == "traces":
+                    warn(f"{name} has no effect, as the traces replace the mobility model")
+                else:
+                    warn(f"{name} has no effect, as the {role.name} is {model}")
 
 
 def _refuse_mobility_fields(stated: dict[str, Any]) -> None:
@@ -191,22 +187,22 @@ def _measured_gains(stated: dict[str, Any], given: dict[str, Any], reading: Read
         return reading.labels.get(kind)
 
     path = Path(stated["gain_file"])
-    gain = read_gains(
-        path, stated.get("gain_unit"), stated.get("gain_variable"), known("user"), known("server")
-    )
-    reading.notes.append(
-        f"{path}: gains for {gain.shape[0]:,} x {gain.shape[1]:,} users x servers, {_span_db(gain)}"
-    )
+    unit, variable = stated.get("gain_unit"), stated.get("gain_variable")
+    gain = read_gains(path, unit, variable, known("user"), known("server"))
+    implied = _implied_by_sites(given | {"gain": gain})
+    if gain.shape != (implied["n_users"], implied["n_servers"]):
+        raise ValueError(
+            f"{path}: it has {gain.shape[0]} rows and {gain.shape[1]} columns; it must have a row for each "
+            f"of the {implied['n_users']} users and a column for each of the {implied['n_servers']} servers"
+        )
+    levels_db = 10 * np.log10(gain[gain > 0])
+    span = f"from {levels_db.min():.0f} to {levels_db.max():.0f} dB" if levels_db.size else "all 0"
+    reading.notes.append(f"{path}: gains for {gain.shape[0]:,} x {gain.shape[1]:,} users x servers, {span}")
     return gain
 
 
-def _span_db(gain: Floats) -> str:
-    levels_db = 10 * np.log10(gain[gain > 0])
-    return f"from {levels_db.min():.0f} to {levels_db.max():.0f} dB" if levels_db.size else "all 0"
-
-
 def _implied_by_sites(given: dict[str, Any]) -> dict[str, Any]:
-    """Given sites set the size unless it is stated, and measured gains are used as they are."""
+    """The fields that sites and gains imply: the network's size, and no fading on measured gains."""
     implied: dict[str, Any] = {}
     if given.get("gain") is not None:
         implied["fading"] = False
@@ -219,24 +215,15 @@ def _implied_by_sites(given: dict[str, Any]) -> dict[str, Any]:
     return implied
 
 
-def _check_gain_shape(path: PathLike, gain: Floats, implied: dict[str, Any]) -> None:
-    n_users, n_servers = implied["n_users"], implied["n_servers"]
-    if gain.shape != (n_users, n_servers):
-        raise ValueError(
-            f"{path}: it has {gain.shape[0]} rows and {gain.shape[1]} columns; it must have "
-            f"a row for each of the {n_users} users and a column for each of the {n_servers} servers"
-        )
-
-
 def _implied_by_traces(
     reading: Reading, options: Options, base: dict[str, Any], given: dict[str, Any]
 ) -> dict[str, Any]:
-    """An episode shrinks to fit the traces, and the disc, the top speed and the longest gap follow them."""
+    """The fields that follow the traces: the episode's size, the radius, top speed and longest gap."""
     traces: Traces = reading.fields["traces"]
     max_gap_s = options.max_gap_s
     implied: dict[str, Any] = {"movement": None}
-    if reading.max_gap_s is not None and "max_gap_s" not in given:
-        implied["max_gap_s"] = max_gap_s = reading.max_gap_s
+    if reading.states_absences and "max_gap_s" not in given:
+        implied["max_gap_s"] = max_gap_s = options.fine_step_s  # a longer one would bridge the absences
     spells = traces.spells(options.slot_s, max_gap_s)
     implied["episode_length"] = min(base["episode_length"], int(spells.last.max()) + 1)
     n_slots = checks.integer("episode_length", (implied | given)["episode_length"])

@@ -2,18 +2,18 @@
 
 import math
 import re
-import warnings
-from typing import NamedTuple
 
 import numpy as np
 
 from dpe_gym.readers.cells import numerals, units
 from dpe_gym.readers.text.delimited import MISSING
 from dpe_gym.readers.text.headings import DEGREES, LENGTHS, Position
+from dpe_gym.readers.text.messages import warn
 from dpe_gym.readers.text.table import Chunk
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats, Range
 
+Causes = dict[int, str]
 XY_UNITS = ("m", "km", "ft", "us-ft", "mi", DEGREES)
 
 _EQUATOR_RADIUS_M = 6_378_137.0
@@ -33,16 +33,8 @@ _ANGLE_MARKS = re.compile(
 _WKT = re.compile(
     r"(?:SRID=\d+;)?\s*(?:MULTI)?POINT\s*Z?M?\s*\(+\s*([^\s(),]+)\s+([^\s(),]+)[^(),]*\)+", re.I
 )
-# Where one cell parts into two coordinates, the surest first.
-_PARTINGS = [
-    re.compile(pattern)
-    for pattern in (r"\s*[;/|]\s*", r",\s+", r"\s+", ",", r"(?<=[NSEW])[\s,]*", r"[\s,]+(?=[NSEW])")
-]
-
-
-class Coordinates(NamedTuple):
-    values: Floats  # (K, 2): latitude and longitude in degrees, or x and y in metres; NaN where unreadable
-    errors: dict[int, str]  # by index, for the cells that are neither readable nor a mark for a missing value
+# What may stand between two coordinates in one cell, the surest first.
+_SEPARATORS = (r"\s*[;/|]\s*", r",\s+", r"\s+", ",", r"(?<=[NSEW])[\s,]*", r"[\s,]+(?=[NSEW])")
 
 
 def with_unit(position: Position, xy_unit: str | None) -> Position:
@@ -71,21 +63,24 @@ def axis_cells(chunk: Chunk, position: Position) -> list[list[str]]:
         east, north = chunk.cells["x"], chunk.cells["y"]
     else:
         (name,) = position.columns
-        east, north = _parted(chunk, name, east_first=name == "lon_lat" or position.unit != DEGREES)
+        east, north = _split_column(chunk, name, east_first=name == "lon_lat" or position.unit != DEGREES)
     return [north, east] if position.unit == DEGREES else [east, north]
 
 
-def read_coordinates(chunk: Chunk, position: Position, mark: str | None = None) -> Coordinates:
-    """`mark` is the decimal mark, if more columns than these show it."""
+def read_coordinates(chunk: Chunk, position: Position, mark: str | None = None) -> tuple[Floats, Causes]:
+    """Each row's latitude and longitude, or x and y in metres, (K, 2), and by row why a cell is unreadable.
+
+    Missing and unreadable cells give NaN. `mark` is the decimal mark, if other columns have shown it.
+    """
     if position.mercator is not None:
         eccentricity, length_unit = position.mercator
         metres, unread = read_coordinates(chunk, Position(position.columns, length_unit), mark)
-        return Coordinates(_from_mercator(metres, eccentricity), unread)
+        return _from_mercator(metres, eccentricity), unread
     columns, unit = axis_cells(chunk, position), position.unit
     if mark is None:
         mark = "" if unit == DEGREES else numerals.decimal_mark(columns, chunk.separator)
     values = np.empty((len(chunk.lines), 2))
-    errors: dict[int, str] = {}
+    errors: Causes = {}
     for axis, (name, cells) in enumerate(zip(axis_names(unit), columns, strict=True)):
         if unit == DEGREES:
             # Degrees never reach the thousands, so any mark is a decimal mark.
@@ -100,7 +95,7 @@ def read_coordinates(chunk: Chunk, position: Position, mark: str | None = None) 
                     values[index, axis] = read_cell(name, cells[index], unit, mark)
             except ValueError as error:
                 errors.setdefault(index, str(error))
-    return Coordinates(values, errors)
+    return values, errors
 
 
 def read_cell(name: str, cell: str, unit: str, mark: str) -> float:
@@ -158,35 +153,34 @@ def _length(name: str, cell: str, mark: str, metres: float) -> float:
     return units.in_si(name, plain, "m") * (1.0 if has_own_unit else metres)
 
 
-def _parted(chunk: Chunk, name: str, east_first: bool) -> tuple[list[str], list[str]]:
-    """East and north from one column."""
+def _split_column(chunk: Chunk, name: str, east_first: bool) -> tuple[list[str], list[str]]:
+    """The east and the north coordinate of each cell of a column of points."""
     cells = chunk.cells[name]
     if name == "lat_lon":
         # Some published files have the latitude first in WKT too.
         cells = [_WKT.sub(r"\1 \2", cell) for cell in cells]
     elif not east_first and any(cell.startswith("[") for cell in cells):
-        warnings.warn(
+        warn(
             f"{chunk.path}: positions in square brackets are read with the latitude first, unlike in "
-            "GeoJSON; name their column lat_lon or lon_lat in columns",
-            stacklevel=2,
+            "GeoJSON; name their column lat_lon or lon_lat in columns"
         )
-    # A cell that does not part is refused as a coordinate, unless it marks a missing value.
-    pairs = [part_point(cell, east_first) or (_unparted(cell),) * 2 for cell in cells]
-    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    # A cell that does not split is refused as a coordinate, unless it marks a missing value.
+    pairs = [split_point(cell, east_first) or (_unsplit(cell),) * 2 for cell in cells]
+    return [east for east, _ in pairs], [north for _, north in pairs]
 
 
-def _unparted(cell: str) -> str:
+def _unsplit(cell: str) -> str:
     return cell if MISSING.fullmatch(cell) else f"{cell} (not two coordinates)"
 
 
-def part_point(cell: str, east_first: bool) -> tuple[str, str] | None:
+def split_point(cell: str, east_first: bool) -> tuple[str, str] | None:
     """East and north, if `cell` has two parts. WKT and compass letters say which is which."""
     if wkt := _WKT.fullmatch(cell):
         return wkt[1], wkt[2]
     if cell.upper() == "POINT EMPTY":
         return "", ""
-    for parting in _PARTINGS:
-        parts = [part for part in parting.split(cell.strip("()[] ")) if part]
+    for separator in _SEPARATORS:
+        parts = [part for part in re.split(separator, cell.strip("()[] ")) if part]
         if len(parts) == 2 and all(re.search(r"\d", part) for part in parts):
             first, second = parts
             if letter := re.search(r"[NSW]|E(?![-+]\d)", first):

@@ -3,6 +3,7 @@
 import datetime
 import functools
 import re
+from contextlib import suppress
 from typing import Any
 
 DAY_AND_MONTH = re.compile(
@@ -68,12 +69,12 @@ def is_clock_alone(date: str) -> bool:
 
 
 def since_epoch(moment: datetime.datetime) -> float:
-    """A time without a zone counts as UTC, so that no result depends on where it is computed."""
+    """Seconds since 1970. A time without a zone is UTC, so that no result depends on the machine."""
     return (moment - _EPOCH).total_seconds() if moment.tzinfo is None else moment.timestamp()
 
 
 def split_clock(cell: str) -> tuple[float, str]:
-    """The seconds since midnight, and the cell with 00:00 for its clock. A file has few of those."""
+    """The seconds since midnight, and the date: the cell with 00:00 for its clock, which rows share."""
     if elapsed := _WITH_DAYS.fullmatch(cell):
         days, hours, minutes, seconds = map(float, elapsed.groups())
         return 86_400 * days + 3600 * hours + 60 * minutes + seconds, " 00:00 "
@@ -94,7 +95,7 @@ def split_clock(cell: str) -> tuple[float, str]:
 
 
 def midnight_of(date: str, day_first: bool) -> tuple[float, bool]:
-    """Seconds since 1970, and whether a zone is given. A clock without a date is on that year's first day."""
+    """A date's seconds since 1970, and whether it has a zone. A clock alone is on 1 January 1970."""
     from dateutil import parser
 
     text = re.sub(r"(?<=\d)[T_:-]? 00:00", " 00:00", date)
@@ -104,14 +105,11 @@ def midnight_of(date: str, day_first: bool) -> tuple[float, bool]:
     if is_clock_alone(text):
         text = f"1970-01-01{text}"
     options = {"dayfirst": day_first and bool(DAY_AND_MONTH.search(text)), "tzinfos": _zone_offset_s}
-    try:
+    moment = other = None
+    with suppress(parser.ParserError, OverflowError):
         # Two defaults, to see whether any part of the date comes from them.
-        moment, other = (
-            parser.parse(text, _spellings(), default=datetime.datetime(year, month, month), **options)
-            for year, month in ((2000, 1), (2004, 3))
-        )
-    except (parser.ParserError, OverflowError):
-        moment = other = None
+        defaults = datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 3)
+        moment, other = (parser.parse(text, _spellings(), default=default, **options) for default in defaults)
     # Six digits in a row could be day, month and year in any order.
     is_unclear = re.search(r"(?<!\d)\d{6}(?!\d)", text)
     if is_unclear or moment is None or moment != other or moment.time() != datetime.time():

@@ -16,7 +16,7 @@ _TWO_POINTS = re.compile(r"\.\d+\.")
 
 
 def decimal_mark(columns: Iterable[list[str]], separator: str) -> str:
-    """The file's decimal mark, as far as its numbers show: ".", ",", ";" or "" for unknown."""
+    """The decimal mark that the numbers show: "." or ",". If none does, "", or ";" among semicolons."""
     cells = [cell for column in columns for cell in column]
     text = "\n".join(cells)
     if separator != ";" and "," not in text and not _TWO_POINTS.search(text):
@@ -33,7 +33,7 @@ def decimal_mark(columns: Iterable[list[str]], separator: str) -> str:
 
 
 def plain_floats(cells: list[str], mark: str) -> Floats:
-    """The quick way, for bare numbers with the file's decimal mark. Other cells give NaN."""
+    """Read bare numbers with the decimal `mark` quickly. Any other cell gives NaN."""
     if mark == ",":
         cells = ["" if "." in cell else cell.replace(",", ".") for cell in cells]
     elif mark != ".":
@@ -74,7 +74,7 @@ def plain_number(cell: str, mark: str) -> str:
 
 
 def in_ascii(cell: str) -> str:
-    """With the minus sign and full-width forms as their plain characters."""
+    """`cell` with the Unicode minus sign and full-width characters replaced by ASCII."""
     return cell if cell.isascii() else cell.translate(_PLAIN_FORMS)
 
 

@@ -3,14 +3,15 @@
 import datetime
 import math
 import re
-import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from dpe_gym.readers.cells import numerals
 from dpe_gym.readers.cells.dates import DAY_AND_MONTH, is_clock_alone, midnight_of, since_epoch, split_clock
-from dpe_gym.readers.text.delimited import MISSING
+from dpe_gym.readers.text.delimited import MISSING, has_digit
+from dpe_gym.readers.text.messages import warn
 from dpe_gym.readers.text.table import Chunk
 from dpe_gym.support import files
 from dpe_gym.support.checks import Floats, Ints
@@ -32,26 +33,26 @@ _COMPACT = re.compile(
 )
 
 
-class Stamps(NamedTuple):
+class Times(NamedTuple):
     seconds: Floats  # since 1970, or since the midnight of `day`; NaN where the time is missing
-    day: Ints  # the calendar's number of a date in a local spelling; 0 for none
+    day: Ints  # the reader's number for a date in a local spelling; 0 for none
 
 
-class Calendar:
+class TimeReader:
     """Reads times chunk by chunk. Dates are settled at the end, as any row may show which part is the day."""
 
     def __init__(self, day_first: bool | None) -> None:
         self._day_first = day_first
-        self._numbers = {"": 0}  # of each date with its zone, as it is spelt
-        self._places = [""]
+        self._dates: dict[str, int] = {}  # the number, from 1, of each date with its zone as it is spelt
+        self._places: dict[str, str] = {}  # where each date first stands, for messages
         self._zoned: dict[bool, str] = {}  # a place where a time has a zone, and one where it has none
 
-    def read(self, chunk: Chunk, cells: list[str], dates: list[str] | None, unit_s: float | None) -> Stamps:
+    def read(self, chunk: Chunk, cells: list[str], dates: list[str] | None, unit_s: float | None) -> Times:
         """Read a column of `chunk`, with its `dates` if they stand apart. `unit_s` is the heading's unit."""
         if dates is not None:
             cells = list(map(_dated, dates, cells))
         mark, seconds = ".", np.full(len(cells), math.nan)
-        if _is_number(cells):
+        if _NUMBER.fullmatch(next(filter(has_digit, cells), "")):
             mark = numerals.decimal_mark([cells], chunk.separator)
             seconds = numerals.plain_floats(cells, "," if mark == ";" else mark)
         day = np.zeros(len(cells), np.int64)
@@ -59,49 +60,41 @@ class Calendar:
         is_compact = ((seconds > 1.9e11) & (seconds < 2.1e11)) | ((seconds > 1.9e13) & (seconds < 2.1e13))
         unread = np.flatnonzero(~np.isfinite(seconds) | (is_compact & (unit_s is None)))
         if unit_s is None and _look_like_days(seconds):
-            warnings.warn(
+            warn(
                 f"{chunk.path}: the times are read as seconds, but look like a spreadsheet's day numbers; "
-                'head their column "time (days)" or "time (s)"',
-                stacklevel=2,
+                'head their column "time (days)" or "time (s)"'
             )
         seconds = _in_seconds(seconds, unit_s)
         # Many users share each time.
         known: dict[str, tuple[float, int]] = {}
         for index in unread.tolist():
-            if cells[index] not in known:
+            if (cell := cells[index]) not in known:
                 try:
-                    known[cells[index]] = self._read_cell(cells[index], chunk, index, mark, unit_s)
+                    known[cell] = self._read_cell(cell, chunk, index, mark, unit_s)
                 except ValueError as error:
-                    raise ValueError(f"{chunk.place(index)}: the time is {cells[index]!r}; {error}") from None
+                    raise ValueError(f"{chunk.place(index)}: the time is {cell!r}; {error}") from None
         if known:
-            seconds[unread], day[unread] = zip(
-                *(known[cells[index]] for index in unread.tolist()), strict=True
-            )
+            seconds[unread], day[unread] = zip(*(known[cells[at]] for at in unread.tolist()), strict=True)
         for index in np.flatnonzero(abs(seconds) > _MAX_SECONDS)[:1]:
             raise ValueError(f"{chunk.place(index)}: the time is {cells[index]!r}, which is out of range")
         if np.any(seconds > _UNIX_SECONDS):
             seconds[(seconds <= 0) & (day == 0)] = math.nan  # 0 and -1 mark a missing Unix time
-        return Stamps(seconds, day)
+        return Times(seconds, day)
 
-    def seconds(self, stamps: Stamps) -> Floats:
-        dates = list(self._numbers)[1:]
+    def seconds(self, stamps: Times) -> Floats:
+        """Seconds since 1970, once all chunks are read."""
+        dates = list(self._dates)
         day_first = self._settle_order(dates)
         midnights = [0.0]
-        for date, place in zip(dates, self._places[1:], strict=True):
+        for date, place in self._places.items():
             with files.located(place):
                 midnight, has_zone = midnight_of(date, day_first)
             midnights.append(midnight)
             self._zoned.setdefault(has_zone, place)
         if len(self._zoned) > 1:
-            warnings.warn(
-                f"{self._zoned[False]}: this time has no zone and is read as UTC, but others have one",
-                stacklevel=2,
-            )
+            warn(f"{self._zoned[False]}: this time has no zone and is read as UTC, but others have one")
         if dates and all(map(is_clock_alone, dates)) and _wraps_at_midnight(stamps.seconds):
-            warnings.warn(
-                f"{self._places[1]}, with no date, so times after midnight come before those of the evening",
-                stacklevel=2,
-            )
+            warn(f"{self._places[dates[0]]}, with no date, so times after midnight count as the earliest")
         return stamps.seconds + np.array(midnights)[stamps.day]
 
     def _read_cell(
@@ -109,11 +102,8 @@ class Calendar:
     ) -> tuple[float, int]:
         looks_like_iso = cell[4:5] == "-" and cell[13:14] == ":"
         if looks_like_iso:
-            try:
+            with suppress(ValueError):  # it may still be a local spelling
                 moment = datetime.datetime.fromisoformat(cell)
-            except ValueError:
-                pass  # it may still be a local spelling
-            else:
                 has_zone = moment.tzinfo is not None
                 if has_zone not in self._zoned:
                     self._zoned[has_zone] = chunk.place(index)
@@ -121,17 +111,13 @@ class Calendar:
         if MISSING.fullmatch(cell):
             return math.nan, 0
         if _NUMBER.fullmatch(cell) and not _COMPACT.fullmatch(cell):
-            try:
-                number = float(numerals.plain_number(cell, mark))
-            except ValueError:
-                pass  # a date with points, such as 05.03.2024
-            else:
-                return float(_in_seconds(np.array(number), unit_s)), 0
+            with suppress(ValueError):  # it may be a date with points, such as 05.03.2024
+                return float(_in_seconds(np.array(float(numerals.plain_number(cell, mark))), unit_s)), 0
         clock, date = split_clock(cell)
-        if date not in self._numbers:
-            self._numbers[date] = len(self._numbers)
-            self._places.append(f"{chunk.place(index)}: the time is {cell!r}")
-        return clock, self._numbers[date]
+        if date not in self._dates:
+            self._dates[date] = len(self._dates) + 1
+            self._places[date] = f"{chunk.place(index)}: the time is {cell!r}"
+        return clock, self._dates[date]
 
     def _settle_order(self, dates: list[str]) -> bool:
         """Whether the day comes before the month."""
@@ -148,24 +134,18 @@ class Calendar:
         if day_first is not None:
             for date in (month_firsts if day_first else day_firsts)[:1]:
                 reason = "other dates have" if self._day_first is None else "day_first puts"
-                raise ValueError(
-                    f"{self._place(date)}, but {reason} the {'day' if day_first else 'month'} first"
-                )
+                first = "day" if day_first else "month"
+                raise ValueError(f"{self._places[date]}, but {reason} the {first} first")
             return day_first
         swappable = [date for date, match in matches.items() if int(match["first"]) != int(match["second"])]
         if not swappable:
             return True
-        problem = f"{self._place(swappable[0])}, where day and month could be swapped"
+        problem = f"{self._places[swappable[0]]}, where day and month could be swapped"
         remedy = "set day_first to true or false (--day-first, --month-first)"
         if len({midnight_of(date, True)[0] - midnight_of(date, False)[0] for date in dates}) > 1:
             raise ValueError(f"{problem}; {remedy}")
-        warnings.warn(
-            f"{problem}. That moves all times alike, so nothing changes; to say so, {remedy}", stacklevel=2
-        )
+        warn(f"{problem}. That moves all times alike, so nothing changes; to say so, {remedy}")
         return True
-
-    def _place(self, date: str) -> str:
-        return self._places[self._numbers[date]]
 
 
 def _dated(date: str, clock: str) -> str:
@@ -180,26 +160,19 @@ def _dated(date: str, clock: str) -> str:
 
 
 def _wraps_at_midnight(seconds: Floats) -> bool:
-    """A clock that counts past 24 hours steps back only where the next user begins."""
+    """Whether the clock starts again at midnight, instead of counting on past 24 hours."""
     return bool(seconds.max() <= 86_400 and np.any(np.diff(seconds) < -23 * 3600))
 
 
-def _is_number(cells: list[str]) -> bool:
-    """Whether the first cell with a digit has only what a number has."""
-    first = next((cell for cell in cells if any(map(str.isdigit, cell))), "")
-    return bool(_NUMBER.fullmatch(first))
-
-
 def _look_like_days(numbers: Floats) -> bool:
-    """Days from 1900 to between 1982 and 2064, with digits finer than a millisecond would be."""
+    """Whether these fit a spreadsheet's days from 1982 to 2064, with more than three decimals."""
     numbers = numbers[np.isfinite(numbers)]
-    return bool(
-        np.all((numbers > 30_000) & (numbers < 60_000)) and np.any(abs(numbers - numbers.round(3)) > 1e-6)
-    )
+    has_fine_decimals = np.any(abs(numbers - numbers.round(3)) > 1e-6)
+    return bool(has_fine_decimals and np.all((numbers > 30_000) & (numbers < 60_000)))
 
 
 def _in_seconds(numbers: Floats, unit_s: float | None) -> Floats:
-    """Without a unit, the size tells Unix seconds from milliseconds, microseconds and nanoseconds."""
+    """Convert to seconds. Without a unit, the size tells Unix seconds from milliseconds and finer."""
     if unit_s is not None:
         return numbers * unit_s
     return numbers / np.select([numbers >= 1e17, numbers >= 1e14, numbers >= 1e11], [1e9, 1e6, 1e3], 1.0)

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from dpe_gym.readers.text.delimited import NUMBER
 from dpe_gym.readers.text.headings import LENGTHS
 
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
@@ -37,13 +38,8 @@ _EXAMPLES = {
     "W": "W, mW, dBm, dBW",
     "bit": "bit, kbit, Mbit, B, KB, MB, GB, KiB, MiB",
     "bps": "bps, kbps, Mbps, Gbps, MB/s",
-    "m": "m, km, ft, mi",
-    "s": "s, ms, min, h",
-    "m/s": "m/s, km/h, mph",
-    "dB": "dB",
-    "dBm/Hz": "dBm/Hz",
 }
-_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,]\S*)?")
+_QUANTITY = re.compile(rf"({NUMBER})\s*([^\d\s.,]\S*)?")
 
 
 def in_si(name: str, value: Any, kind: str) -> Any:
@@ -67,7 +63,8 @@ def in_si(name: str, value: Any, kind: str) -> Any:
     factors = {factor for known, factor in UNITS[kind].items() if _may_mean(unit, known)}
     if len(factors) == 1:
         return amount * factors.pop()
-    raise ValueError(f"{name} is {value!r}, with an unknown or ambiguous unit; allowed: {_EXAMPLES[kind]}")
+    allowed = _EXAMPLES.get(kind) or ", ".join(UNITS[kind])
+    raise ValueError(f"{name} is {value!r}, with an unknown or ambiguous unit; allowed: {allowed}")
 
 
 def _may_mean(written: str, known: str) -> bool:
@@ -77,7 +74,8 @@ def _may_mean(written: str, known: str) -> bool:
     if re.search("bit|byte", known):
         return True  # spelt out, and nobody counts in millibits
     if written.islower() or written.isupper():
-        # One case throughout tells nothing, so "mhz" is MHz and "mb" fits both Mb and MB. Usage settles two.
+        # One case throughout tells nothing, so "mhz" is MHz and "mb" fits both Mb and MB.
+        # By custom, though, "mbps" counts bits, and "MW" is megawatts.
         if written.endswith("bps"):
             return known.endswith("bps")
         return written != "MW"

@@ -1,6 +1,5 @@
 """A warning for files whose users are out of the servers' reach."""
 
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from dpe_gym.model.formulas import noise_w_per_hz
 from dpe_gym.readers.sources.geography import length_text
+from dpe_gym.readers.text.messages import warn
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats
 
@@ -43,10 +43,9 @@ def warn_of_unusable_links(scenario: Scenario, paths: Iterable[Path], middle: Fl
     rate_bps = band_hz * np.log2(1 + received_w / (noise_w_per_hz(scenario.noise_dbm_per_hz) * band_hz))
     if rate_bps < _USABLE_BPS:
         example = "" if middle is None else f", such as centre = [{middle[0]:.4f}, {middle[1]:.4f}]"
-        warnings.warn(
+        warn(
             f"{' and '.join(map(str, paths))}: most users have no usable link. The median user is "
-            f"{length_text(distance_m)} from its nearest server, and uploads at {rate_bps:,.0f} bit/s at best. "
+            f"{length_text(distance_m)} from its nearest server, and uploads at {rate_bps:,.0f} bit/s. "
             "Scores mean nothing where servers are far from any user; keep one area with centre and "
-            f"radius_m{example}, or add servers with n_servers or servers_file",
-            stacklevel=2,
+            f"radius_m{example}, or add servers with n_servers or servers_file"
         )

@@ -2,36 +2,32 @@
 
 import itertools
 import re
-import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpe_gym.model.network import MAX_LINKS, check_size
 from dpe_gym.readers.cells import numerals
-from dpe_gym.readers.sources import arrays, labels
-from dpe_gym.readers.sources.labels import Known
-from dpe_gym.readers.text import delimited, formats, layouts
+from dpe_gym.readers.sources.gain_arrays import read_matlab, read_npy
+from dpe_gym.readers.sources.gain_labels import SiteIds, in_site_order, matched
+from dpe_gym.readers.text import delimited, formats, table_views
 from dpe_gym.readers.text.delimited import Row
 from dpe_gym.readers.text.formats import Content
+from dpe_gym.readers.text.messages import warn
 from dpe_gym.support import files
 from dpe_gym.support.checks import Floats
 
 _LABELS = re.compile(r"|#|no\.?|id|index|name|users?([ _]?(id|name))?|unnamed: ?0", re.IGNORECASE)
 _MISSING = re.compile(r"n/?a|null|none|-+|#.*[!?]|#n/a", re.IGNORECASE)
+_COMPLEX = re.compile(r"\(?.*[\d.]\s*[-+]\s*-?[\d.][\d.eE+-]*[ij]\)?")
 _SUMMARIES = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 # Not #1 or #Ann followed by numbers, which label a user; nor #N/A; nor a lone # that heads the labels.
 _COMMENT = re.compile(r"\s*(%|#+[ ]|#+$|#(?![\d,;\t|]|\S*[!?]|N/A)(?!.*[,;\t| ]\s*[-\d][\d.,eE+-]*\s*$))")
 
 
-class _Matrix(NamedTuple):
-    values: NDArray[Any]  # real, or complex channels
-    lines: list[int]
-
-
-def read_gains(path: Path, unit: object, variable: Any, users: Known, servers: Known) -> Floats:
+def read_gains(path: Path, unit: object, variable: Any, users: SiteIds, servers: SiteIds) -> Floats:
     """Linear gains, shape (N, M), from a file in `unit`. Labels that are the sites' names set the order."""
     content = formats.open_content(path)
     readable = (formats.TEXT, formats.XLSX, formats.NPY, formats.MATLAB)
@@ -40,13 +36,11 @@ def read_gains(path: Path, unit: object, variable: Any, users: Known, servers: K
         raise ValueError(f"gain_variable is {variable!r}, but {path} is not a MATLAB file")
     if content.format in (formats.TEXT, formats.XLSX):
         in_db = _is_db(path, unit)
-        return _linear(path, _read_table(content, users, servers), in_db)
-    array = (
-        arrays.read_npy(content) if content.format == formats.NPY else arrays.read_matlab(content, variable)
-    )
+        return _linear(path, *_read_table(content, users, servers), in_db)
+    array = read_npy(content) if content.format == formats.NPY else read_matlab(content, variable)
     if unit is None and np.iscomplexobj(array):
         unit = "linear"
-    return _linear(path, _Matrix(array, list(range(1, len(array) + 1))), _is_db(path, unit))
+    return _linear(path, array, list(range(1, len(array) + 1)), _is_db(path, unit))
 
 
 def _is_db(path: Path, unit: object) -> bool:
@@ -55,11 +49,12 @@ def _is_db(path: Path, unit: object) -> bool:
     return unit.lower() == "db"
 
 
-def _linear(path: Path, matrix: _Matrix, in_db: bool) -> Floats:
-    is_complex = np.iscomplexobj(matrix.values)
+def _linear(path: Path, matrix: NDArray[Any], lines: list[int], in_db: bool) -> Floats:
+    """Checked linear gains, from real gains or complex channels. `lines` has the line of each row."""
+    is_complex = np.iscomplexobj(matrix)
     if is_complex and in_db:
         raise ValueError(f'gain_unit is "dB", but {path.name} holds complex channels, which are "linear"')
-    values = np.abs(matrix.values.astype(complex)) ** 2 if is_complex else matrix.values.astype(np.float64)
+    values = np.abs(matrix.astype(complex)) ** 2 if is_complex else matrix.astype(np.float64)
     if in_db:
         valid, rule = values <= 0, "a gain in dB must be at most 0 (negate a path loss; -inf is no link)"
     else:
@@ -69,51 +64,58 @@ def _linear(path: Path, matrix: _Matrix, in_db: bool) -> Floats:
             rule = "the gain abs(h)^2 of a channel h must be at most 1, with the path loss included"
     if not valid.all():
         row, column = np.argwhere(~valid)[0]
-        raise ValueError(
-            f"{path}, row {matrix.lines[row]}: server {column} has {values[row, column]:g}; {rule}"
-        )
+        raise ValueError(f"{path}, row {lines[row]}: server {column} has {values[row, column]:g}; {rule}")
     return 10 ** (values / 10) if in_db else values
 
 
-def _read_table(content: Content, users: Known, servers: Known) -> _Matrix:
+def _read_table(content: Content, users: SiteIds, servers: SiteIds) -> tuple[NDArray[Any], list[int]]:
     path = content.path
-    table, comments = _sheet(content) if content.format == formats.XLSX else _text(content)
-    header, body = _split(table)
+    table, comments = _sheet_rows(content) if content.format == formats.XLSX else _text_rows(content)
+    header, body = _header_and_body(table)
     if not body:
         raise ValueError(f"{path}: no rows of numbers found")
     labelled = _has_labels(header, body)
     width = max(_width(header), _width(body[0].cells))
     with files.located(path):
         check_size(len(body), width - labelled)
-    for line, cells in body:
-        if labelled and _SUMMARIES.fullmatch(cells[0]):
-            raise ValueError(
-                f"{path}, row {line}: {cells[0]!r} looks like a summary, not a user; remove that row"
-            )
+    for line, (label, *_) in body:
+        if labelled and _SUMMARIES.fullmatch(label):
+            raise ValueError(f"{path}, row {line}: {label!r} looks like a summary, not a user; remove it")
     above = [comment for line, comment in comments.items() if line < body[0].line]
-    header = _labels_row(header[: _width(header)], above, (width, width - labelled), servers)
+    header = _server_labels(header[: _width(header)], above, {width, width - labelled}, servers)
     headings = ([""] * width + header)[-width:]
-    columns = _server_columns(path, headings, body, labelled, servers)
+    columns = list(range(labelled, width))
+    columns = [column for column in columns if not _is_note(headings, body, column)] or columns
+    columns = in_site_order(path, "server", columns, [headings[column] for column in columns], servers)
     if labelled:
-        body = _user_rows(path, body, users)
-    return _Matrix(_values(path, body, columns, width), [row.line for row in body])
+        body = in_site_order(path, "user", body, [row.cells[0] for row in body], users)
+    rows = []
+    for line, cells in body:
+        if len(cells) < width or any(cells[width:]):
+            raise ValueError(f"{path}, row {line}: it has {len(cells)} cells; every row must have {width}")
+        gains = [_number(cells[column]) for column in columns]
+        if None in gains:
+            cell = cells[columns[gains.index(None)]]
+            raise ValueError(f"{path}, row {line}: {cell!r} is not a number; every link needs a gain")
+        rows.append(np.array(gains))
+    return np.array(rows), [row.line for row in body]
 
 
-def _sheet(content: Content) -> tuple[list[Row], dict[int, str]]:
-    def has_numbers(sheet: layouts.View) -> bool:
-        head = itertools.islice(sheet.rows(), layouts.HEAD_ROWS)
-        return any(_is_number(cell) for row in head for cell in row.cells)
+def _sheet_rows(content: Content) -> tuple[list[Row], dict[int, str]]:
+    def has_numbers(sheet: table_views.View) -> bool:
+        head = itertools.islice(sheet.rows(), table_views.HEAD_ROWS)
+        return any(_number(cell) is not None for row in head for cell in row.cells)
 
-    filled = list(filter(has_numbers, layouts.sheets(content)))
+    filled = list(filter(has_numbers, table_views.sheets(content)))
     if len(filled) > 1:
-        warnings.warn(f"{content.path}: only the sheet {filled[0].sheet!r} is read", stacklevel=2)
+        warn(f"{content.path}: only the sheet {filled[0].sheet!r} is read")
     table = list(filled[0].rows()) if filled else []
     margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in table), default=0)
     width = max((len(row.cells) for row in table), default=0)
     return [Row(line, (cells + [""] * width)[margin:width]) for line, cells in table], {}
 
 
-def _text(content: Content) -> tuple[list[Row], dict[int, str]]:
+def _text_rows(content: Content) -> tuple[list[Row], dict[int, str]]:
     """The rows, and the comments by their line."""
     lines = delimited.read_text(content).split("\n")
     data = ["" if _COMMENT.match(line) else line for line in lines]
@@ -129,68 +131,29 @@ def _text(content: Content) -> tuple[list[Row], dict[int, str]]:
     return table, {index + 1: line.lstrip("#% \t") for index, line in enumerate(lines) if line != data[index]}
 
 
-def _labels_row(header: list[str], comments: list[str], widths: tuple[int, int], servers: Known) -> list[str]:
-    """NumPy's savetxt writes its header as a comment. One counts as such if it fits the columns."""
+def _server_labels(header: list[str], above: list[str], widths: set[int], servers: SiteIds) -> list[str]:
+    """The servers' labels: the header, or a comment `above` that fits, as NumPy's savetxt writes."""
     candidates = [header] if header else []
-    for comment, separator in itertools.product(reversed(comments), (",", ";", "\t", "|", None)):
+    for comment, separator in itertools.product(reversed(above), (",", ";", "\t", "|", None)):
         cells = [cell.strip(' "') for cell in comment.split(separator)]
         if _width(cells) in widths:
             candidates.append(cells[: _width(cells)])
-    matching = [cells for cells in candidates if labels.matched(cells, servers)]
+    matching = [cells for cells in candidates if matched(cells, servers)]
     return next(iter(matching or candidates), [])
 
 
-def _server_columns(
-    path: Path, headings: list[str], body: list[Row], first: int, servers: Known
-) -> list[int]:
-    def is_note(column: int) -> bool:
-        """A column with a heading and no number at all, such as a date, is no server."""
-        cells = (row.cells[column] if column < len(row.cells) else "" for row in body)
-        return bool(headings[column]) and all(map(_is_text, cells))
-
-    columns = [column for column in range(first, len(headings)) if not is_note(column)]
-    columns = columns or list(range(first, len(headings)))
-    names = [headings[column] for column in columns]
-    if order := labels.matched(names, servers):
-        _warn_unused(path, "server", names, order)
-        return [columns[index] for index in order]
-    labels.check_file_order(path, "server", names, servers)
-    return columns
-
-
-def _user_rows(path: Path, body: list[Row], users: Known) -> list[Row]:
-    firsts = [row.cells[0] for row in body]
-    if order := labels.matched(firsts, users):
-        _warn_unused(path, "user", firsts, order)
-        return [body[index] for index in order]
-    labels.check_file_order(path, "user", firsts, users)
-    return body
-
-
-def _warn_unused(path: Path, kind: str, names: list[str], used: list[int]) -> None:
-    if unused := [names[index] for index in sorted(set(range(len(names))) - set(used))]:
-        more = f", nor those of {len(unused) - 1:,} more" if len(unused) > 1 else ""
-        warnings.warn(
-            f"{path}: {unused[0]!r} is none of the {kind}s, so its gains are not used{more}", stacklevel=2
-        )
-
-
-def _values(path: Path, body: list[Row], columns: list[int], width: int) -> NDArray[Any]:
-    rows = []
-    for row in body:
-        with files.located(f"{path}, row {row.line}"):
-            if len(row.cells) < width or any(row.cells[width:]):
-                raise ValueError(f"it has {len(row.cells)} cells; every row must have {width}")
-            rows.append(np.array([_number(row.cells[column]) for column in columns]))
-    return np.array(rows)
+def _is_note(headings: list[str], body: list[Row], column: int) -> bool:
+    """Whether a column has a heading and no number at all, as one of dates has. It is then no server."""
+    cells = (row.cells[column] if column < len(row.cells) else "" for row in body)
+    return bool(headings[column]) and all(map(_is_text, cells))
 
 
 def _width(cells: list[str]) -> int:
     return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
 
 
-def _split(table: list[Row]) -> tuple[list[str], list[Row]]:
-    """The header, which may be empty, and the body. Titles come first."""
+def _header_and_body(table: list[Row]) -> tuple[list[str], list[Row]]:
+    """The header, which may be empty, and the rows of gains. Titles above them are dropped."""
     start = 0
     while start < len(table) and _width(table[start].cells) == 1 and _is_heading(table[start].cells[0]):
         start += 1
@@ -199,30 +162,26 @@ def _split(table: list[Row]) -> tuple[list[str], list[Row]]:
     numbered = any(cell.isdecimal() and int(cell) for cell in cells[-1:])
     if cells and all(_is_heading(cell) or (numbered and cell.isdecimal()) for cell in cells):
         # Of two rows of headings, the upper names groups of columns.
-        if start + 1 < len(table) and _is_header(table[start + 1].cells, below=cells):
+        if start + 1 < len(table) and _is_second_header(table[start + 1].cells, upper=cells):
             start += 1
         return table[start].cells, table[start + 1 :]
     # A line with one label, above rows with a label each, is a user whose gains are missing.
-    if (
-        start
-        and cells
-        and len(table[start - 1].cells) >= _width(table[start].cells) > 1
-        and _is_heading(cells[0])
-    ):
+    is_labelled_row = bool(cells) and _is_heading(cells[0])
+    if start and is_labelled_row and len(table[start - 1].cells) >= _width(table[start].cells) > 1:
         start -= 1
     return [], table[start:]
 
 
-def _is_header(cells: list[str], below: list[str]) -> bool:
-    return _width(cells) > len(set(below)) and all(map(_is_text, cells[1 : _width(cells)]))
+def _is_second_header(cells: list[str], upper: list[str]) -> bool:
+    return _width(cells) > len(set(upper)) and all(map(_is_text, cells[1 : _width(cells)]))
 
 
 def _is_heading(cell: str) -> bool:
-    return not _is_number(cell) and not _MISSING.fullmatch(cell)
+    return _number(cell) is None and not _MISSING.fullmatch(cell)
 
 
 def _is_text(cell: str) -> bool:
-    """Text, and not a gain that is missing or has a unit."""
+    """Whether a cell is text, and not a gain that is missing or has a unit."""
     return bool(cell) and _is_heading(cell) and not re.match(r"[-\u2212]|[\d.,]+([eE]-\d+)?\s*\w*$", cell)
 
 
@@ -231,9 +190,7 @@ def _has_labels(header: list[str], body: list[Row]) -> bool:
     if _width(body[0].cells) < 2 and _width(header) < 2:
         return False
     # Under a title such as "user gains in dB", the first column still holds gains.
-    holds_gains = all(
-        _is_number(cell) and (_number(cell).real < 0 or _number(cell).real % 1) for cell in firsts
-    )
+    holds_gains = all(gain is not None and (gain.real < 0 or gain.real % 1) for gain in map(_number, firsts))
     if header and _LABELS.fullmatch(header[0]) and not holds_gains:
         return True
     if all(cell and _is_heading(cell) for cell in firsts):
@@ -241,25 +198,13 @@ def _has_labels(header: list[str], body: list[Row]) -> bool:
     return all(cell.isdecimal() for cell in firsts) and any(map(int, firsts))
 
 
-def _is_number(cell: str) -> bool:
-    try:
-        _number(cell)
-    except ValueError:
-        return False
-    return True
-
-
-def _number(cell: str) -> float | complex:
+def _number(cell: str) -> float | complex | None:
     # No gain is in the thousands, so a comma can only be a decimal mark.
     text = numerals.in_ascii(cell).replace(",", ".")
     try:
+        # Both parts of a complex number are required, so that labels such as J or 2i stay labels.
+        if text.endswith(("i", "j", ")")) and _COMPLEX.fullmatch(text):
+            return complex(text.replace(" ", "").replace("+-", "-").replace("i", "j"))
         return float(text)
     except ValueError:
-        pass
-    try:
-        # Both parts are required, so that labels such as J or 2i stay labels.
-        if re.fullmatch(r"\(?.*[\d.]\s*[-+]\s*-?[\d.][\d.eE+-]*[ij]\)?", text):
-            return complex(text.replace(" ", "").replace("+-", "-").replace("i", "j"))
-    except ValueError:
-        pass
-    raise ValueError(f"{cell!r} is not a number; every link needs a gain")
+        return None

@@ -1,15 +1,13 @@
-"""Coordinates in metres on one plane, an area to cut out, and checks for misplaced sites."""
+"""Projecting degrees onto a plane in metres, and the area that `centre` keeps."""
 
-import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpe_gym.scenarios.outliers import outliers
-from dpe_gym.support.checks import Floats, Ints
+from dpe_gym.readers.text.messages import warn
+from dpe_gym.support.checks import Floats
 
 EARTH_RADIUS_M = 6_371_008.8
 FAR_M = 100_000.0
@@ -35,22 +33,8 @@ class Area(NamedTuple):
         return f"within {length_text(self.radius_m)} of {self.centre[0]:.8g}, {self.centre[1]:.8g}"
 
 
-class Places(NamedTuple):
-    """Where the sites of one file are."""
-
-    path: Path
-    lines: Ints
-    values: Floats  # (K, 2): latitude and longitude in degrees, or x and y in metres
-    names: list[str] | None
-
-
 def length_text(metres: float) -> str:
     return f"{metres:,.0f} m" if metres < 1000 else f"{metres / 1000:,.1f} km"
-
-
-def extent_text(position_m: Floats) -> str:
-    east, north = np.ptp(position_m, axis=0)
-    return f"{length_text(east)} x {length_text(north)}"
 
 
 def middle(values: Floats, degrees: bool) -> Floats:
@@ -65,69 +49,29 @@ def project(degrees: Floats, centre: Floats) -> Floats:
     The earth is taken as a sphere, so within 100 km of the centre a distance is within 0.6% of WGS 84's.
     """
     if len(degrees) > _BLOCK:
-        return np.vstack(
-            [project(degrees[at : at + _BLOCK], centre) for at in range(0, len(degrees), _BLOCK)]
-        )
+        blocks = np.split(degrees, range(_BLOCK, len(degrees), _BLOCK))
+        return np.vstack([project(block, centre) for block in blocks])
     points, up, north = _on_sphere(degrees), _on_sphere(centre), _on_sphere(centre + np.array([90, 0]))
     across = np.column_stack([points @ np.cross(north, up), points @ north])
     angle = np.arctan2(np.linalg.norm(across, axis=1), points @ up)
-    bearing = np.arctan2(across[:, 1], across[:, 0])
+    eastward, northward = across.T
+    bearing = np.arctan2(northward, eastward)
     return EARTH_RADIUS_M * angle[:, None] * np.column_stack([np.cos(bearing), np.sin(bearing)])
 
 
-def check_places(sources: Sequence[Places], degrees: bool) -> None:
-    """Refuse a site with swapped coordinates, and warn of those that lie far from the rest."""
-    values = np.vstack([source.values for source in sources])
-    around = Area(middle(values, degrees), FAR_M, degrees)
-    # The lower median, so that a network which is wide everywhere has no outliers but two clusters do.
-    far_m = max(FAR_M, 5 * np.quantile(around.distance_m(values), 0.4, method="lower"))
-    for source in sources:
-        distance_m = around.distance_m(source.values)
-        far = distance_m > far_m
-        if degrees:
-            for site in np.flatnonzero(far & around.holds(source.values[:, ::-1]))[:1]:
-                latitude, longitude = source.values[site]
-                raise ValueError(
-                    f"{source.path}, row {source.lines[site]}: latitude {latitude:g} and longitude "
-                    f"{longitude:g} look swapped against the other sites, which lie near "
-                    f"{around.centre[0]:.2f}, {around.centre[1]:.2f}"
-                )
-        position_m = project(source.values, around.centre) if degrees else source.values
-        stray = outliers(position_m)
-        distance_m[stray] = np.linalg.norm(position_m[stray] - np.median(position_m, axis=0), axis=1)
-        _warn_of_strays(source, np.flatnonzero(far | stray), distance_m)
-
-
 def warn_if_degrees(path: Path, values: Floats) -> None:
-    """For x and y with no stated unit. Nobody lays out a network in hundredths of a metre, or within 10 m."""
+    """Warn if x and y without a unit look like degrees: they have fine decimals, or span under 10."""
     smaller, larger = np.sort(np.abs(values).max(axis=0))
     if smaller > 90 or larger > 360 or not np.any(values % 1):
         return
     if np.ptp(values, axis=0).max() < 10 or not np.allclose(values, values.round(1), rtol=0, atol=1e-9):
-        warnings.warn(
+        warn(
             f"{path}: x and y are read as metres, but look like degrees; "
-            'set xy_unit (--xy-unit) to "degrees" if x is the longitude and y the latitude, or to "m"',
-            stacklevel=2,
+            'set xy_unit (--xy-unit) to "degrees" if x is the longitude and y the latitude, or to "m"'
         )
-
-
-def _warn_of_strays(source: Places, sites: Ints, distance_m: Floats) -> None:
-    if not sites.size:
-        return
-    first = sites[0]
-    subject = "this site" if source.names is None else f"the site {source.names[first]!r}"
-    rows = ", ".join(map(str, source.lines[sites[1:6]])) + (", ..." if sites.size > 6 else "")
-    more = f" (and {sites.size - 1:,} more are far too, in row {rows})" if sites.size > 1 else ""
-    warnings.warn(
-        f"{source.path}, row {source.lines[first]}: {subject} is {distance_m[first] / 1000:,.0f} km "
-        f"from the rest{more}; centre with radius_m keeps one area",
-        stacklevel=2,
-    )
 
 
 def _on_sphere(degrees: Floats) -> Floats:
     latitude, longitude = np.radians(degrees).T
-    return np.stack(
-        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)],
-        axis=-1,
-    )
+    x, y = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude)
+    return np.stack([x, y, np.sin(latitude)], axis=-1)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpe_gym.readers.cells import coordinates, units
-from dpe_gym.readers.sources import roles, sites
 from dpe_gym.readers.sources.geography import Area
-from dpe_gym.readers.text.columns import Stated, parse_columns
+from dpe_gym.readers.sources.sites import SPECS, field_names
+from dpe_gym.readers.text.columns import TIME_NAMES, USER_NAMES, Stated, parse_columns
 from dpe_gym.readers.text.headings import DEGREES, LENGTHS
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import NON_NEGATIVE, POSITIVE
@@ -49,34 +49,26 @@ def options_from(stated: Mapping[str, Any], settings: Mapping[str, Any]) -> Opti
             raise ValueError(f"{key} is {stated[key]!r}, but there is no {wanted} for it to describe")
     columns, xy_unit = stated.get("columns"), stated.get("xy_unit")
     merge_within_m, day_first = stated.get("merge_within_m"), stated.get("day_first")
-    names = [
-        *roles.USER_NAMES,
-        *roles.TIME_NAMES,
-        "date",
-        *sites.field_names("server"),
-        *sites.field_names("user"),
-    ]
     if xy_unit is not None and str(xy_unit) not in LENGTHS:
         checks.one_of("xy_unit", xy_unit, coordinates.XY_UNITS)
     if merge_within_m is not None:
         merge_within_m = units.in_si("merge_within_m", merge_within_m, "m")
         merge_within_m = checks.number("merge_within_m", merge_within_m, NON_NEGATIVE)
-    return Options(
-        {} if columns is None else parse_columns(columns, dict.fromkeys(names)),
-        xy_unit,
-        stated.get("centre"),
-        merge_within_m,
-        None if day_first is None else checks.flag("day_first", day_first),
-        *(checks.number(name, settings[name], sites.SPECS[name].allowed) for name in ("max_gap_s", "slot_s")),
-    )
+    if day_first is not None:
+        day_first = checks.flag("day_first", day_first)
+    names = dict.fromkeys([*USER_NAMES, *TIME_NAMES, "date", *field_names("server"), *field_names("user")])
+    by_file = {} if columns is None else parse_columns(columns, names)
+    max_gap_s = checks.number("max_gap_s", settings["max_gap_s"], SPECS["max_gap_s"].allowed)
+    slot_s = checks.number("slot_s", settings["slot_s"], SPECS["slot_s"].allowed)
+    return Options(by_file, xy_unit, stated.get("centre"), merge_within_m, day_first, max_gap_s, slot_s)
 
 
 def area_of(centre: Any, radius_m: Any, unit: str) -> Area:
-    """`centre` is two numbers or one text, in `unit`, which is that of the files' coordinates."""
+    """The disc round `centre`, which is two numbers or one text, in the `unit` of the files' coordinates."""
     radius_m = checks.number("radius_m", radius_m, POSITIVE)
     in_degrees = unit == DEGREES
     parts = centre.tolist() if isinstance(centre, np.ndarray) else centre
-    if isinstance(centre, str) and (east_north := coordinates.part_point(centre, east_first=not in_degrees)):
+    if isinstance(centre, str) and (east_north := coordinates.split_point(centre, east_first=not in_degrees)):
         parts = east_north[::-1] if in_degrees else east_north
     if not isinstance(parts, list | tuple) or len(parts) != 2:
         wanted = 'latitude and longitude, as [48.2, 16.36] or "48.2,16.36"' if in_degrees else "x and y"

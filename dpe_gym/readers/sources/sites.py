@@ -1,9 +1,10 @@
-"""Servers or users from one table."""
+"""Reading servers or users from one table, and checking where they lie."""
 
 import difflib
 import math
 import re
-import warnings
+from collections.abc import Collection
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ from dpe_gym.model.network import specs
 from dpe_gym.readers.cells import numerals, units
 from dpe_gym.readers.cells.coordinates import axis_cells, axis_names, read_coordinates
 from dpe_gym.readers.sources import geography
-from dpe_gym.readers.sources.geography import Area, Places
+from dpe_gym.readers.sources.geography import Area
 from dpe_gym.readers.text import headings
 from dpe_gym.readers.text.headings import DEGREES, Columns, Position
-from dpe_gym.readers.text.table import Chunk, Table, joined
+from dpe_gym.readers.text.messages import LeftOut, first_few, warn
+from dpe_gym.readers.text.table import Chunk, Table
+from dpe_gym.scenarios.outliers import outliers
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats, Ints
@@ -27,19 +30,19 @@ _RESOURCE = re.compile(r"cpu|bandwidth|capacity|power|data_?size")
 
 
 class Sites(NamedTuple):
-    places: Places
-    labels: list[list[str]]  # each column of names or ids, by which a gain file may refer to the sites
+    """The K servers or users of one file."""
+
+    path: Path
+    lines: Ints
+    values: Floats  # (K, 2): latitude and longitude in degrees, or x and y in metres
+    labels: dict[str, list[str]]  # each column of names or ids, by which a gain file may refer to the sites
     fields: dict[str, Floats]  # NaN where a cell is empty
     n_rows: int  # in the file, before any were cut or merged
 
     def take(self, indices: Ints) -> "Sites":
-        def chosen(column: list[str]) -> list[str]:
-            return [column[index] for index in indices]
-
-        path, lines, values, names = self.places
-        places = Places(path, lines[indices], values[indices], names and chosen(names))
+        labels = {name: [column[index] for index in indices] for name, column in self.labels.items()}
         fields = {name: column[indices] for name, column in self.fields.items()}
-        return Sites(places, list(map(chosen, self.labels)), fields, self.n_rows)
+        return Sites(self.path, self.lines[indices], self.values[indices], labels, fields, self.n_rows)
 
 
 def field_names(kind: str) -> list[str]:
@@ -47,7 +50,7 @@ def field_names(kind: str) -> list[str]:
 
 
 def read_sites(table: Table, position: Position, kind: str, area: Area | None) -> Sites:
-    """`kind` is "server" or "user". With an `area`, only the sites in it are kept and checked."""
+    """Read the sites of a `kind`, "server" or "user". With an `area`, only those in it are kept."""
     named = _named_columns(table, position, kind)
     labels = {f"label {index}": (index,) for index in headings.identifier_columns(table.header.cells)}
     rows, n_rows = _rows(table, position, position.columns | named | labels, area)
@@ -61,16 +64,43 @@ def read_sites(table: Table, position: Position, kind: str, area: Area | None) -
         cause = errors.get(index, f"{missing}; every site needs both coordinates")
         raise ValueError(f"{rows.place(index)}: {cause}")
     columns = {name: _numbers(rows, name, mark) for name in fields}
-    return Sites(
-        Places(table.path, rows.lines, values, rows.cells.get("name")),
-        [rows.cells[name] for name in ("name", "id", *labels) if name in rows.cells],
-        {name: column for name, column in columns.items() if not np.isnan(column).all()},
-        n_rows,
-    )
+    filled = {name: column for name, column in columns.items() if not np.isnan(column).all()}
+    label_cells = {name: rows.cells[name] for name in ("name", "id", *labels) if name in rows.cells}
+    return Sites(table.path, rows.lines, values, label_cells, filled, n_rows)
 
 
-def merged(sites: Sites, position_m: Floats, within_m: float) -> Ints:
-    """The first cell of each mast. Each takes the later ones within `within_m`, so no chains form."""
+def check_positions(site_files: Collection[Sites], degrees: bool) -> None:
+    """Refuse a site with swapped coordinates, and warn of outliers."""
+    values = np.vstack([sites.values for sites in site_files])
+    around = Area(geography.middle(values, degrees), geography.FAR_M, degrees)
+    # The lower median, so that a network which is wide everywhere has no outliers but two clusters do.
+    far_m = max(around.radius_m, 5 * np.quantile(around.distance_m(values), 0.4, method="lower"))
+    for sites in site_files:
+        distance_m = around.distance_m(sites.values)
+        is_far = distance_m > far_m
+        if degrees and (swapped := np.flatnonzero(is_far & around.holds(sites.values[:, ::-1]))).size:
+            latitude, longitude = sites.values[swapped[0]]
+            raise ValueError(
+                f"{sites.path}, row {sites.lines[swapped[0]]}: latitude {latitude:g} and longitude "
+                f"{longitude:g} look swapped against the other sites, which lie near "
+                f"{around.centre[0]:.2f}, {around.centre[1]:.2f}"
+            )
+        position_m = geography.project(sites.values, around.centre) if degrees else sites.values
+        is_outlier = outliers(position_m)
+        distance_m[is_outlier] = np.linalg.norm(position_m - np.median(position_m, 0), axis=1)[is_outlier]
+        if np.any(is_far | is_outlier):
+            first, *others = np.flatnonzero(is_far | is_outlier)
+            subject = f"the site {sites.labels['name'][first]!r}" if "name" in sites.labels else "this site"
+            rows = first_few(sites.lines[others].tolist())
+            more = f" (and {len(others):,} more are far too, in row {rows})" if others else ""
+            warn(
+                f"{sites.path}, row {sites.lines[first]}: {subject} is {distance_m[first] / 1000:,.0f} km "
+                f"from the rest{more}; centre with radius_m keeps one area"
+            )
+
+
+def merged(sites: Sites, position_m: Floats, within_m: float) -> Sites:
+    """One site for each mast. Each cell absorbs the later ones within `within_m`, so no chains form."""
     from scipy.spatial import KDTree
 
     tree = KDTree(position_m)
@@ -81,13 +111,11 @@ def merged(sites: Sites, position_m: Floats, within_m: float) -> Ints:
             mast[near[mast[near] < 0]] = site
     for name, column in sites.fields.items():
         for site in np.flatnonzero((column != column[mast]) & ~np.isnan(column))[:1]:
-            lines = sites.places.lines
-            warnings.warn(
-                f"{sites.places.path}, row {lines[site]}: this cell is merged into row {lines[mast[site]]}, "
-                f"and its own {name} is not used",
-                stacklevel=2,
+            warn(
+                f"{sites.path}, row {sites.lines[site]}: this cell is merged into row "
+                f"{sites.lines[mast[site]]}, and its own {name} is not used"
             )
-    return np.unique(mast)
+    return sites.take(np.unique(mast))
 
 
 def looks_like_trace(table: Table) -> bool:
@@ -106,17 +134,15 @@ def looks_like_trace(table: Table) -> bool:
 def _rows(table: Table, position: Position, columns: Columns, area: Area | None) -> tuple[Chunk, int]:
     """The rows that are kept, and how many there were."""
     kept: list[Chunk] = []
-    n_rows = n_kept = n_unplaced = 0
-    first_unplaced, nearest_m = "", math.inf
+    n_rows = n_kept = 0
+    unplaced, nearest_m = LeftOut(), math.inf
     for chunk in table.chunks(columns):
         n_rows += len(chunk.lines)
         if area is not None:
             values, errors = read_coordinates(chunk, position)
             distance_m = area.distance_m(values)
-            unplaced = np.flatnonzero(np.isnan(distance_m))
-            n_unplaced += len(unplaced)
-            if len(unplaced) and not first_unplaced:
-                first_unplaced = f"{chunk.place(unplaced[0])}: {errors.get(unplaced[0], 'no position')}"
+            for index in np.flatnonzero(np.isnan(distance_m)).tolist():
+                unplaced.add(f"{chunk.place(index)}: {errors.get(index, 'no position')}")
             nearest_m = np.fmin.reduce(distance_m, initial=nearest_m)
             chunk = chunk.take(np.flatnonzero(distance_m <= area.radius_m))
         if len(chunk.lines):
@@ -129,17 +155,17 @@ def _rows(table: Table, position: Position, columns: Columns, area: Area | None)
             )
     if not n_rows:
         raise ValueError(f"{table.path}: it has 0 rows below the header; it must have 1 to {MAX_SITES:,}")
-    if n_unplaced == n_rows:
-        raise ValueError(first_unplaced)
+    if unplaced.count == n_rows:
+        raise ValueError(unplaced.first_cause)
     if area is not None and nearest_m > area.radius_m:
         order = "latitude, longitude" if position.unit == DEGREES else "x, y"
         raise ValueError(
             f"{table.path}: none of its {n_rows:,} sites is {area}; the nearest is "
             f"{geography.length_text(nearest_m)} away (centre is {order})"
         )
-    if n_unplaced:
-        warnings.warn(f"{first_unplaced}. Such rows are left out: {n_unplaced:,} in all", stacklevel=2)
-    return joined(kept), n_rows
+    unplaced.report()
+    cells = {name: [cell for chunk in kept for cell in chunk.cells[name]] for name in columns}
+    return kept[0]._replace(lines=np.concatenate([chunk.lines for chunk in kept]), cells=cells), n_rows
 
 
 def _named_columns(table: Table, position: Position, kind: str) -> Columns:
@@ -157,18 +183,13 @@ def _named_columns(table: Table, position: Position, kind: str) -> Columns:
                 f"{table.path}, row {table.header.line}: {heading!r} is a second {key} column; "
                 "keep one, or choose with columns"
             )
+        least_similarity = 0 if _RESOURCE.search(key) else 0.8
         if key in ("name", *fields):
             found[key] = (index,)
         elif key in SPECS:
-            warnings.warn(
-                f"{table.path}: column {heading!r} is ignored: it is not a {kind}'s field", stacklevel=2
-            )
-        elif nearest := difflib.get_close_matches(
-            key, fields, n=1, cutoff=0 if _RESOURCE.search(key) else 0.8
-        ):
-            warnings.warn(
-                f"{table.path}: column {heading!r} is ignored; did you mean {nearest[0]!r}?", stacklevel=2
-            )
+            warn(f"{table.path}: column {heading!r} is ignored: it is not a {kind}'s field")
+        elif nearest := difflib.get_close_matches(key, fields, n=1, cutoff=least_similarity):
+            warn(f"{table.path}: column {heading!r} is ignored; did you mean {nearest[0]!r}?")
     return found | table.stated
 
 

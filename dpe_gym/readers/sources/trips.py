@@ -1,7 +1,6 @@
 """Tables with a row for each trip and its points in one cell, as Porto's taxis have."""
 
 import re
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,12 +8,14 @@ import numpy as np
 from dpe_gym.readers.text import headings
 from dpe_gym.readers.text.delimited import MISSING
 from dpe_gym.readers.text.headings import Columns
+from dpe_gym.readers.text.messages import LeftOut, warn
 from dpe_gym.readers.text.table import Chunk, Table
 from dpe_gym.support.checks import Ints
 
 STEP_S = 15.0
 REMARK = f"a row is a trip, with a point every {STEP_S:g} s"
 
+_HAS_GAPS = "MISSING_DATA says that this trip lacks points, so the times of the rest are unknown"
 _POINT = r"\[[^\[\],]+,[^\[\],]+\]"
 _POLYLINE = re.compile(rf"\[{_POINT}(?:,{_POINT})*\]")
 _TRUE = ("true", "t", "1", "yes", "wahr", "vrai")
@@ -27,23 +28,18 @@ def trip_chunks(table: Table, columns: Columns) -> Iterator[tuple[Chunk, Chunk, 
     """
     keys = list(map(headings.key, table.header.cells))
     if table.has_header and "polyline" not in keys:
-        warnings.warn(f"{table.path}: it does not time its points, so {REMARK}, as in Porto's", stacklevel=2)
+        warn(f"{table.path}: it does not time its points, so {REMARK}, as in Porto's")
     if "missing_data" in keys:
         columns = columns | {"has_gaps": (keys.index("missing_data"),)}
-    first_with_gaps, n_with_gaps = "", 0
+    with_gaps = LeftOut()
     for trips in table.chunks(columns):
         polylines = list(trips.cells["polyline"])
         for index, flag in enumerate(trips.cells.get("has_gaps", [])):
             if flag.lower() in _TRUE:
                 polylines[index] = ""
-                first_with_gaps, n_with_gaps = first_with_gaps or trips.place(index), n_with_gaps + 1
+                with_gaps.add(f"{trips.place(index)}: {_HAS_GAPS}")
         yield trips, *_points(trips, polylines)
-    if n_with_gaps:
-        warnings.warn(
-            f"{first_with_gaps}: MISSING_DATA says that this trip lacks points, so the times of the rest are "
-            f"unknown. Such trips are left out: {n_with_gaps:,} in all",
-            stacklevel=2,
-        )
+    with_gaps.report("trips")
 
 
 def _points(trips: Chunk, polylines: list[str]) -> tuple[Chunk, Ints]:

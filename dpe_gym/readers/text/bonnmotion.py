@@ -2,13 +2,14 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterator
 
 from dpe_gym.readers.text import delimited
 from dpe_gym.readers.text.formats import Content, marked_encoding
 from dpe_gym.readers.text.waypoints import Node, Nodes, Waypoint
-from dpe_gym.support import files
 
+_NUMBER = re.compile(delimited.NUMBER)
 _ENOUGH_LINES = 20
 _LAYOUTS = {3: "time, x and y", 4: "time, x, y and z"}
 
@@ -32,7 +33,7 @@ def read_nodes(content: Content) -> Nodes:
 
 
 def is_movements(content: Content) -> bool:
-    """Under another name: waypoints from time 0 that are no table, or that all end at one time."""
+    """Whether a file of another name has BonnMotion's lines: from time 0, and ragged or ending together."""
     try:
         lines = [numbers for _, numbers in itertools.islice(_numbers(content), _ENOUGH_LINES)]
     except ValueError:
@@ -45,7 +46,7 @@ def is_movements(content: Content) -> bool:
 
 
 def _width(content: Content, lines: list[list[float]]) -> int:
-    """OMNeT++ takes the 3D form without its mark, and then only the numbers show it."""
+    """The numbers per waypoint: 4 after #3D or, as OMNeT++ omits that mark, if only 4 fits; else 3."""
     first_line = next(delimited.lines(content, marked_encoding(content.head)), "")
     if first_line.replace(" ", "").upper().startswith("#3D"):
         return 4
@@ -59,19 +60,11 @@ def _fits(numbers: list[float], width: int) -> bool:
 
 
 def _numbers(content: Content) -> Iterator[tuple[int, list[float]]]:
-    for line, text in enumerate(delimited.lines(content, marked_encoding(content.head)), start=1):
-        if words := text.partition("#")[0].split():
-            with files.located(f"{content.path}, row {line}"):
-                numbers = list(map(_number, words))
-            yield line, numbers
-
-
-def _number(word: str) -> float:
-    try:
-        if math.isfinite(number := float(word)):
-            return number
-    except ValueError:
-        pass
-    raise ValueError(
-        f"{word!r:.40} is not a number; BonnMotion has numbers such as 12.5, with spaces between"
-    )
+    for line, text in delimited.uncommented_lines(content):
+        for word in text.split():
+            if not _NUMBER.fullmatch(word) or math.isinf(float(word)):
+                raise ValueError(
+                    f"{content.path}, row {line}: {word!r:.40} is not a number; "
+                    "BonnMotion has numbers such as 12.5, with spaces between"
+                )
+        yield line, list(map(float, text.split()))

@@ -8,6 +8,8 @@ from dpe_gym.readers.text import headings
 from dpe_gym.support import checks
 
 POSITION_NAMES = {*headings.AXES, "position", "lat_lon", "lon_lat", "polyline"}
+TIME_NAMES = ("time", "end_time", "duration")
+USER_NAMES = ("user", "id", "name")
 FILES = ("servers", "users", "traces")
 
 # For each name, its columns: a heading, or a number counted from 1.
@@ -18,7 +20,7 @@ _EXAMPLE = '{ latitude = 8, longitude = 7 } or "latitude=8,longitude=7"'
 
 
 def parse_columns(setting: Any, names: Collection[str]) -> dict[str, Stated]:
-    """What is stated for each of FILES, and under "" what is stated for whichever file needs it."""
+    """The columns that are stated for each of FILES, and under "" those that are tied to no one file."""
     if isinstance(setting, str):
         setting = _from_text(setting)
     if not isinstance(setting, Mapping):
@@ -32,7 +34,7 @@ def parse_columns(setting: Any, names: Collection[str]) -> dict[str, Stated]:
 
 
 def _from_text(text: str) -> dict[str, Any]:
-    """From "servers.latitude=8,time=6+7"."""
+    """Turn a flag's text, such as "servers.latitude=8,time=6+7", into the dict that a TOML file has."""
     setting: dict[str, Any] = {}
     for entry in filter(str.strip, text.split(",")):
         target, equals, value = map(str.strip, entry.partition("="))
@@ -61,7 +63,7 @@ def _checked(table: Mapping[str, Any], names: Collection[str]) -> Stated:
             f"columns names {' and '.join(sorted(position))}; the position must be latitude and longitude, "
             "x and y, or one column as position, lat_lon, lon_lat or polyline"
         )
-    if len(position) == 2 and len({stated[name] for name in position}) == 1:
+    if len(position) == 2 and len({stated[name] for name in position}) == 1:  # both in one column
         first, second = sorted(position)
         stated["position" if first == "latitude" else "lon_lat"] = stated.pop(first)
         del stated[second]

@@ -6,19 +6,21 @@ import io
 import itertools
 import re
 import tomllib
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dpe_gym.readers.text import formats
 from dpe_gym.readers.text.formats import Content
+from dpe_gym.readers.text.messages import warn
 from dpe_gym.support import files
 
 SEPARATORS = ",;\t| "
 # Few enough to stay in the processor's cache, and to be gone before the garbage collector runs.
 BATCH_ROWS = 600
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 MISSING = re.compile(
     r"|n[/.]?a\.?|na[nt]|null|nil|none|unknown|[-\u2013\u2014?.]+|\\n|<na>|#n/a|#.*[!?]", re.I
 )
@@ -65,17 +67,16 @@ def encoding_of(content: Content) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise ValueError(f"{content.path}: not valid {encoding} text ({error.reason})") from None
-        warnings.warn(
+        warn(
             f"{content.path}: not UTF-8, so read as Windows-1252. Numbers are unaffected; "
-            "if names look wrong, save the file as UTF-8",
-            stacklevel=2,
+            "if names look wrong, save the file as UTF-8"
         )
         return "cp1252"
     return encoding
 
 
 def count_lines(content: Content) -> int:
-    """Without most blank ones, as some programs write one after each row."""
+    """Count the lines, leaving out most blank ones, as some programs write one after each row."""
     feeds = returns = unbroken_bytes = 0
     for block in content.blocks():
         feeds += block.count(b"\n") - block.count(b"\n\n") - block.count(b"\n\r\n")
@@ -84,6 +85,13 @@ def count_lines(content: Content) -> int:
         if unbroken_bytes > _MAX_LINE_BYTES:
             raise ValueError(f"{content.path}: a line is longer than {_MAX_LINE_BYTES // 2**20} MB")
     return feeds or returns
+
+
+def uncommented_lines(content: Content) -> Iterator[tuple[int, str]]:
+    """The number and the text before any # of each line of a simulator's file that has such text."""
+    for line, text in enumerate(lines(content, formats.marked_encoding(content.head)), start=1):
+        if statement := text.partition("#")[0].strip():
+            yield line, statement
 
 
 def lines(content: Content, encoding: str) -> Iterator[str]:
@@ -96,8 +104,8 @@ def lines(content: Content, encoding: str) -> Iterator[str]:
 
 
 def evident_separator(sample: list[str]) -> str:
-    """The separator that most lines have equally often. The comma yields, as it may be a decimal mark."""
-    unquoted = [_QUOTED.sub("", line).strip(" \n") for line in sample if any(map(str.isdigit, line))]
+    """The separator that most lines have equally often. A comma, which may mark decimals, is tried late."""
+    unquoted = [_QUOTED.sub("", line).strip(" \n") for line in sample if has_digit(line)]
     for separator in ";\t|, ":
         counts = Counter(line.count(separator) for line in unquoted if separator in line)
         if counts and 2 * max(counts.values()) > len(unquoted):
@@ -114,10 +122,8 @@ def rows(path: Path, text_lines: Iterable[str], separator: str, first_line: int 
         for untrimmed in reader:
             cells = trimmed(untrimmed)
             next_line = first_line + reader.line_num
-            if next_line > line + 1 and any(_holds_rows(cell, separator, len(cells)) for cell in cells):
-                raise ValueError(
-                    f"{path}, row {line}: a quote is not closed, so later rows fall into one cell"
-                )
+            if next_line > line + 1 and any(_spans_rows(cell, separator, len(cells)) for cell in cells):
+                raise ValueError(f"{path}, row {line}: a quote is not closed, so it swallows later rows")
             if not is_blank(cells):
                 yield Row(line, cells)
             line = next_line
@@ -126,13 +132,12 @@ def rows(path: Path, text_lines: Iterable[str], separator: str, first_line: int 
 
 
 def batches(path: Path, text_lines: Iterator[str], separator: str) -> Iterator[Batch]:
-    """Several times faster than `rows`, for as long as each line is one row."""
+    """The rows in batches. This is several times faster than `rows` while no quoted cell spans lines."""
     line = 1
     while block := list(itertools.islice(text_lines, BATCH_ROWS)):
-        try:
+        table: list[list[str]] = []
+        with suppress(csv.Error):  # `rows` then reports it with its line
             table = list(csv.reader(block, delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            table = []
         if len(table) < len(block) or "\n" in "".join(table[-1]):
             yield from batched(rows(path, itertools.chain(block, text_lines), separator, line))
             return
@@ -150,13 +155,16 @@ def trimmed(cells: Iterable[str]) -> list[str]:
     return [cell.strip("\u200b") for cell in stripped] if "\u200b" in "".join(stripped) else stripped
 
 
+def has_digit(text: str) -> bool:
+    return any(map(str.isdigit, text))
+
+
 def is_blank(cells: list[str]) -> bool:
-    """Or a comment and nothing else."""
+    """Whether a row is empty, or holds only a comment."""
     return not any(cells) or (bool(_COMMENT.match(cells[0])) and not any(cells[1:]))
 
 
-def _holds_rows(cell: str, separator: str, width: int) -> bool:
-    return any(
-        line.count(separator) >= max(width - 1, 1) and any(map(str.isdigit, line))
-        for line in cell.split("\n")[1:]
-    )
+def _spans_rows(cell: str, separator: str, width: int) -> bool:
+    """Whether the later lines of a quoted cell look like rows of data."""
+    _, *later = cell.split("\n")
+    return any(line.count(separator) >= max(width - 1, 1) and has_digit(line) for line in later)

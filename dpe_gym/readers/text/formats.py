@@ -27,6 +27,8 @@ NS2 = "ns-2 movement"
 BONNMOTION = "BonnMotion movement (.movements)"
 NPY = "a NumPy array (.npy)"
 MATLAB = "a MATLAB file (.mat)"
+SITE_FORMATS = (TEXT, XLSX, GEOJSON)
+TRACE_FORMATS = (*SITE_FORMATS, GPX, PLT, FCD, NS2, BONNMOTION)
 
 _BLOCK_BYTES = 2**20
 _HEAD_BYTES = 2**16
@@ -95,6 +97,8 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 @dataclasses.dataclass(frozen=True)
 class Content:
+    """A user's file, which can be read again and again."""
+
     path: Path
     limit: int  # bytes, after unpacking
     piped: bytes | None = None  # a pipe can be read only once
@@ -121,7 +125,7 @@ class Content:
                 yield block
 
     def whole(self) -> bytes:
-        """For formats that have to be in memory at once."""
+        """All bytes, for formats that have to be in memory at once."""
         limit = min(self.limit, files.MAX_FILE_BYTES)
         if self.piped is None:
             check_bytes(self.path, self.path.stat().st_size, limit)
@@ -138,9 +142,10 @@ def open_content(path: Path, limit: int = MAX_TEXT_BYTES) -> Content:
         content = Content(path, limit)
     else:
         content = Content(path, limit, piped=files.read_bytes(path, MAX_TEXT_BYTES))
-    content = _with_head(content)
-    if content.head.startswith(b"\x1f\x8b"):
-        content = _with_head(dataclasses.replace(content, gzipped=True))
+    with content.stream() as stream:
+        content = dataclasses.replace(content, gzipped=stream.read(2) == b"\x1f\x8b")
+    with content.stream() as stream:
+        content = dataclasses.replace(content, head=stream.read(_HEAD_BYTES))
     return dataclasses.replace(content, format=_format(content))
 
 
@@ -160,11 +165,6 @@ def marked_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def _with_head(content: Content) -> Content:
-    with content.stream() as stream:
-        return dataclasses.replace(content, head=stream.read(_HEAD_BYTES))
-
-
 def _format(content: Content) -> str:
     if content.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _zip_format(content)
@@ -176,7 +176,7 @@ def _format(content: Content) -> str:
         return MATLAB
     text = content.head.decode(marked_encoding(content.head), errors="replace")
     found = _text_format(text.lstrip("\ufeff \t\r\n").rstrip("\x00"))
-    # Nor have BonnMotion's bare numbers.
+    # BonnMotion's bare numbers have no signature either.
     return BONNMOTION if found == TEXT and ".movements" in content.path.suffixes[-2:] else found
 
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dpe_gym.readers.text import systems
+from dpe_gym.readers.text import crs
 from dpe_gym.readers.text.delimited import MISSING
 
 AXES = ("latitude", "longitude", "x", "y")
@@ -59,6 +59,7 @@ _ANGLE_PARTS = ("min(utes?)?", "sec(onds?)?", "dir(ection)?|hem(isphere)?|ns|ew"
 _ONE_COLUMN = re.compile(r"coord|koord|geo_?p|geoloc|location|position|point|gps|lat.*l(on|ng)|l(on|ng).*lat")
 _LONGITUDE_FIRST = re.compile(r"l(on|ng).*lat|(?<![a-z])x_?y(?![a-z])")
 _WKT = re.compile(r"(SRID=\d+;)?\s*(MULTI)?POINT\b", re.IGNORECASE)
+_DECIMAL_WKT = re.compile(r"POINT\s*\(\s*-?\d+\.")
 _POLYLINE = re.compile(r"\[\s*(\[\s*-?\d|\]$)")
 _TWO_NUMBERS = re.compile(r"[(\[]?\s*[-+\u2212NSEW]?\s*\d[^a-z]*[,;\s/][^a-z]*\d[^a-z]*")
 
@@ -111,29 +112,27 @@ def key(heading: str) -> str:
 
 
 def words(heading: str) -> list[str]:
-    """In lower case and without accents: "SiteLat (°)" is site and lat."""
+    """The words of a heading, in lower case and without accents: "SiteLat (°)" is site and lat."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKD", heading))
     return re.findall(r"[^\W_]+", "".join(c for c in spaced if not unicodedata.combining(c)).lower())
+
+
+def snake_case(heading: str) -> str:
+    return "_".join(words(heading))
 
 
 def plain_positions(header: list[str]) -> list[Position]:
     """The pairs of columns that have their usual names, degrees first."""
     keys = list(map(key, header))
-    found = []
-    for axes in (AXES[:2], AXES[2:]):
-        if all(axis in keys for axis in axes):
-            for axis in axes:
-                if keys.count(axis) > 1:
-                    second = header[keys.index(axis, keys.index(axis) + 1)]
-                    raise ValueError(
-                        f"{second!r} is a second {axis} column; keep one, or choose with columns"
-                    )
-            found.append(position_at(header, {axis: (keys.index(axis),) for axis in axes}))
-    return found
+    pairs = [axes for axes in (("latitude", "longitude"), ("x", "y")) if set(axes) <= set(keys)]
+    for index, axis in enumerate(keys):
+        if any(axis in axes for axes in pairs) and axis in keys[:index]:
+            raise ValueError(f"{header[index]!r} is a second {axis} column; keep one, or choose with columns")
+    return [position_at(header, {axis: (keys.index(axis),) for axis in axes}) for axes in pairs]
 
 
 def spare_degrees(header: list[str]) -> list[Position]:
-    """A pair such as Sitelat and Sitelng, for a header that has x and y but no latitude and longitude."""
+    """A pair of columns such as Sitelat and Sitelng, unless the header has plain latitude and longitude."""
     pairs = list(_pairs(header, "latitude", "longitude"))
     has_plain = {"latitude", "longitude"} <= set(map(key, header))
     return [] if has_plain or len(pairs) != 1 else [position_at(header, pairs[0])]
@@ -146,22 +145,19 @@ def other_positions(header: list[str], body: list[list[str]]) -> list[Position]:
     if len(pairs) > 1:
         choices = " and ".join("/".join(header[index] for (index,) in pair.values()) for pair in pairs[:2])
         raise ValueError(f"both {choices} could be the position; choose with columns")
-    singles = [position for index in range(len(header)) if (position := _single(header, body, index))]
+    singles = list(filter(None, (_point_column(header, body, index) for index in range(len(header)))))
+    polylines = [index for index in range(len(header)) if _has_polylines(body, index)]
     return [
         *(position_at(header, columns) for columns in degrees),
         *singles[:1],
         *(position_at(header, columns) for columns in plane[:1]),
-        *(
-            Position({"polyline": (index,)}, "")
-            for index in range(len(header))
-            if _has_polylines(body, index)
-        ),
+        *(Position({"polyline": (index,)}, "") for index in polylines),
     ]
 
 
 def position_at(header: list[str], columns: Columns) -> Position:
     if "latitude" in columns:
-        return Position({axis: _with_angle_parts(header, columns[axis]) for axis in AXES[:2]}, DEGREES)
+        return Position({axis: _with_angle_parts(header, columns[axis]) for axis in columns}, DEGREES)
     if "x" not in columns:
         (indices,) = columns.values()
         return _in_system(columns, "", system=header[indices[0]])
@@ -174,7 +170,7 @@ def position_at(header: list[str], columns: Columns) -> Position:
 
 def _in_system(columns: Columns, unit: str, system: str) -> Position:
     """The position in `unit`, unless the text `system` names a Mercator projection."""
-    eccentricity = systems.mercator_eccentricity(system)
+    eccentricity = crs.mercator_eccentricity(system)
     if eccentricity is None:
         return Position(columns, unit)
     return Position(columns, DEGREES, Mercator(eccentricity, unit if unit in LENGTHS else "m"))
@@ -182,7 +178,7 @@ def _in_system(columns: Columns, unit: str, system: str) -> Position:
 
 def time_columns(header: list[str], first_row: list[str]) -> Columns:
     """The columns of the time and, in a table of sessions, of the end_time or duration. Empty if no time."""
-    phrases = ["_".join(words(heading)) for heading in header]
+    phrases = [snake_case(heading) for heading in header]
     starts, ends, durations = (
         [index for index, phrase in enumerate(phrases) if pattern.fullmatch(phrase)]
         for pattern in (_SESSION_START, _SESSION_END, _SESSION_DURATION)
@@ -221,7 +217,7 @@ def time_unit_s(heading: str) -> float | None:
 def user_column(header: list[str]) -> int | None:
     keys = list(map(key, header))
     named = [index for index, heading in enumerate(keys) if _USER.fullmatch(heading)]
-    # One user makes many trips.
+    # One user makes many trips, so a trip's, track's or object's id is the last choice.
     named.sort(key=lambda index: keys[index].startswith(("tr", "object")) and "truck" not in keys[index])
     vague = [keys.index(heading) for heading in ("id", "name") if heading in keys]
     return next(iter(named + vague), None)
@@ -252,23 +248,25 @@ def _patterns(header: list[str], axis: str) -> dict[str, int]:
     for index, heading in enumerate(header):
         # Without what is in brackets, as in "Latitude (N)" and "Longitude (E)".
         phrase = "_".join(words(re.sub(r"[(\[].*", "", heading)))
-        if len(phrase) <= 60 and not _NO_POSITION.search("_".join(words(heading))):
+        if len(phrase) <= 60 and not _NO_POSITION.search(snake_case(heading)):
             for match in _AXIS_WORDS[axis].finditer(phrase):
                 patterns.setdefault(f"{phrase[: match.start()]}*{phrase[match.end() :]}", index)
     return patterns
 
 
-def _single(header: list[str], body: list[list[str]], index: int) -> Position | None:
-    cell = next((row[index] for row in body if any(map(str.isdigit, "".join(row[index : index + 1])))), "")
-    phrase = "_".join(words(header[index]))
-    if any(map(str.isdigit, header[index])) and _is_point(header[index]):
+def _point_column(header: list[str], body: list[list[str]], index: int) -> Position | None:
+    """The position, if the column at `index` holds both coordinates in each cell."""
+    cell = next((row[index] for row in body if index < len(row) and re.search(r"\d", row[index])), "")
+    heading, phrase = header[index], snake_case(header[index])
+    is_point = _WKT.match(heading) or _DECIMAL_WKT.search(heading) or _TWO_NUMBERS.fullmatch(heading)
+    if is_point and any(map(str.isdigit, heading)):
         return None  # a row of data, in a file without a header
-    if not header[index] and sum(map(bool, header)) == 1 and len(header) > 2:
+    if not heading and sum(map(bool, header)) == 1 and len(header) > 2:
         return None  # a title
     if _WKT.match(cell) or (_ONE_COLUMN.search(phrase) and _TWO_NUMBERS.fullmatch(cell)):
         name = "lon_lat" if _LONGITUDE_FIRST.search(phrase) else "position"
         srid = cell.partition(";")[0] if cell.upper().startswith("SRID=") else ""
-        return _in_system({name: (index,)}, "", system=srid or header[index])
+        return _in_system({name: (index,)}, "", system=srid or heading)
     return None
 
 
@@ -277,17 +275,12 @@ def _has_polylines(body: list[list[str]], index: int) -> bool:
     return bool(cells and _POLYLINE.match(cells[0]))
 
 
-def _is_point(cell: str) -> bool:
-    return bool(_WKT.match(cell) or re.search(r"POINT\s*\(\s*-?\d+\.", cell) or _TWO_NUMBERS.fullmatch(cell))
-
-
 def _with_angle_parts(header: list[str], degrees: tuple[int, ...]) -> tuple[int, ...]:
-    """lat_deg with lat_min, lat_sec and lat_dir, where an angle is spread over columns."""
+    """The column of degrees, and any that continue it, as lat_min, lat_sec and lat_dir do lat_deg."""
     if len(degrees) > 1:
         return degrees
-    stem = re.sub(r"_deg(rees?)?$", "", "_".join(words(header[degrees[0]])))
-    has_degrees = stem != "_".join(words(header[degrees[0]]))
-    phrases = ["_".join(words(heading)) for heading in header]
+    phrases = list(map(snake_case, header))
+    stem, has_degrees = re.subn(r"_deg(rees?)?$", "", phrases[degrees[0]])
     parts = [
         index
         for part in (_ANGLE_PARTS if has_degrees else _ANGLE_PARTS[-1:])
@@ -298,7 +291,7 @@ def _with_angle_parts(header: list[str], degrees: tuple[int, ...]) -> tuple[int,
 
 
 def _length_unit(heading: str) -> str:
-    """What is in brackets counts as a unit even if it is unknown, so that it is not read as metres."""
+    """The unit in a heading, or "". An unknown one in brackets is kept, so as not to pass for metres."""
     bracketed = re.search(r"[(\[](.*)[)\]]", heading)
     phrase = words(bracketed[1] if bracketed else heading)
     if mega := _MEGA.search(heading):
@@ -308,13 +301,10 @@ def _length_unit(heading: str) -> str:
             return unit
     if "°" in heading or _DEGREE_WORDS & set(phrase):
         return DEGREES
-    if bracketed:
-        return _system_unit(bracketed[1])
-    code = re.search(r"(epsg|srid)_?\d+", "_".join(phrase))
-    return DEGREES if code and systems.is_in_degrees(code[0]) else ""
-
-
-def _system_unit(name: str) -> str:
+    if not bracketed:
+        code = re.search(r"(epsg|srid)_?\d+", "_".join(phrase))
+        return DEGREES if code and crs.is_in_degrees(code[0]) else ""
+    name = bracketed[1]
     if not re.search("EPSG|ESRI|SRID|CRS|Mercator", name, re.IGNORECASE):
         return name  # a datum alone, such as NAD83, may have a grid on it
-    return DEGREES if systems.is_in_degrees(name) else systems.short_name(name) or name
+    return DEGREES if crs.is_in_degrees(name) else crs.short_name(name) or name

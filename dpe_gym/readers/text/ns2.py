@@ -10,21 +10,20 @@ import itertools
 import math
 import re
 import statistics
-import warnings
 from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
-from dpe_gym.readers.text import delimited
-from dpe_gym.readers.text.formats import Content, marked_encoding
+from dpe_gym.readers.text.delimited import NUMBER, uncommented_lines
+from dpe_gym.readers.text.formats import Content
+from dpe_gym.readers.text.messages import LeftOut, warn
 from dpe_gym.readers.text.waypoints import INSTANT_S, Node, Nodes, Waypoint
 
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _STATEMENT = re.compile(
     rf"""
-    (?: \$\w+ \s+ at \s+ (?P<time>{_NUMBER}) \s+ ["{{]? \s* \\? )?
+    (?: \$\w+ \s+ at \s+ (?P<time>{NUMBER}) \s+ ["{{]? \s* \\? )?
     \$ (?P<node>\w+ (?:\(\w+\))?) \s+
-    (?: (?: set \s+ (?P<axis>[XYZ])_ | setdest ) (?P<numbers> (?:\s+{_NUMBER})+ )
+    (?: (?: set \s+ (?P<axis>[XYZ])_ | setdest ) (?P<numbers> (?:\s+{NUMBER})+ )
       | (?: switch \s+ )? (?P<switch> (?i: on | off ) ) )
     \s* ["}}]? \s* ;?
     """,
@@ -46,9 +45,8 @@ def read_nodes(content: Content) -> Nodes:
     """Nodes are named by their number. Heights count only for the length of a leg."""
     commands: dict[str, list[_Command]] = defaultdict(list)
     switches: dict[str, list[tuple[float, bool]]] = defaultdict(list)  # when, and whether it is on
-    unused = []
-    for line, text in enumerate(delimited.lines(content, marked_encoding(content.head)), start=1):
-        statement = text.partition("#")[0].strip()
+    unused = LeftOut()
+    for line, statement in uncommented_lines(content):
         if match := _STATEMENT.fullmatch(statement):
             name = re.sub(r"^node_?\((\w+)\)$", r"\1", match["node"])
             if match["switch"]:
@@ -57,14 +55,9 @@ def read_nodes(content: Content) -> Nodes:
                 commands[name].append(_command(content.path, line, match))
         elif _MOVEMENT.search(statement):
             raise _unreadable(content.path, line, statement)
-        elif statement and "god_" not in statement:  # god_ holds hop counts, which follow from the movement
-            unused.append(line)
-    if unused:
-        warnings.warn(
-            f"{content.path}, row {unused[0]}: this is no ns-2 movement, and Tcl is not run. "
-            f"Such rows are left out: {len(unused):,} in all",
-            stacklevel=2,
-        )
+        elif "god_" not in statement:  # god_ holds hop counts, which follow from the movement
+            unused.add(f"{content.path}, row {line}: this is no ns-2 movement, and Tcl is not run")
+    unused.report()
     if not commands:
         raise ValueError(f"{content.path}: it has no node; each needs a start, as in $node_(0) set X_ 100.0")
     if not switches and (exported := _sumo_nodes(commands)):
@@ -129,7 +122,7 @@ def _unreadable(path: Path, line: int, statement: str) -> ValueError:
 
 
 def _path(path: Path, name: str, commands: list[_Command]) -> list[Waypoint]:
-    """Each command ends the leg before it, wherever the node has got to."""
+    """A node's waypoints. Each command ends the leg before it, wherever the node has got to."""
     place = {"Z": 0.0}
     later = []
     for command in sorted(commands, key=lambda command: command.time_s):
@@ -167,16 +160,15 @@ def _path(path: Path, name: str, commands: list[_Command]) -> list[Waypoint]:
 
 
 def _warn_of_long_tail(path: Path, nodes: Nodes) -> None:
-    """The file does not say when the simulation ends, and one slow last leg can outlast it by hours."""
+    """Warn if one slow last leg outlasts the others by far, as the file gives no end of the simulation."""
     ends = {name: node.path[-1] for name, node in nodes.items() if node.path[-1].time_s}
     if len(ends) < _MANY_NODES:
         return
     slowest = max(ends, key=lambda name: ends[name].time_s)
     usual_s = statistics.median(end.time_s for end in ends.values())
     if ends[slowest].time_s > 2 * usual_s:
-        warnings.warn(
+        warn(
             f"{path}, row {ends[slowest].line}: the trace lasts until node {slowest} stops at "
             f"{ends[slowest].time_s:,.0f} s, but half the nodes stand still from {usual_s:,.0f} s; to end it "
-            "sooner, give each node a last setdest with speed 0",
-            stacklevel=2,
+            "sooner, give each node a last setdest with speed 0"
         )

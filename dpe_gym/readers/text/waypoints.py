@@ -3,7 +3,6 @@
 import bisect
 import itertools
 import math
-import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -52,8 +51,8 @@ def rows(paths: list[tuple[str, list[Waypoint]]], step_s: float) -> Iterator[Row
 
 def _part(path: list[Waypoint], start_s: float, end_s: float) -> list[Waypoint]:
     """The path from `start_s` to `end_s`. Before its first waypoint and after its last, a node stands."""
-    first = bisect.bisect_left(path, start_s, key=operator.attrgetter("time_s"))
-    after = bisect.bisect_right(path, end_s, key=operator.attrgetter("time_s"))
+    first = bisect.bisect_left(path, start_s, key=lambda waypoint: waypoint.time_s)
+    after = bisect.bisect_right(path, end_s, key=lambda waypoint: waypoint.time_s)
     part = path[first:after]
     if not part or part[0].time_s > start_s:
         part.insert(0, _at(start_s, path[max(first - 1, 0) : first + 1]))

@@ -6,7 +6,7 @@ import pytest
 
 from dpe_gym import load_scenario
 from dpe_gym.readers.loading import read_scenario
-from dpe_gym.readers.sources import opening
+from dpe_gym.readers.sources import position_tables
 from tests.helpers import DATA
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -159,7 +159,9 @@ def test_missing_values_are_left_out_and_counted(write):
 
 def test_an_impossible_jump_gets_a_warning_with_its_row(write):
     with pytest.warns(UserWarning, match="row 2: an impossible jump of 50.0 km in 30 s by 'a', from row 4"):
-        load_scenario(traces_file=write("t.csv", "user,t,x,y\na,60,50100,0\na,0,0,0\na,30,100,0\n"))
+        load_scenario(
+            traces_file=write("t.csv", "user,t,x,y\na,60,50100,0\na,0,0,0\na,30,100,0\n"), radius_m=500
+        )
 
 
 def test_a_row_that_is_not_used_is_no_jump(walk_north):
@@ -245,7 +247,7 @@ def test_an_empty_area_says_when_the_other_order_fits():
 
 
 def test_too_many_points_are_refused_before_any_is_read(write, monkeypatch):
-    monkeypatch.setattr(opening, "MAX_FIXES", 100)
+    monkeypatch.setattr(position_tables, "MAX_FIXES", 100)
     with pytest.raises(ValueError, match="limit of 100 rows"):
         load_scenario(traces_file=write("t.csv", "t,x,y\n" + "soon,1,1\n" * 200))
 

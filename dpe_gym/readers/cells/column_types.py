@@ -3,10 +3,11 @@
 import re
 import statistics
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from dpe_gym.readers.cells import dates, numerals
-from dpe_gym.readers.cells.coordinates import part_point
+from dpe_gym.readers.cells.coordinates import split_point
 from dpe_gym.readers.text.delimited import MISSING
 from dpe_gym.readers.text.headings import Columns
 
@@ -22,7 +23,7 @@ _NUMBER_TIME = re.compile(r"1\d{9}(\d{3}){0,3}([.,]\d+)?|20\d\d[01]\d[0-3]\d[0-2
 _CITY_DEGREES = 0.5
 
 
-class Order(NamedTuple):
+class DegreeColumns(NamedTuple):
     """One way to read columns as degrees."""
 
     columns: Columns
@@ -35,7 +36,7 @@ def sample_of(rows: Sequence[list[str]], width: int) -> Sample:
 
 
 def time_choices(sample: Sample) -> list[tuple[int, ...]]:
-    """The columns of the surest kind: date and time in one, in two, as a number, or a clock alone."""
+    """The columns that may hold the time. Best is a date with a clock, then a number, then a clock alone."""
 
     def having(test: Callable[[str], object]) -> list[tuple[int, ...]]:
         return [(index,) for index, cells in enumerate(sample) if _mostly(test, cells)]
@@ -50,7 +51,7 @@ def time_choices(sample: Sample) -> list[tuple[int, ...]]:
     return pairs or changing or numbers or clocks
 
 
-def position_choices(sample: Sample) -> list[Order]:
+def position_choices(sample: Sample) -> list[DegreeColumns]:
     """A column of points, or two neighbouring columns of degrees, in each order that is on the earth."""
     points = [order for index, cells in enumerate(sample) for order in point_orders(index, cells)]
     if points:
@@ -67,22 +68,22 @@ def position_choices(sample: Sample) -> list[Order]:
     return orders
 
 
-def point_orders(index: int, cells: list[str]) -> list[Order]:
-    """For a column with both coordinates in each cell."""
-    points = [point for cell in cells if (point := part_point(cell, east_first=True))]
-    firsts, seconds = [point[0] for point in points], [point[1] for point in points]
+def point_orders(index: int, cells: list[str]) -> list[DegreeColumns]:
+    """The orders of latitude and longitude that fit a column with both coordinates in each cell."""
+    points = [point for cell in cells if (point := split_point(cell, east_first=True))]
+    firsts, seconds = [first for first, _ in points], [second for _, second in points]
     if 2 * len(points) <= len(cells) or not (_decimals(firsts) and _decimals(seconds)):
         return []
     return _fitting({"lat_lon": (index,)}, firsts, seconds) + _fitting({"lon_lat": (index,)}, seconds, firsts)
 
 
 def holds_labels(cells: list[str]) -> bool:
-    """Names or whole numbers, as of users; not measurements or times."""
+    """Whether the cells are names or whole numbers, as of users, and not measurements or times."""
     return _mostly(_is_label, cells)
 
 
-def _fitting(columns: Columns, north: list[str], east: list[str]) -> list[Order]:
-    """Most of a trace's first points lie in one city, which tells degrees from small numbers of metres."""
+def _fitting(columns: Columns, north: list[str], east: list[str]) -> list[DegreeColumns]:
+    """This reading, if most points lie in one city on the earth, which tells degrees from a few metres."""
     middle = []
     for cells in (north, east):
         values = [float(number[0].replace(",", ".")) for number in _numbers(cells)]
@@ -90,7 +91,11 @@ def _fitting(columns: Columns, north: list[str], east: list[str]) -> list[Order]
         if statistics.median_low(abs(value - middle[-1]) for value in values) > _CITY_DEGREES:
             return []
     latitude, longitude = middle
-    return [Order(columns, (latitude, longitude))] if abs(latitude) <= 90 and abs(longitude) <= 180 else []
+    return (
+        [DegreeColumns(columns, (latitude, longitude))]
+        if abs(latitude) <= 90 and abs(longitude) <= 180
+        else []
+    )
 
 
 def _numbers(cells: list[str]) -> list[re.Match[str]]:
@@ -98,7 +103,7 @@ def _numbers(cells: list[str]) -> list[re.Match[str]]:
 
 
 def _decimals(cells: list[str]) -> int:
-    """The most that a cell has, or 0 if most cells are no numbers."""
+    """The most decimal places that a cell has, or 0 if most cells are no numbers."""
     numbers = _numbers(cells)
     if 2 * len(numbers) <= len(cells):
         return 0
@@ -106,7 +111,7 @@ def _decimals(cells: list[str]) -> int:
 
 
 def _mostly(test: Callable[[str], object], cells: list[str]) -> bool:
-    """Not all, so that a wrong cell gets its own error when the column is read."""
+    """Whether most cells pass `test`. A wrong one gets its own error when the column is read."""
     some = cells[:: 1 + len(cells) // _ENOUGH_CELLS]
     return 2 * sum(bool(test(cell)) for cell in some) > len(some)
 
@@ -120,14 +125,12 @@ def _is_dated(cell: str) -> bool:
     """Whether the cell has both a date and a time of day."""
     if _ISO_TIME.match(cell):
         return True
-    if _DECIMAL.fullmatch(cell):
-        return False
-    try:
-        _, date = dates.split_clock(cell)
-    except ValueError:
-        return False
-    has_clock = date != f"{cell} 00:00"
-    return has_clock and not dates.is_clock_alone(date) and _is_midnight(date)
+    if not _DECIMAL.fullmatch(cell):
+        with suppress(ValueError):
+            _, date = dates.split_clock(cell)
+            has_clock = date != f"{cell} 00:00"
+            return has_clock and not dates.is_clock_alone(date) and _is_midnight(date)
+    return False
 
 
 def _is_date(cell: str) -> bool:
@@ -136,8 +139,7 @@ def _is_date(cell: str) -> bool:
 
 
 def _is_midnight(date: str) -> bool:
-    try:
+    with suppress(ValueError):
         dates.midnight_of(date, day_first=True)
-    except ValueError:
-        return False
-    return True
+        return True
+    return False

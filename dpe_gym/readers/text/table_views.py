@@ -10,9 +10,10 @@ from collections.abc import Callable, Iterator
 from io import BytesIO
 from typing import Any, NamedTuple
 
-from dpe_gym.readers.text import delimited, formats, headings, systems, tracks
+from dpe_gym.readers.text import crs, delimited, formats, headings, xml_traces
 from dpe_gym.readers.text.delimited import Batch, Row
 from dpe_gym.readers.text.formats import Content
+from dpe_gym.readers.text.messages import refusing
 from dpe_gym.support import files
 
 HEAD_ROWS = 50
@@ -34,7 +35,7 @@ class View(NamedTuple):
 
 
 def count_rows(content: Content) -> int:
-    """Roughly, and far faster than reading them, so that a file past a limit is refused at once."""
+    """Count the rows roughly, but far faster than by reading, to refuse a file past a limit at once."""
     if content.format in (formats.TEXT, formats.PLT):
         return max(delimited.count_lines(content) - HEAD_ROWS, 0)
     if content.format in (formats.GPX, formats.FCD):
@@ -44,25 +45,20 @@ def count_rows(content: Content) -> int:
 
 
 def views(content: Content) -> list[View]:
-    """The likeliest comes first."""
+    """Each way to see the file as a table, the likeliest first."""
     if content.format == formats.XLSX:
         return sheets(content)
     if content.format == formats.GEOJSON:
         return [View(_geojson_rows(content).__iter__)]
-    if content.format == formats.GPX:
-        return [View(functools.partial(tracks.gpx_rows, content))]
-    if content.format == formats.FCD:
-        return [View(functools.partial(tracks.fcd_rows, content))]
-    encoding = delimited.encoding_of(content)
+    if content.format in (formats.GPX, formats.FCD):
+        xml_rows = xml_traces.gpx_rows if content.format == formats.GPX else xml_traces.fcd_rows
+        return [View(functools.partial(xml_rows, content))]
+    lines = functools.partial(delimited.lines, content, delimited.encoding_of(content))
 
     def text_view(separator: str) -> View:
-        return View(
-            lambda: delimited.rows(content.path, delimited.lines(content, encoding), separator),
-            separator,
-            quick_batches=lambda: delimited.batches(
-                content.path, delimited.lines(content, encoding), separator
-            ),
-        )
+        rows = functools.partial(delimited.rows, content.path, separator=separator)
+        batches = functools.partial(delimited.batches, content.path, separator=separator)
+        return View(lambda: rows(lines()), separator, quick_batches=lambda: batches(lines()))
 
     def plt_rows() -> Iterator[Row]:
         yield _PLT_HEADER
@@ -70,9 +66,8 @@ def views(content: Content) -> list[View]:
 
     if content.format == formats.PLT:
         return [text_view(",")._replace(rows=plt_rows)]
-    sample = list(itertools.islice(delimited.lines(content, encoding), 2 * HEAD_ROWS))
-    separators = dict.fromkeys(delimited.evident_separator(sample) + delimited.SEPARATORS)
-    return list(map(text_view, separators))
+    likeliest = delimited.evident_separator(list(itertools.islice(lines(), 2 * HEAD_ROWS)))
+    return list(map(text_view, dict.fromkeys(likeliest + delimited.SEPARATORS)))
 
 
 def sheets(content: Content) -> list[View]:
@@ -83,24 +78,17 @@ def sheets(content: Content) -> list[View]:
     formats.check_bytes(content.path, unpacked_bytes, 5 * formats.MAX_TEXT_BYTES)
     # openpyxl raises whatever its parsers do.
     damage = (zipfile.BadZipFile, zlib.error, SyntaxError, LookupError, TypeError, ValueError, OSError)
-
-    def refusal(error: Exception) -> ValueError:
-        return ValueError(f"{content.path}: not a readable Excel workbook ({error})")
+    refusal = f"{content.path}: not a readable Excel workbook"
 
     def rows(sheet: Any) -> Iterator[Row]:
         sheet.reset_dimensions()  # some programs state a wrong size
-        try:
+        with refusing(damage, refusal):
             for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
                 if any(cells := list(map(_text, values))):
                     yield Row(line, cells)
-        except damage as error:
-            raise refusal(error) from None
 
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles
-            workbook = openpyxl.load_workbook(BytesIO(packed), read_only=True, data_only=True)
-    except damage as error:
-        raise refusal(error) from None
+    with refusing(damage, refusal), warnings.catch_warnings(action="ignore"):  # it warns about styles
+        workbook = openpyxl.load_workbook(BytesIO(packed), read_only=True, data_only=True)
     return [View(functools.partial(rows, sheet), sheet=sheet.title) for sheet in workbook.worksheets]
 
 
@@ -111,12 +99,14 @@ def _text(value: Any) -> str:
 def _geojson_rows(content: Content) -> list[Row]:
     """A row for each point, numbered as its feature is, with the properties as further columns."""
     text = content.whole().decode(delimited.encoding_of(content), errors="replace").lstrip("\ufeff")
-    with files.located(content.path):
-        try:
-            document = json.loads(text)
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise ValueError(f"not valid GeoJSON ({error})") from None
-        features = _features(document)
+    with refusing((json.JSONDecodeError, RecursionError), f"{content.path}: not valid GeoJSON"):
+        document = json.loads(text)
+    features = document
+    if isinstance(document, dict):
+        is_bare_geometry = "coordinates" in document
+        features = document.get("features", [{"geometry": document} if is_bare_geometry else document])
+    if not isinstance(features, list) or not all(map(_is_feature, features)):
+        raise ValueError(f"{content.path}: this is JSON, but not GeoJSON, a FeatureCollection of points")
     properties = dict.fromkeys(key for feature in features for key in feature.get("properties") or {})
     kept = [key for key in properties if headings.key(key) not in headings.AXES]
     rows = [Row(0, [*_geojson_axes(document), *kept, FEATURE_ID])]
@@ -128,28 +118,18 @@ def _geojson_rows(content: Content) -> list[Row]:
     return rows
 
 
-def _features(document: Any) -> list[dict[str, Any]]:
-    features = document
-    if isinstance(document, dict):
-        bare_geometry = "coordinates" in document
-        features = document.get("features", [{"geometry": document} if bare_geometry else document])
-    if not isinstance(features, list) or not all(map(_is_feature, features)):
-        raise ValueError("this is JSON, but not GeoJSON: it must be a FeatureCollection of points")
-    return features
-
-
 def _is_feature(entry: Any) -> bool:
     return isinstance(entry, dict) and "geometry" in entry and isinstance(entry.get("properties") or {}, dict)
 
 
 def _geojson_axes(document: Any) -> list[str]:
-    """A projected system is named where a heading has its unit, so the user is asked for that."""
-    crs = document.get("crs") if isinstance(document, dict) else None
-    if isinstance(crs, dict) and isinstance(crs.get("properties"), dict):
-        crs = next(filter(None, map(crs["properties"].get, ("name", "code", "urn", "href"))), crs)
-    if crs is None or systems.is_in_degrees(str(crs)):
+    """The headings of the coordinates. A projected system stands in the unit's place: "x (EPSG:27700)"."""
+    named = document.get("crs") if isinstance(document, dict) else None
+    if isinstance(named, dict) and isinstance(named.get("properties"), dict):
+        named = next(filter(None, map(named["properties"].get, ("name", "code", "urn", "href"))), named)
+    if named is None or crs.is_in_degrees(str(named)):
         return ["longitude", "latitude"]
-    system = systems.short_name(str(crs)) or "projected"
+    system = crs.short_name(str(named)) or "projected"
     return [f"x ({system})", f"y ({system})"]
 
 

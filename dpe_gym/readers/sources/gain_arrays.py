@@ -1,16 +1,18 @@
-"""Matrices from NumPy's and MATLAB's files."""
+"""Gain matrices from NumPy's and MATLAB's files."""
 
 import io
 import math
-import tokenize
 import zlib
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from dpe_gym.model.network import check_size
 from dpe_gym.readers.text.formats import Content
+from dpe_gym.readers.text.messages import refusing
 from dpe_gym.support import checks, files
 
 _MATLAB_NUMBERS = ("double", "single", "sparse", "int", "uint")
@@ -18,23 +20,17 @@ _MATLAB_NUMBERS = ("double", "single", "sparse", "int", "uint")
 
 def read_npy(content: Content) -> NDArray[Any]:
     with content.stream() as stream, files.located(content.path):
-        try:
-            is_first_version = np.lib.format.read_magic(stream) == (1, 0)
-            header = (
-                np.lib.format.read_array_header_1_0
-                if is_first_version
-                else np.lib.format.read_array_header_2_0
-            )
-            shape, _, dtype = header(stream)
-        except (ValueError, EOFError, SyntaxError, tokenize.TokenError) as error:
-            raise ValueError(f"not a readable .npy file of numbers ({error})") from None
+        with refusing((ValueError, EOFError, SyntaxError, TokenError), "not a readable .npy file of numbers"):
+            is_first_version = npy.read_magic(stream) == (1, 0)
+            read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+            shape, _, dtype = read_header(stream)
         _check(shape, dtype)
         stream.seek(0)
-        return np.lib.format.read_array(stream, allow_pickle=False)
+        return npy.read_array(stream, allow_pickle=False)
 
 
 def read_matlab(content: Content, variable: str | None) -> NDArray[Any]:
-    """`variable` may be left out if the file has one matrix, beside any vectors, numbers and text."""
+    """The matrix `variable`, which may be None if the file has one matrix beside any vectors and text."""
     import scipy.io
     import scipy.sparse
 
@@ -42,26 +38,20 @@ def read_matlab(content: Content, variable: str | None) -> NDArray[Any]:
     # scipy raises whatever its parser runs into.
     damage = (scipy.io.matlab.MatReadError, zlib.error, OSError, ValueError, TypeError, LookupError)
     with files.located(content.path):
-        try:
+        with refusing(damage, "not a readable MATLAB file"):
             listed = scipy.io.whosmat(io.BytesIO(packed))
-        except damage as error:
-            raise ValueError(f"not a readable MATLAB file ({error})") from None
         shapes = {name: shape for name, shape, kind in listed if kind.startswith(_MATLAB_NUMBERS)}
         name = _only_matrix(shapes) if variable is None else variable
         checks.one_of("gain_variable", name, shapes)
         _check(shapes[name], np.dtype(float))
-        try:
+        with refusing(damage, "not a readable MATLAB file"):
             matrix = scipy.io.loadmat(io.BytesIO(packed), variable_names=[name])[name]
-        except damage as error:
-            raise ValueError(f"not a readable MATLAB file ({error})") from None
     return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
 def _only_matrix(shapes: dict[str, tuple[int, ...]]) -> str:
     if not shapes:
-        raise ValueError(
-            "this MATLAB file has no matrix of numbers; save the gains outside any struct or cell"
-        )
+        raise ValueError("this MATLAB file has no matrix of numbers; save the gains outside a struct or cell")
     long_axes = {name: min(sum(length > 1 for length in shape), 2) for name, shape in shapes.items()}
     matrices = [name for name in shapes if long_axes[name] == max(long_axes.values())]
     if len(matrices) > 1:

@@ -1,18 +1,21 @@
-"""Labels in a gain file either set the order of the sites, or get a message."""
+"""Matching the labels in a gain file to the sites' names and ids."""
 
 import re
 import reprlib
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeVar
+
+from dpe_gym.readers.text.messages import first_few, warn
 
 # What is known of one kind of sites: each column of names or ids. None if no file or field gives the sites.
-Known = Sequence[Sequence[str]] | None
+SiteIds = Sequence[Sequence[str]] | None
+Item = TypeVar("Item")
 
 
-def matched(labels: list[str], known: Known) -> list[int] | None:
+def matched(labels: list[str], known: SiteIds) -> list[int] | None:
     """Where each site stands among the labels, if every site has exactly one."""
     for spelling in (str, _caseless, _bare):
         spelt = list(map(spelling, labels))
@@ -24,39 +27,48 @@ def matched(labels: list[str], known: Known) -> list[int] | None:
     return None
 
 
-def check_file_order(path: Path, kind: str, labels: list[str], known: Known) -> None:
+def in_site_order(path: Path, kind: str, items: list[Item], labels: list[str], known: SiteIds) -> list[Item]:
+    """A gain file's rows or columns in the order of the sites that `labels` name, or else as they are."""
+    if not (order := matched(labels, known)):
+        _check_file_order(path, kind, labels, known)
+        return items
+    if unused := [labels[index] for index in sorted(set(range(len(labels))) - set(order))]:
+        more = f", nor those of {len(unused) - 1:,} more" if len(unused) > 1 else ""
+        warn(f"{path}: {unused[0]!r} is none of the {kind}s, so its gains are not used{more}")
+    return [items[index] for index in order]
+
+
+def _check_file_order(path: Path, kind: str, labels: list[str], known: SiteIds) -> None:
     """For labels that do not match: refuse if some contradict the file's order, or else warn."""
     if known is None or not any(labels):
         return
     bare = list(map(_bare, labels))
-    if any(bare == [_bare(str(name)) for name in names] for names in known):
+    if any(bare == list(map(_bare, names)) for names in known):
         return  # the same names in the same order, with one repeated
     if _counts(labels) and not (known and any(map(str.isalpha, "".join(labels)))):
         return
     if not known:
-        warnings.warn(
+        warn(
             f"{path}: its {kind}s are labelled {_listed(labels)}, but the {kind}s have no names or ids to "
-            f"match; they are taken in the file's order",
-            stacklevel=2,
+            f"match; they are taken in the file's order"
         )
         return
-    names = max(known, key=lambda names: len(set(bare) & {_bare(str(name)) for name in names}))
-    wanted = [_bare(str(name)) for name in names]
+    names = max(known, key=lambda names: len(set(bare) & set(map(_bare, names))))
+    wanted = list(map(_bare, names))
     has, wants = set(bare), set(wanted)
     absent = [str(name) for name, plain in zip(names, wanted, strict=True) if plain not in has]
     unknown = [label for label, plain in zip(labels, bare, strict=True) if plain not in wants]
     problems = [f"no label is {_listed(absent)}"] if absent else []
     problems += [f"no {kind} is called {_listed(unknown)}"] if unknown else []
-    mismatch = (
-        f"{path}: its labels are not the {kind}s' names: {', and '.join(problems) or 'one is repeated'}"
-    )
+    cause = ", and ".join(problems) or "one is repeated"
+    mismatch = f"{path}: its labels are not the {kind}s' names: {cause}"
     if any(label in wants and label != name for label, name in zip(bare, wanted, strict=False)):
         raise ValueError(f"{mismatch}; correct them, or remove them to use the file's order")
-    warnings.warn(f"{mismatch}. The {kind}s are taken in the file's order", stacklevel=2)
+    warn(f"{mismatch}. The {kind}s are taken in the file's order")
 
 
 def _counts(labels: list[str]) -> bool:
-    """0, 1, 2 or s1, s2, s3: such labels only restate the order."""
+    """Whether the labels only restate the order, as 0, 1, 2 or s1, s2, s3 do."""
     numbers = [re.sub(r"^\D*0*(?=\d)", "", label) for label in labels]
     return any(numbers == [str(first + index) for index in range(len(labels))] for first in (0, 1))
 
@@ -66,10 +78,10 @@ def _caseless(label: str) -> str:
 
 
 def _bare(label: str) -> str:
-    """Without what spreadsheets change: spaces, punctuation, accents, leading zeros and a trailing .0."""
-    number = re.sub(r"^0+(?=\d)|\.0+$", "", _caseless(label))
+    """A label without what spreadsheets change: spaces, punctuation, accents, leading zeros and .0."""
+    number = re.sub(r"^0+(?=\d)|\.0+$", "", _caseless(str(label)))
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", number))
 
 
 def _listed(labels: list[str]) -> str:
-    return ", ".join(map(reprlib.repr, labels[:3])) + (", ..." if len(labels) > 3 else "")
+    return first_few(list(map(reprlib.repr, labels[:4])), 3)

@@ -1,7 +1,7 @@
 """The XML formats of traces as rows: GPX, and SUMO's floating-car data. A row's number is its line."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from xml.parsers import expat
 
 from dpe_gym.readers.text.delimited import Row
@@ -32,18 +32,20 @@ def gpx_rows(content: Content) -> Iterator[Row]:
             point = Row(parser.CurrentLineNumber, [track_name, "", *position])
 
     def end(_: str) -> None:
-        nonlocal track_name
+        nonlocal point, track_name
         tag = open_tags.pop()
         if tag == "time" and open_tags[-1] == "trkpt":
-            point.cells[1] = "".join(text).strip()
+            user, _, *position = point.cells
+            point = Row(point.line, [user, "".join(text).strip(), *position])
         elif tag == "name" and open_tags[-1] == "trk":
             track_name = "".join(text).strip() or track_name
         elif tag == "trkpt":
             found.append(point)
 
     parser.buffer_text = True
-    parser.EndElementHandler, parser.CharacterDataHandler = end, text.append
-    return _parse(content, parser, start, found)
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler = text.append
+    return _parse(content, parser, found)
 
 
 def has_routes(content: Content) -> bool:
@@ -51,7 +53,7 @@ def has_routes(content: Content) -> bool:
 
 
 def fcd_rows(content: Content) -> Iterator[Row]:
-    """Vehicles and persons are users."""
+    """A row for each vehicle and each person in each time step."""
     parser = expat.ParserCreate()
     axes = ["longitude", "latitude"] if _FCD_IN_DEGREES.search(content.head) else ["x", "y"]
     found = [Row(0, ["user", "time", *axes])]
@@ -67,21 +69,17 @@ def fcd_rows(content: Content) -> Iterator[Row]:
             cells = [user, time, attributes.get("x", ""), attributes.get("y", "")]
             found.append(Row(parser.CurrentLineNumber, cells))
 
-    return _parse(content, parser, start, found)
+    parser.StartElementHandler = start
+    return _parse(content, parser, found)
 
 
-def _parse(
-    content: Content,
-    parser: expat.XMLParserType,
-    start: Callable[[str, dict[str, str]], None],
-    found: list[Row],
-) -> Iterator[Row]:
+def _parse(content: Content, parser: expat.XMLParserType, found: list[Row]) -> Iterator[Row]:
     """Feed the parser block by block, and hand on the rows that its handlers put into `found`."""
 
     def refuse_entity(name: str, *_: object) -> None:
         raise expat.ExpatError(f"it declares the entity {name!r}, and entities are not expanded")
 
-    parser.StartElementHandler, parser.EntityDeclHandler = start, refuse_entity
+    parser.EntityDeclHandler = refuse_entity
     try:
         for index, block in enumerate(content.blocks()):
             parser.Parse(block if index else block.lstrip(b" \t\r\n"))
