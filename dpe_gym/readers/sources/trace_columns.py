@@ -181,7 +181,8 @@ def _users(table: Table, time: tuple[int, ...], position: Columns) -> list[Colum
     # Further right, a whole number may as well be a speed. A flag such as "occupied" is no user.
     no_flags = [index for index in labels if not _FLAGS.issuperset(map(str.lower, sample[index]))]
     varying = [index for index in no_flags if len(set(_cells(table, index))) > 1]
-    return [*({"user": (index,)} for index in varying), {}]
+    choices: list[Columns] = [{"user": (index,)} for index in varying]
+    return [*choices, {}]
 
 
 def _separates_equal_times(table: Table, time: tuple[int, ...], index: int) -> bool:
