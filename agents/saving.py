@@ -13,7 +13,7 @@ from agents.shipped import preset_for, shipped_seeds
 from agents.table import AGENTS, algorithms
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.model.record import portable_digest
-from dpe_gym.scenarios.models import ROLES
+from dpe_gym.scenarios.models import MODEL_KINDS
 from dpe_gym.scenarios.parameters import own_models
 from dpe_gym.scenarios.scenario import world_of
 from dpe_gym.support import checks, files
@@ -72,7 +72,9 @@ def trained_scenario(run: dict[str, Any]) -> Scenario | None:
         return None
     # To play, an agent needs none of the functions that it was trained with.
     own = {
-        role.name: role.as_stored(stored[role.name]) for role in ROLES if role.name in run.get("world", ())
+        role.name: role.as_stored(stored[role.name])
+        for role in MODEL_KINDS
+        if role.name in run.get("world", ())
     }
     return Scenario.from_dict(stored | own)
 

@@ -23,10 +23,10 @@ def own_cache(tmp_path_factory):
 @pytest.fixture
 def registry():
     """Forgets the models that a test registers."""
-    from dpe_gym.scenarios.models import ROLES  # NumPy must load after the threads are set
+    from dpe_gym.scenarios.models import MODEL_KINDS  # NumPy must load after the threads are set
 
     yield
-    for role in ROLES:
+    for role in MODEL_KINDS:
         role.registered.clear()
 
 

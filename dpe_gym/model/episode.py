@@ -1,4 +1,4 @@
-"""All that happens over many slots whatever the actions, and what a plan earns on it."""
+"""An episode of moving users: the gains and tasks of every slot, which no action changes."""
 
 import dataclasses
 from typing import Any
@@ -86,7 +86,7 @@ class Episode(Network):
 
 
 class Playback:
-    """An episode, shown one slot at a time."""
+    """Steps through an episode, and tracks each user's server and migration delays."""
 
     def __init__(self, episode: Episode) -> None:
         if not isinstance(episode, Episode):

@@ -1,4 +1,4 @@
-"""One allocation problem."""
+"""An instance: the allocation problem of one slot."""
 
 import dataclasses
 from typing import Any

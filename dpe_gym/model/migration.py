@@ -1,4 +1,4 @@
-"""A user's state has to follow it to a new server, and that takes time."""
+"""Migration delays: a user's state has to follow it to a new server, and that takes time."""
 
 import numpy as np
 

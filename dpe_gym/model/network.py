@@ -16,6 +16,8 @@ ORIGINAL: Any = property(lambda self: self)
 
 
 class Spec(NamedTuple):
+    """The description of a numeric field, from which it is checked, parsed and listed."""
+
     per: str  # "user", "server", "link" (user x server) or "one"
     allowed: Range
     unit: str  # a key of units.UNITS, or "" for a plain number
@@ -23,11 +25,13 @@ class Spec(NamedTuple):
 
 
 def quantity(default: Any, per: str, allowed: Range, unit: str, meaning: str, *, added: bool = False) -> Any:
+    """Declare a numeric dataclass field with its `Spec`. For `added`, see `record.ADDED`."""
     metadata = {"spec": Spec(per, allowed, unit, meaning), **(ADDED if added else {})}
     return dataclasses.field(default=default, metadata=metadata)
 
 
 def specs(cls: type[Record]) -> dict[str, Spec]:
+    """The `Spec` of each numeric field of a class, by name."""
     fields = dataclasses.fields(cls)
     return {field.name: field.metadata["spec"] for field in fields if "spec" in field.metadata}
 
@@ -90,7 +94,10 @@ class Network(Record):
                     f"{name} has shape {array.shape}; it must be one number, "
                     f"or one for each {spec.per} with shape {shape}"
                 )
-            self._set(name, _filled(array, shape) if broadcast else array if array.ndim else float(array))
+            if array.ndim:
+                self._set(name, array)
+            else:
+                self._set(name, _filled(array, shape) if broadcast else float(array))
         self._check_names("user", n_users)
         self._check_names("server", n_servers)
         self._check_optional("server_position_m", (n_servers, 2))
@@ -100,7 +107,7 @@ class Network(Record):
             self._set(name, checks.shaped(name, checks.floats(name, value), shape))
 
     def _check_mean_gain(self: Any, original: Any) -> None:
-        """A mean gain that only restates path loss follows the positions of a copy."""
+        """Check the mean gain. In a copy of a drawn test, recompute it if it is only the path loss."""
         implied = getattr(original, "_implied_mean_gain", None)
         if implied is not None and self.mean_gain is original.mean_gain:
             self._set("_implied_mean_gain", implied)
@@ -127,14 +134,12 @@ class Network(Record):
 
 
 def with_implied_mean_gain(record: AnyRecord, implied: Callable[[Any], Floats | None] | None) -> AnyRecord:
-    """Tell a new instance or episode how its mean gain follows from its other fields, if it does."""
+    """Give a new instance or episode the function that recomputes its mean gain in a changed copy."""
     record._set("_implied_mean_gain", implied)
     return record
 
 
 def _filled(array: Floats, shape: tuple[int, ...]) -> Floats:
-    if array.ndim:
-        return array
     filled = np.full(shape, array)
     filled.flags.writeable = False
     return filled

@@ -1,4 +1,4 @@
-"""What Instance, Episode, Allocation and Scenario share: keyword checks, equality and dictionaries."""
+"""The base class of instances, episodes, workloads, allocations and scenarios, and their digests."""
 
 import dataclasses
 import math
@@ -46,24 +46,31 @@ class Record:
         return document
 
     def _values(self) -> dict[str, Any]:
+        """The fields by name, without the added ones that are at their defaults."""
         fields = dataclasses.fields(self)
-        return {field.name: getattr(self, field.name) for field in fields if not self._is_unused(field)}
+        return {
+            field.name: getattr(self, field.name) for field in fields if not self._is_added_and_default(field)
+        }
 
     def _content(self) -> dict[str, Any]:
-        """What `portable_digest` takes in."""
+        """The values that `portable_digest` covers."""
         return self._values()
 
-    def _is_unused(self, field: dataclasses.Field[Any]) -> bool:
+    def _is_added_and_default(self, field: dataclasses.Field[Any]) -> bool:
         if "added" not in field.metadata:
             return False
         value = getattr(self, field.name)
         return value is None or (field.default is not None and bool(np.all(value == field.default)))
 
     def _set(self, name: str, value: Any) -> None:
+        """Set an attribute of the frozen record, while it is being built."""
         object.__setattr__(self, name, value)
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and isinstance(other, Record) and digest(self) == digest(other)
+        if type(other) is not type(self) or not isinstance(other, Record):
+            return False
+        # The digest leaves out the names of plain numbers, and has to stay as it was stored.
+        return self._values().keys() == other._values().keys() and digest(self) == digest(other)
 
     def __hash__(self) -> int:
         return hash(digest(self))
@@ -74,7 +81,7 @@ class Record:
 
 
 def digest(record: Record) -> str:
-    """A hash of the content."""
+    """A hash of the exact values of the record's fields."""
     parts: list[str | bytes] = []
     for name, value in record._values().items():
         parts += [name, str(value.shape), value.tobytes()] if isinstance(value, np.ndarray) else [repr(value)]
@@ -111,7 +118,7 @@ def portable_text(name: str, value: Any, coarseness: float = 1.0) -> str:
 
 
 def with_arrays(record: AnyRecord, arrays: Mapping[str, NDArray[Any]]) -> AnyRecord:
-    """`dataclasses.replace` for arrays that are known to be valid, which is many times faster."""
+    """A copy with other arrays. It skips the checks of `dataclasses.replace`, and so is much faster."""
     changed = object.__new__(type(record))
     vars(changed).update(vars(record))
     for name, array in arrays.items():

@@ -16,7 +16,7 @@ from dpe_gym.readers.sources.options import READING_KEYS, Options, options_from
 from dpe_gym.readers.sources.position_fields import Reading, read_positions
 from dpe_gym.readers.text.delimited import read_toml
 from dpe_gym.readers.text.messages import warn
-from dpe_gym.scenarios.models import CHANNEL, MOVEMENT, Role
+from dpe_gym.scenarios.models import CHANNEL, MOVEMENT, ModelKind
 from dpe_gym.scenarios.parameters import MOBILITY_FIELDS, TASK_FIELDS, state_bits_error
 from dpe_gym.scenarios.presets import PRESETS
 from dpe_gym.scenarios.scenario import Scenario, refuse_own_draws
@@ -32,7 +32,7 @@ _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Scenario)
 _KEYS = [*(name for name in _DEFAULTS if name != "problem"), *_FILE_KEYS, *READING_KEYS]
 _SPECS = specs(Scenario)
 # The fields that only some of the built-in models read.
-_READ_BY: dict[Role, dict[str, tuple[str, ...]]] = {
+_READ_BY: dict[ModelKind, dict[str, tuple[str, ...]]] = {
     MOVEMENT: {
         "min_speed_mps": ("waypoints", "street_grid", "gauss_markov"),
         **dict.fromkeys(("crowd_share", "venue_radius_m", "venue_slots"), ("waypoints",)),

@@ -26,7 +26,7 @@ def call_channel(scenario: Parameters, key: int, users: Floats, servers: Floats)
 
 
 def mean_gains_at_rest(scenario: Parameters, keys: Keys, placement: Placement) -> Floats:
-    """Those of B static episodes, (B, N, M)."""
+    """The mean gains of B static episodes, (B, N, M)."""
     if placement.given_gain is not None:
         return placement.given_gain
     users, servers = placement.fields["user_position_m"], placement.fields["server_position_m"]
@@ -37,7 +37,7 @@ def mean_gains_at_rest(scenario: Parameters, keys: Keys, placement: Placement) -
 
 
 def mean_gain_of(instance: Instance, scenario: Parameters) -> Floats:
-    """(N, M). If the instance has none, path loss stands in for it or, without positions, the gain."""
+    """An instance's mean gain, (N, M). If it has none: path loss or, without positions, its gain."""
     mean_gain, users, servers = instance.mean_gain, instance.user_position_m, instance.server_position_m
     if mean_gain is None:
         if users is None or servers is None:
@@ -47,7 +47,7 @@ def mean_gain_of(instance: Instance, scenario: Parameters) -> Floats:
 
 
 def implied_mean_gain(scenario: Parameters) -> Callable[[Instance | Episode], Floats | None] | None:
-    """How the mean gain of what the scenario draws follows from its other fields, if it does."""
+    """The function that gives a drawn test's mean gain from its other fields; None with a channel model."""
     if scenario.channel is not None:
         return None
     return partial(_by_path_loss, path_loss_of(scenario)) if scenario.gain is None else attrgetter("gain")
@@ -59,7 +59,7 @@ def _by_path_loss(path_loss: PathLoss, drawn: Instance | Episode) -> Floats | No
 
 
 def beyond_path_loss(given: Instance | Episode, scenario: Parameters) -> Floats | None:
-    """Its mean gain, with NaN in each slot where the positions tell as much. None if they do in all."""
+    """The given mean gain, with NaN in each slot where it is just the path loss. None if it is in all."""
     if given.mean_gain is None:
         return None
     by_path_loss = _by_path_loss(path_loss_of(scenario), given)

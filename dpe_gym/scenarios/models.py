@@ -18,7 +18,7 @@ Function = Callable[..., Any]
 
 
 class OwnModel:
-    """A user's function in a scenario. It travels with it, also to workers that never registered it.
+    """A user's movement or channel function. It is pickled with its scenario, so that workers have it.
 
     `function` is None in the scenario of a stored agent, which has only the name.
     """
@@ -34,7 +34,7 @@ class OwnModel:
         return self.function(*arguments)
 
     def __eq__(self, other: object) -> bool:
-        """The token shows that a copy from a pickle is the same function."""
+        """A copy from a pickle is another function object, so it is recognised by its token."""
         if isinstance(other, OwnModel):
             return self._token == other._token or self.function == other.function
         return other in (self.name, self.function) and other is not None
@@ -62,13 +62,13 @@ Model = str | OwnModel | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Role:
-    """The movement or the channel.
+class ModelKind:
+    """The models that one scenario field, `movement` or `channel`, can name, and how they are called.
 
     Attributes:
-        parameters: those of its functions.
+        parameters: the names of a model function's parameters.
         defaults: the names of the models that the envs draw for whole batches, in compiled code.
-        stream: with an episode's key, the seed of its functions' generator.
+        stream: seeds a model's generator together with the episode's key, so that the kinds draw apart.
     """
 
     name: str
@@ -85,7 +85,7 @@ class Role:
         self.registered[name] = function
 
     def model_of(self, given: Any) -> Model:
-        """From what the user gave: a name or a function. A name is only looked up, and never imported."""
+        """The model for a name or a function that the user gave. A name is looked up, never imported."""
         if given is None or isinstance(given, OwnModel):
             return given
         if not isinstance(given, str):
@@ -98,10 +98,9 @@ class Role:
             return given
         function = self.find(given)
         if function is None:
+            known = list(dict.fromkeys([*self.defaults, *self.built_in, *self.registered]))
             try:
-                checks.one_of(
-                    self.name, given, list(dict.fromkeys([*self.defaults, *self.built_in, *self.registered]))
-                )
+                checks.one_of(self.name, given, known)
             except ValueError as error:
                 raise ValueError(
                     f"{error}, or a function. To name your own, call dpe_gym.register_{self.name} first; "
@@ -110,7 +109,7 @@ class Role:
         return OwnModel(given, function)
 
     def find(self, name: str) -> Function | None:
-        """A registered function by its name, or by the one that it had before it was registered."""
+        """The function that is registered under this name, or whose qualified Python name it is."""
         by_own_name = {_qualified_name(function): function for function in self.registered.values()}
         return (by_own_name | self.registered).get(name)
 
@@ -120,7 +119,10 @@ class Role:
 
     @contextlib.contextmanager
     def calling(self, model: Model, key: int, shape: tuple[int, ...], *arguments: Any) -> Iterator[Floats]:
-        """Call the model for the episode of `key`. A ValueError, also the caller's own, names it."""
+        """Call the model for the episode of `key`, and yield its result, which must have `shape`.
+
+        A ValueError raised here or in the `with` block is prefixed with the model's name.
+        """
         function = model if isinstance(model, OwnModel) else self.built_in[str(model)]
         where = f"the {self.name} {str(model)!r}"
         try:
@@ -147,7 +149,7 @@ class Role:
 
 
 def _qualified_name(function: Any) -> str:
-    """With its module, so that a user's copy of a built-in model does not pass for that."""
+    """A function's name with its module, which tells a user's copy from the built-in model."""
     function = getattr(function, "func", function)  # of a partial
     named = function if hasattr(function, "__qualname__") else type(function)
     return f"{named.__module__}.{named.__qualname__}"
@@ -161,21 +163,21 @@ def _numbers(result: Any) -> np.ndarray:
     return array
 
 
-MOVEMENT = Role(
+MOVEMENT = ModelKind(
     "movement",
     ("rng", "scenario", "n_slots"),
     {model.__name__: model for model in (worlds.waypoints, worlds.street_grid, worlds.gauss_markov)},
     defaults=("waypoints", "traces"),
     stream=1,
 )
-CHANNEL = Role(
+CHANNEL = ModelKind(
     "channel",
     ("rng", "scenario", "user_position_m", "server_position_m"),
     {"path_loss": worlds.path_loss, "shadowing": worlds.shadowing},
     defaults=("path_loss",),
     stream=2,
 )
-ROLES = (MOVEMENT, CHANNEL)
+MODEL_KINDS = (MOVEMENT, CHANNEL)
 
 
 def register_movement(name: str, movement: Function) -> None:
@@ -188,7 +190,7 @@ def register_movement(name: str, movement: Function) -> None:
 
 
 def register_channel(name: str, channel: Function) -> None:
-    """`register_movement` for `channel(rng, scenario, user_position_m, server_position_m)`.
+    """Let scenarios name `channel(rng, scenario, user_position_m, server_position_m)`.
 
     From users (T, N, 2) and servers (M, 2), it returns linear mean gains (T, N, M). Fading goes on top.
     """

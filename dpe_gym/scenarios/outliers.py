@@ -5,11 +5,11 @@ from numpy.typing import NDArray
 
 from dpe_gym.support.checks import Floats
 
-# A stray is this far from the sites' median, and this many times as far as a typical site.
-_STRAY_M, _STRAY_RATIO = 2_000.0, 10
+# An outlier is this far from the sites' median, and this many times as far as a typical site.
+_OUTLIER_M, _OUTLIER_RATIO = 2_000.0, 10
 
 
 def outliers(positions: Floats) -> NDArray[np.bool_]:
     """Which of the sites (K, 2) lie so far from the rest that they would drag the centre away from them."""
     distance = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
-    return distance > max(_STRAY_M, _STRAY_RATIO * np.median(distance))
+    return distance > max(_OUTLIER_M, _OUTLIER_RATIO * np.median(distance))

@@ -1,13 +1,15 @@
 """What stays fixed through an episode: which sites take part, and where they are."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dpe_gym.model.network import Network, specs
 from dpe_gym.scenarios import draws
-from dpe_gym.scenarios.parameters import Parameters, pool_size, takes_subsets, windows_of
-from dpe_gym.scenarios.windows import Cast
+from dpe_gym.scenarios.fields.static import pool_size
+from dpe_gym.scenarios.parameters import Parameters, takes_subsets, windows_of
+from dpe_gym.scenarios.windows import TraceSelection
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import unfused
 
@@ -15,17 +17,17 @@ _SPECS = specs(Network)
 
 
 class Placement(NamedTuple):
-    """B episodes. An array in `fields` has a leading axis of B; a number is the same for all."""
+    """The sites and hardware of B episodes. In `fields`, an array has a first axis of B."""
 
     fields: dict[str, Any]
     given_gain: Floats | None  # (B, N, M), if the scenario has measured gains
-    data_range: Floats  # (B, N, 2)
+    data_range: Floats  # (B, N, 2), the smallest and the largest data size
     state_bits: Floats  # (B, N), or one number; 0 without migration
     task_rate_hz: Floats  # (B, N), or one number; 0 without tasks
-    cast: Cast | None  # with traces
+    selection: TraceSelection | None  # with traces
 
     def first_state(self, keys: draws.Keys, mean_gain: Floats, fading: bool) -> tuple[Floats, Floats]:
-        """Gains (B, N, M) and data sizes (B, N)."""
+        """Draw the gains (B, N, M) and the data sizes (B, N) of the first step."""
         gain, data_bits = np.empty(mean_gain.shape), np.empty(mean_gain.shape[:2])
         steps = np.zeros(len(keys), np.int64)
         draws.draw_step(keys, steps, fading, mean_gain, self.data_range, gain, data_bits)
@@ -40,6 +42,7 @@ class Placement(NamedTuple):
 
 
 def place(scenario: Parameters, keys: draws.Keys) -> Placement:
+    """Draw the sites of the episodes of `keys`, and gather each site's hardware."""
     user_pool, server_pool = pool_size(scenario)
     sampled = takes_subsets(scenario)
     sizes = [2 * scenario.n_servers, 2 * scenario.n_users, sampled * server_pool, sampled * user_pool]
@@ -59,11 +62,11 @@ def place(scenario: Parameters, keys: draws.Keys) -> Placement:
         if (position := getattr(scenario, f"{kind}_position_m")) is not None:
             fields[f"{kind}_position_m"] = chosen(position, kind)
 
-    cast = None
+    selection = None
     if (windows := windows_of(scenario)) is not None:
-        cast = windows.draw(keys, user_spots)
-        fields["user_position_m"] = windows.follow(cast, n_slots=1).position[:, 0]
-        fields["user_names"] = windows.traces.names_of(cast.users)
+        selection = windows.draw(keys, user_spots)
+        fields["user_position_m"] = windows.follow(selection, n_slots=1).position[:, 0]
+        fields["user_names"] = windows.traces.names_of(selection.users)
 
     if scenario.gain is None:
         _draw_missing_positions(scenario, fields, server_spots, user_spots)
@@ -72,13 +75,15 @@ def place(scenario: Parameters, keys: draws.Keys) -> Placement:
         given_gain = np.full((len(keys), scenario.n_users, scenario.n_servers), chosen(scenario.gain, "link"))
 
     data_range = np.empty((len(keys), scenario.n_users, 2))
-    data_range[..., 0], data_range[..., 1] = (chosen(limit, "user") for limit in data_limits(scenario))
+    low, high = data_limits(scenario)
+    data_range[..., draws.LOW], data_range[..., draws.HIGH] = chosen(low, "user"), chosen(high, "user")
     state_bits = chosen(0.0 if scenario.state_bits is None else scenario.state_bits, "user")
     task_rate_hz = chosen(0.0 if scenario.task_rate_hz is None else scenario.task_rate_hz, "user")
-    return Placement(fields, given_gain, data_range, state_bits, task_rate_hz, cast)
+    return Placement(fields, given_gain, data_range, state_bits, task_rate_hz, selection)
 
 
 def data_limits(scenario: Parameters) -> tuple[Floats, Floats]:
+    """The smallest and the largest data size, each one number or one for each user."""
     if scenario.data_bits is not None:
         return scenario.data_bits, scenario.data_bits
     return scenario.min_data_bits, scenario.max_data_bits
@@ -102,23 +107,24 @@ def _draw_missing_positions(
     if "user_position_m" not in fields:
         if scenario.hotspot_radius_m:
             centre = fields["server_position_m"][:, :1]
-        fields["user_position_m"] = centre + in_disc(
-            user_spots, scenario.hotspot_radius_m or scenario.radius_m
-        )
+        radius_m = scenario.hotspot_radius_m or scenario.radius_m
+        fields["user_position_m"] = centre + in_disc(user_spots, radius_m)
 
 
 def in_disc(uniforms: Floats, radius_m: float) -> Floats:
     """Points (B, K, 2), uniform by area, from uniform numbers (B, 2K)."""
     # One tangent, of half the angle, is several times faster than a sine and a cosine.
     slopes = np.tan(np.pi * (uniforms[:, 1::2] - 0.5))
-    return _points(np.ascontiguousarray(uniforms[:, 0::2]), slopes, radius_m)
+    points = np.empty((*slopes.shape, 2))
+    _write_points(np.ascontiguousarray(uniforms[:, 0::2]), slopes, radius_m, points)
+    return points
 
 
 @unfused
-def _points(areas: Floats, slopes: Floats, radius_m: float) -> Floats:
-    points = np.empty((*slopes.shape, 2))
-    for row, site in np.ndindex(slopes.shape):
-        slope = slopes[row, site]
-        scale = radius_m * np.sqrt(areas[row, site]) / (1 + slope * slope)
-        points[row, site, 0], points[row, site, 1] = scale * (1 - slope * slope), scale * 2 * slope
-    return points
+def _write_points(areas: Floats, slopes: Floats, radius_m: float, points: Floats) -> None:
+    """point = radius * sqrt(area) * (cos a, sin a), where slope = tan(a / 2)."""
+    for row in range(slopes.shape[0]):
+        for site in range(slopes.shape[1]):
+            slope = slopes[row, site]
+            scale = radius_m * math.sqrt(areas[row, site]) / (1 + slope * slope)
+            points[row, site, 0], points[row, site, 1] = scale * (1 - slope * slope), scale * 2 * slope

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dpe_gym.scenarios.parameters import STATE_BITS
+from dpe_gym.scenarios.fields.mobility import STATE_BITS
 from dpe_gym.scenarios.problems import MOBILITY, TASKS
 from dpe_gym.scenarios.scenario import Scenario
 
@@ -60,7 +60,7 @@ PRESETS |= {
 
 
 def preset_of(scenario: Scenario) -> str | None:
-    """The preset that `scenario` is, under whatever name."""
+    """The name of the preset that has the same fields as `scenario`, if there is one."""
     size = scenario.n_users, scenario.n_servers
     for name, fields in PRESETS.items():
         preset = Scenario(name=scenario.name, **fields)

@@ -8,15 +8,24 @@ class ProblemKind(enum.StrEnum):
 
     env_id: str
     preset: str  # the env's default scenario
-    trait: str  # as in "this scenario is static"
+    trait: str  # for messages, as in "this scenario is static"
+    sampler: str  # the method of Scenario that draws one of its tests
 
-    STATIC = "static", "DPE-v0", "paper", "is static"
-    MOBILITY = "mobility", "DPEMobility-v0", "commute", "has mobility"
-    TASKS = "tasks", "DPETasks-v0", "sensors", "has tasks"
+    STATIC = "static", "DPE-v0", "paper", "is static", "sample"
+    MOBILITY = "mobility", "DPEMobility-v0", "commute", "has mobility", "sample_episode"
+    TASKS = "tasks", "DPETasks-v0", "sensors", "has tasks", "sample_workload"
 
-    def __new__(cls, name: str, env_id: str = "", preset: str = "", trait: str = "") -> "ProblemKind":
+    def __new__(
+        cls, name: str, env_id: str = "", preset: str = "", trait: str = "", sampler: str = ""
+    ) -> "ProblemKind":
         kind = str.__new__(cls, name)
-        kind._value_, kind.env_id, kind.preset, kind.trait = name, env_id, preset, trait
+        kind._value_, kind.env_id, kind.preset, kind.trait, kind.sampler = (
+            name,
+            env_id,
+            preset,
+            trait,
+            sampler,
+        )
         return kind
 
 

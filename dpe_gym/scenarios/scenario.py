@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -64,15 +64,11 @@ class Scenario(Parameters):
         return super()._content() | world_of(self)
 
     @functools.cached_property
-    def _probe(self) -> str:
-        draw: dict[ProblemKind, Callable[[int], Network]] = {
-            STATIC: self.sample,
-            MOBILITY: self.sample_episode,
-            TASKS: self.sample_workload,
-        }
-        first, second, first_again = (drawn_digest(draw[self.problem](seed)) for seed in (0, 1, 0))
+    def _digest_of_draws(self) -> str:
+        """A digest of what two seeds draw. Refuses a user's function that has randomness of its own."""
+        first, second, first_again = (drawn_digest(draw_test(self, seed)) for seed in (0, 1, 0))
         if first != first_again:
-            names = " or ".join(f"the {role} {model.name!r}" for role, model in own_models(self).items())
+            names = " or ".join(f"the {field} {model.name!r}" for field, model in own_models(self).items())
             raise ValueError(f"one seed gave two different worlds; {names} must draw only from its rng")
         return files.digest(first, second)
 
@@ -91,22 +87,28 @@ class Scenario(Parameters):
         return with_implied_mean_gain(drawn, implied_mean_gain(self))
 
 
+def draw_test(scenario: Scenario, seed: int) -> Network:
+    """Draw an Instance, an Episode or a Workload, as the scenario's problem has it."""
+    return getattr(scenario, scenario.problem.sampler)(seed)
+
+
 def world_of(scenario: Scenario) -> dict[str, str]:
     """A digest for each field that holds a user's function.
 
-    A function counts by what it draws, not by its text, which covers the helpers and files that it reads.
+    The digest is of what the function draws, not of its text, and so covers any file that it reads.
     """
-    return {role: scenario._probe[:16] for role in own_models(scenario)}
+    return {field: scenario._digest_of_draws[:16] for field in own_models(scenario)}
 
 
 def drawn_digest(drawn: Network) -> str:
-    """As `portable_digest`, but coarse enough for a function that computes in float32."""
+    """A digest of a drawn test, like `portable_digest` but tolerant of float32 rounding errors."""
     return files.digest(
         *(portable_text(name, value, coarseness=1e3) for name, value in drawn._values().items())
     )
 
 
 def require_problem(scenario: Scenario, kinds: Collection[ProblemKind], what: str) -> None:
+    """Raise a ValueError, which names `what`, unless the scenario is of one of these problems."""
     if scenario.problem not in kinds:
         needed = " or ".join(f"a {kind} scenario, such as {kind.preset}" for kind in kinds)
         raise ValueError(
@@ -116,8 +118,8 @@ def require_problem(scenario: Scenario, kinds: Collection[ProblemKind], what: st
 
 
 def refuse_own_draws(scenario: Scenario) -> None:
-    """The envs draw in compiled batches, so they would silently ignore a subclass's draws."""
-    for name in ("sample", "sample_episode", "sample_workload"):
+    """Raise a ValueError if a subclass overrides a sampler, as the envs would ignore that."""
+    for name in (kind.sampler for kind in ProblemKind):
         if getattr(type(scenario), name) is not getattr(Scenario, name):
             raise ValueError(
                 f"{type(scenario).__name__} overrides {name}, which the envs cannot follow; "

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.scenarios.draws import Keys, draw_step
+from dpe_gym.scenarios.draws import HIGH, LOW, Keys, draw_step
 from dpe_gym.scenarios.mean_gains import call_channel
 from dpe_gym.scenarios.models import MOVEMENT
 from dpe_gym.scenarios.parameters import Parameters, windows_of
@@ -12,7 +12,7 @@ from dpe_gym.scenarios.placement import Placement
 from dpe_gym.scenarios.windows import Movement
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.jit import compiled
+from dpe_gym.support.jit import compiled_no_refcount
 from dpe_gym.worlds.path_loss import PathLoss, path_loss_of, write_path_gains
 from dpe_gym.worlds.waypoints import Motion, draw_sessions, motion_of, walk
 
@@ -31,7 +31,7 @@ class Timeline(NamedTuple):
 
 
 def slots_drawn(scenario: Parameters) -> int:
-    """One more than is played, so that the last observation is a true next state."""
+    """How many slots are drawn: one more than is played, for the last observation."""
     return scenario.episode_length + 1
 
 
@@ -63,19 +63,26 @@ def draw_timeline(
     links = _Links(
         path_loss_of(scenario), scenario.channel is None, scenario.fading, servers, placement.data_range
     )
-    return _draw_links(links, keys, rows, timeline)
+    n_slots, first_server = timeline.gain.shape[1], np.zeros((len(rows), scenario.n_users), np.int64)
+    scratch = _Scratch(
+        keys=np.empty(n_slots, np.uint64),
+        slots=np.arange(n_slots),
+        mean_gain=np.empty(timeline.gain.shape[1:]),
+        data_range=np.empty((n_slots, scenario.n_users, 2)),
+    )
+    _draw_links(links, keys, rows, timeline, scratch, first_server)
+    return first_server
 
 
 def _movement(scenario: Parameters, keys: Keys, placement: Placement, n_slots: int) -> Movement:
-    if (windows := windows_of(scenario)) is not None and placement.cast is not None:
-        return windows.follow(placement.cast, n_slots)
-    return Movement(
-        *map(np.array, zip(*(_call_movement(scenario, key, n_slots) for key in keys.tolist()), strict=True))
-    )
+    if (windows := windows_of(scenario)) is not None and placement.selection is not None:
+        return windows.follow(placement.selection, n_slots)
+    episodes = [_call_movement(scenario, key, n_slots) for key in keys.tolist()]
+    return Movement(*(np.array(arrays) for arrays in zip(*episodes, strict=True)))
 
 
 def _call_movement(scenario: Parameters, key: int, n_slots: int) -> Movement:
-    """One episode's, with no leading axis. Nothing in a slot comes from a later one.
+    """Call the movement model for one episode, without a batch axis. No slot uses a later one.
 
     An absent user waits where it was last seen or, until it first appears, at the disc's centre.
     A velocity is the step from the slot before, and 0 for a user who was not present in both.
@@ -92,10 +99,11 @@ def _call_movement(scenario: Parameters, key: int, n_slots: int) -> Movement:
     return Movement(position, velocity, 1.0 - absent)
 
 
-@compiled
+@compiled_no_refcount
 def _draw_sessions_and_walks(motion: Motion, walks: bool, keys: Keys, rows: Ints, timeline: Timeline) -> None:
-    """In `data_bits`, 1 for an active user and 0 for an idle one. With `walks`, random waypoints too."""
-    for key, row in zip(keys, rows):  # noqa: B905
+    """Set `data_bits` to 1 for active users and 0 for idle ones. With `walks`, draw waypoints too."""
+    for index in range(len(rows)):
+        key, row = keys[index], rows[index]
         draw_sessions(motion, key, timeline.data_bits[row])
         if walks:
             walk(motion, key, timeline.user_position_m[row], timeline.user_velocity_mps[row])
@@ -109,28 +117,37 @@ class _Links(NamedTuple):
     data_range: Floats  # (B, N, 2)
 
 
-@compiled
-def _draw_links(links: _Links, keys: Keys, rows: Ints, timeline: Timeline) -> Ints:
-    """Gains, and data sizes for the active users, as DPE-v0 draws them. Returns the first servers."""
+class _Scratch(NamedTuple):
+    """The arguments of `draw_step` for one episode, whose T slots take the place of a batch."""
+
+    keys: Keys
+    slots: Ints
+    mean_gain: Floats  # if the timeline does not keep it
+    data_range: Floats
+
+
+@compiled_no_refcount
+def _draw_links(
+    links: _Links, keys: Keys, rows: Ints, timeline: Timeline, scratch: _Scratch, first_server: Ints
+) -> None:
+    """Draw gains and active users' data sizes as DPE-v0 does. A first server has the best mean gain."""
     _, n_slots, n_users, n_servers = timeline.gain.shape
-    spare, limits = np.empty((n_slots, n_users, n_servers)), np.empty((n_slots, n_users, 2))
-    slots, first_server = np.arange(n_slots), np.zeros((len(rows), n_users), np.int64)
-    for index, row in enumerate(rows):
+    own_keys, slots, spare, limits = scratch
+    for index in range(len(rows)):
+        row = rows[index]
         data_bits = timeline.data_bits[row]
         mean_gain = timeline.mean_gain[row] if len(timeline.mean_gain) else spare
         for slot in range(n_slots):
+            own_keys[slot] = keys[index]
             for user in range(n_users):
-                for end in range(2):
+                for end in (LOW, HIGH):
                     limits[slot, user, end] = links.data_range[index, user, end] * data_bits[slot, user]
         if links.by_path_loss:
-            users = timeline.user_position_m[row].reshape(1, -1, 2)
-            write_path_gains(
-                links.path_loss, users, links.servers[index : index + 1], mean_gain.reshape(1, -1, n_servers)
-            )
+            users = timeline.user_position_m[row].reshape(1, n_slots * n_users, 2)
+            by_position = mean_gain.reshape(1, n_slots * n_users, n_servers)
+            write_path_gains(links.path_loss, users, links.servers[index : index + 1], by_position)
         for user in range(n_users):
             for server in range(1, n_servers):
                 if mean_gain[0, user, server] > mean_gain[0, user, first_server[index, user]]:
                     first_server[index, user] = server
-        own_keys = np.full(n_slots, keys[index])
         draw_step(own_keys, slots, links.fading, mean_gain, limits, timeline.gain[row], data_bits)
-    return first_server

@@ -1,4 +1,4 @@
-"""Recorded movement as a value, and where its users are in each slot."""
+"""Recorded movement: the position fixes of each user, and its interpolated position in each slot."""
 
 import base64
 import dataclasses
@@ -63,7 +63,7 @@ class Traces:
         return cls(names, arrays["first_fix"], arrays["time_s"], position_m)
 
     def to_dict(self) -> dict[str, Any]:
-        """Arrays are text, as lists of millions of numbers would be slow to write, read and compare."""
+        """The stored form. Arrays are base64 text, as lists of millions of numbers would be slow."""
         return {"names": list(self.names), **self._packed}
 
     @functools.cached_property
@@ -83,16 +83,17 @@ class Traces:
         return np.median(self.position_m, axis=0)
 
     def radius_m(self) -> float:
-        """Of the disc round the centre that holds nine fixes in ten, and at least 100 m."""
+        """The radius of the disc round the centre that holds nine fixes in ten, and at least 100 m."""
         return max(float(np.quantile(np.hypot(*(self.position_m - self.centre_m).T), 0.9).round()), 100.0)
 
     def top_speed_mps(self) -> float:
-        """Of all but the fastest step in twenty, which leaves out jumps."""
+        """The 95th percentile of the speeds between fixes, which leaves out jumps."""
         steps = np.delete(np.arange(len(self.time_s) - 1), self.first_fix[1:-1] - 1)
         speeds = np.hypot(*np.diff(self.position_m, axis=0).T)[steps] / np.diff(self.time_s)[steps]
         return float(np.quantile(speeds, 0.95, method="lower").round(1)) if len(steps) else 0.0
 
     def spells(self, slot_s: float, max_gap_s: float) -> Spells:
+        """When each user is present. A gap of more than `max_gap_s` between two fixes is an absence."""
         if self.time_s.max() / slot_s > _MAX_SLOTS:
             raise ValueError(f"slot_s is {slot_s:g}; the traces must last at most {_MAX_SLOTS:g} slots")
         begins = np.append(True, np.diff(self.time_s) > max_gap_s + _TOLERANCE_S)
@@ -112,7 +113,7 @@ class Traces:
         return np.array([[self.names[user] for user in row] for row in users.tolist()], dtype=object)
 
     def __repr__(self) -> str:
-        """With the digest, by which a scenario's own digest covers the content."""
+        """This includes the digest, so that a scenario's digest covers the content of its traces."""
         return f"Traces({len(self.names)} users, {len(self.time_s)} fixes, {self.digest})"
 
     def __eq__(self, other: object) -> bool:
@@ -133,7 +134,7 @@ def _unpacked(text: str, dtype: str) -> np.ndarray:
 def _sample(
     first_fix: Ints, time_s: Floats, position_m: Floats, users: Ints, times: Floats, max_gap_s: float
 ) -> tuple[Floats, Floats]:
-    """An absent user waits at its last fix, or at its first if it has had none."""
+    """Interpolate between fixes. An absent user waits at its last fix, or at its first before that."""
     present = np.zeros((len(users), times.shape[1], users.shape[1]))
     position = np.empty((len(users), times.shape[1], users.shape[1], 2))
     for row, column in np.ndindex(users.shape):

@@ -1,4 +1,4 @@
-"""Episodes of recorded traces: windows of time, their split into three stretches, and who takes part."""
+"""Episodes from recorded traces: their time windows, their users, and the train/validation/test split."""
 
 from typing import NamedTuple
 
@@ -14,14 +14,16 @@ HELD_OUT_SHARE = 0.2
 _FIRST_HELD_OUT_KEY = 2**63
 
 
-class Cast(NamedTuple):
-    """What B episodes take from a trace."""
+class TraceSelection(NamedTuple):
+    """The time window and the users that each of B episodes takes from the traces."""
 
     first_slots: Ints  # (B,)
     users: Ints  # (B, N), ascending
 
 
 class Movement(NamedTuple):
+    """Where the users of B episodes are in each slot."""
+
     position: Floats  # (B, T, N, 2)
     velocity: Floats  # (B, T, N, 2)
     present: Floats  # (B, T, N), 1 or 0
@@ -33,7 +35,7 @@ class Windows:
     def __init__(self, traces: Traces, slot_s: float, max_gap_s: float, n_slots: int, n_users: int) -> None:
         self.traces, self.slot_s, self.max_gap_s = traces, slot_s, max_gap_s
         self.spells, self.n_slots, self.n_users = traces.spells(slot_s, max_gap_s), n_slots, n_users
-        edges, counts = _attendance(self.spells, n_slots)
+        edges, counts = _users_per_window(self.spells, n_slots)
         if n_users > counts.max():
             raise ValueError(
                 f"n_users is {n_users}; it must be at most {counts.max()}, the most that the traces have "
@@ -47,32 +49,35 @@ class Windows:
         self.stretches = self._split()
 
     def first_slot(self, number: int) -> int:
+        """The slot in which the window with this number starts."""
         run = np.searchsorted(self._before, number, side="right") - 1
         return int(self._starts[run] + number - self._before[run])
 
-    def draw(self, keys: Keys, uniforms: Floats) -> Cast:
-        """From uniform numbers (B, N + 1) or more: one picks the window, and the others its users."""
-        cast = Cast(np.empty(len(keys), np.int64), np.empty((len(keys), self.n_users), np.int64))
-        for row, (key, (for_window, *for_users)) in enumerate(
-            zip(keys.tolist(), uniforms.tolist(), strict=True)
-        ):
+    def draw(self, keys: Keys, uniforms: Floats) -> TraceSelection:
+        """Choose each episode's window and users, by its row of uniform numbers (B, N + 1 or more)."""
+        selection = TraceSelection(
+            np.empty(len(keys), np.int64), np.empty((len(keys), self.n_users), np.int64)
+        )
+        for row, key in enumerate(keys.tolist()):
+            for_window, *for_users = uniforms[row].tolist()
             stretch = self._stretch(key)
             start = self.first_slot(stretch[int(for_window * len(stretch))])
             overlap = (self.spells.first < start + self.n_slots) & (self.spells.last >= start)
             present = np.unique(self.spells.user[overlap]).tolist()
             chosen = [present.pop(int(number * len(present))) for number in for_users[: self.n_users]]
-            cast.first_slots[row], cast.users[row] = start, sorted(chosen)
-        return cast
+            selection.first_slots[row], selection.users[row] = start, sorted(chosen)
+        return selection
 
-    def follow(self, cast: Cast, n_slots: int) -> Movement:
-        """A velocity is the step from the slot before, and 0 for a user who was not present in both."""
-        times = (cast.first_slots[:, None] + np.arange(-1, n_slots)) * self.slot_s
-        position, present = self.traces.sample(cast.users, times, self.max_gap_s)
+    def follow(self, selection: TraceSelection, n_slots: int) -> Movement:
+        """The selected users' movement. A velocity is the step from the slot before, or 0 if absent."""
+        times = (selection.first_slots[:, None] + np.arange(-1, n_slots)) * self.slot_s
+        position, present = self.traces.sample(selection.users, times, self.max_gap_s)
         in_both = present[:, 1:] * present[:, :-1]
         velocity = np.diff(position, axis=1) / self.slot_s * in_both[..., None]
         return Movement(position[:, 1:], velocity, present[:, 1:])
 
     def _stretch(self, key: int) -> range:
+        """The numbers of the windows that an episode may use: training, validation or test, by its key."""
         if key < _FIRST_HELD_OUT_KEY:
             return range(self.count) if self.stretches is None else self.stretches[0]
         if self.stretches is None:
@@ -86,7 +91,7 @@ class Windows:
 
     def _split(self) -> tuple[range, range, range] | None:
         """The numbers of the training, validation and test windows, if there is room for all three."""
-        # An episode also uses the slot before it, for velocities, and the one after, as its last view.
+        # An episode also uses the slot before it, for velocities, and the one after, for its last observation.
         apart = self.n_slots + 2
 
         def count_well_before(number: int) -> int:
@@ -102,12 +107,12 @@ class Windows:
 
 
 def most_users(spells: Spells, n_slots: int) -> int:
-    """The most that are present in one window."""
-    return int(_attendance(spells, n_slots)[1].max())
+    """The largest number of users that are present in one window of `n_slots` slots."""
+    return int(_users_per_window(spells, n_slots)[1].max())
 
 
-def _attendance(spells: Spells, n_slots: int) -> tuple[Ints, Ints]:
-    """Edges (K + 1,) and counts (K,): the users of a window that starts from one edge up to the next."""
+def _users_per_window(spells: Spells, n_slots: int) -> tuple[Ints, Ints]:
+    """Edges (K + 1,) and counts (K,): a window starting between edges k and k + 1 has counts[k] users."""
     stop = max(spells.last.max() + 1 - n_slots, 0) + 1
     enters, leaves = spells.first - n_slots + 1, spells.last + 1
     # A user who is back within one window counts once.
@@ -116,6 +121,5 @@ def _attendance(spells: Spells, n_slots: int) -> tuple[Ints, Ints]:
     enters, leaves = np.sort(enters.clip(0, stop)), np.sort(leaves.clip(0, stop))
     edges = np.unique(np.concatenate([enters, leaves]))
     starts = edges[:-1]
-    return edges, np.searchsorted(enters, starts, side="right") - np.searchsorted(
-        leaves, starts, side="right"
-    )
+    entered, left = np.searchsorted(enters, starts, "right"), np.searchsorted(leaves, starts, "right")
+    return edges, entered - left

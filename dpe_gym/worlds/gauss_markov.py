@@ -1,18 +1,15 @@
 """The Gauss-Markov mobility model."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dpe_gym.support.checks import Floats
-
-if TYPE_CHECKING:
-    from dpe_gym.scenarios.parameters import Parameters as Scenario
+from dpe_gym.worlds.settings import WorldSettings
 
 _HEADING_SPREAD = np.pi / 4
+_SPEED, _HEADING = 0, 1  # the rows of the deviations
 
 
-def gauss_markov(rng: np.random.Generator, scenario: "Scenario", n_slots: int) -> Floats:
+def gauss_markov(rng: np.random.Generator, scenario: WorldSettings, n_slots: int) -> Floats:
     """Positions (n_slots, N, 2) in metres, of users whose speed and heading drift round their means.
 
     Each deviation follows x' = a * x + sqrt(1 - a**2) * noise, with a = exp(-slot_s / `memory_s`). The speed
@@ -27,14 +24,14 @@ def gauss_markov(rng: np.random.Generator, scenario: "Scenario", n_slots: int) -
     deviation, places = rng.standard_normal((2, n_users)), []
     for _ in range(n_slots):
         places.append(place)
-        speed = np.clip((low + high) / 2 + (high - low) / 4 * deviation[0], low, high)
-        step = speed * scenario.slot_s * mean_heading * np.exp(1j * _HEADING_SPREAD * deviation[1])
+        speed = np.clip((low + high) / 2 + (high - low) / 4 * deviation[_SPEED], low, high)
+        step = speed * scenario.slot_s * mean_heading * np.exp(1j * _HEADING_SPREAD * deviation[_HEADING])
         leaves = np.abs(place + step) > radius_m
         # The mirror image of z in an edge with the unit normal u is -u**2 * conj(z).
         mirror = -np.exp(2j * np.angle(place + step))
         step = np.where(leaves, mirror * step.conj(), step)
         mean_heading = np.where(leaves, mirror * mean_heading.conj(), mean_heading)
-        deviation[1, leaves] *= -1
+        deviation[_HEADING, leaves] *= -1
         place = (place + step) * radius_m / np.maximum(np.abs(place + step), radius_m)
         deviation = memory * deviation + np.sqrt(1 - memory**2) * rng.standard_normal((2, n_users))
     return scenario.centre_m + np.stack([np.real(places), np.imag(places)], axis=-1)

@@ -1,19 +1,19 @@
 """The default channel: the mean gain falls with a power of the distance."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dpe_gym.support.checks import Floats
 from dpe_gym.support.fast_math import exp, log
 from dpe_gym.support.jit import compiled_no_refcount
-
-if TYPE_CHECKING:
-    from dpe_gym.scenarios.parameters import Parameters as Scenario
+from dpe_gym.worlds.settings import WorldSettings
 
 
-def path_loss(rng: Any, scenario: "Scenario", user_position_m: Floats, server_position_m: Floats) -> Floats:
+def path_loss(
+    rng: Any, scenario: WorldSettings, user_position_m: Floats, server_position_m: Floats
+) -> Floats:
     """Linear mean gains (T, N, M) between users (T, N, 2) and servers (M, 2). It draws nothing.
 
     loss in dB = path_loss_db_at_1km + path_loss_db_per_decade * log10(max(distance, min_distance_m) / 1 km)
@@ -34,7 +34,7 @@ class PathLoss(NamedTuple):
     least_m2: float
 
 
-def path_loss_of(scenario: "Scenario") -> PathLoss:
+def path_loss_of(scenario: WorldSettings) -> PathLoss:
     at_1m_db = scenario.path_loss_db_at_1km - 3 * scenario.path_loss_db_per_decade
     slope = -scenario.path_loss_db_per_decade / 20
     return PathLoss(-at_1m_db * math.log(10) / 10, slope, scenario.min_distance_m**2)
@@ -45,7 +45,7 @@ def gains_between(path_loss: PathLoss, users: Floats, servers: Floats) -> Floats
     return _gains(path_loss, users.reshape(1, -1, 2), servers[None]).reshape(*users.shape[:-1], len(servers))
 
 
-def path_gain(scenario: "Scenario", users: Floats, servers: Floats) -> Floats:
+def path_gain(scenario: WorldSettings, users: Floats, servers: Floats) -> Floats:
     """`path_loss` for B networks: gains (B, N, M) between users (B, N, 2) and servers (B, M, 2)."""
     return _gains(path_loss_of(scenario), users, servers)
 

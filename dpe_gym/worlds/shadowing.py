@@ -1,21 +1,18 @@
 """Path loss with spatially correlated log-normal shadowing."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dpe_gym.support.checks import Floats
 from dpe_gym.worlds.path_loss import path_loss
-
-if TYPE_CHECKING:
-    from dpe_gym.scenarios.parameters import Parameters as Scenario
+from dpe_gym.worlds.settings import WorldSettings
 
 _WAVES = 128
+_GOLDEN_ANGLE = 2.39996
 _AT_A_TIME = 120  # places, so that their waves stay in the processor's cache
 
 
 def shadowing(
-    rng: np.random.Generator, scenario: "Scenario", user_position_m: Floats, server_position_m: Floats
+    rng: np.random.Generator, scenario: WorldSettings, user_position_m: Floats, server_position_m: Floats
 ) -> Floats:
     """Linear mean gains (T, N, M) between users (T, N, 2) and servers (M, 2).
 
@@ -28,7 +25,7 @@ def shadowing(
     tails = (np.arange(1, _WAVES + 1) - rng.random(_WAVES)) / _WAVES
     cycles_per_m = np.sqrt(tails**-2 - 1) / (2 * np.pi * scenario.shadowing_distance_m)
     # The golden angle spreads the waves of each length over all directions.
-    direction = rng.uniform(0, 2 * np.pi) + 2.39996 * np.arange(_WAVES)
+    direction = rng.uniform(0, 2 * np.pi) + _GOLDEN_ANGLE * np.arange(_WAVES)
     waves = cycles_per_m * np.array([np.cos(direction), np.sin(direction)])
     phase = rng.uniform(0, 2 * np.pi, (_WAVES, len(server_position_m)))
     cosines, sines = np.cos(phase).astype(np.float32), np.sin(phase).astype(np.float32)

@@ -1,19 +1,15 @@
 """The Manhattan mobility model, with stops at junctions."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dpe_gym.support.checks import Floats
-
-if TYPE_CHECKING:
-    from dpe_gym.scenarios.parameters import Parameters as Scenario
+from dpe_gym.worlds.settings import WorldSettings
 
 # As factors on a heading in the complex plane: straight on half of the time, else left or right.
 _TURNS = np.array([1, 1, 1j, -1j])
 
 
-def street_grid(rng: np.random.Generator, scenario: "Scenario", n_slots: int) -> Floats:
+def street_grid(rng: np.random.Generator, scenario: WorldSettings, n_slots: int) -> Floats:
     """Positions (n_slots, N, 2) in metres, on a square grid of streets inside the scenario's disc.
 
     The streets are `block_m` apart. A user keeps one speed, stops at every other junction on average,

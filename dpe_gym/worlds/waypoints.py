@@ -1,18 +1,16 @@
 """Where users go, and when they have a task: random waypoints, a venue that draws a crowd, and sessions."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dpe_gym.support.checks import Floats
-from dpe_gym.support.jit import compiled, inlined
+from dpe_gym.support.jit import compiled_no_refcount, inlined
 from dpe_gym.support.streams import stream_of, uniform
+from dpe_gym.worlds.settings import WorldSettings
 
-if TYPE_CHECKING:
-    from dpe_gym.scenarios.parameters import Parameters as Scenario
-
-# A user's numbers in a slot's stream. The venue's two come after those of all users.
+# Where each of a user's random numbers is in a slot's stream. The venue's two follow those of all users.
 _SESSION, _CROWD, _WAYPOINT, _SPEED, _PER_USER = 0, 1, 2, 4, 5
 
 
@@ -32,12 +30,12 @@ class Motion(NamedTuple):
     session_slots: float
 
 
-def motion_of(scenario: "Scenario") -> Motion:
+def motion_of(scenario: WorldSettings) -> Motion:
     fields = (getattr(scenario, name) for name in Motion._fields[2:])
     return Motion(*map(float, (*scenario.centre_m, *fields)))
 
 
-def waypoints(rng: np.random.Generator, scenario: "Scenario", n_slots: int) -> Floats:
+def waypoints(rng: np.random.Generator, scenario: WorldSettings, n_slots: int) -> Floats:
     """Random waypoints, from starts that are uniform in the disc: positions (n_slots, N, 2) in metres.
 
     This is the default movement as a plain function, to build on. The envs call `walk` for whole batches.
@@ -50,16 +48,15 @@ def waypoints(rng: np.random.Generator, scenario: "Scenario", n_slots: int) -> F
     return position
 
 
-@compiled
+@compiled_no_refcount
 def walk(motion: Motion, key: np.uint64, position: Floats, velocity: Floats) -> None:
     """Fill one episode's `position` and `velocity` (T, N, 2), from the positions in its first slot."""
     n_slots, n_users, _ = position.shape
-    first = stream_of(key, -1)
+    first = stream_of(key, np.int64(-1))  # a literal would compile the function again
     for user in range(n_users):
         own = user * _PER_USER
-        speed = motion.min_speed_mps + (motion.max_speed_mps - motion.min_speed_mps) * uniform(
-            first, own + _SPEED
-        )
+        speed_range = motion.max_speed_mps - motion.min_speed_mps
+        speed = motion.min_speed_mps + speed_range * uniform(first, own + _SPEED)
         x, y = position[0, user, 0], position[0, user, 1]
         goal_x, goal_y = _in_disc(first, own + _WAYPOINT, motion.centre_x, motion.centre_y, motion.radius_m)
         slot = 0
@@ -67,7 +64,7 @@ def walk(motion: Motion, key: np.uint64, position: Floats, velocity: Floats) -> 
             distance = math.sqrt((goal_x - x) ** 2 + (goal_y - y) ** 2)
             pace = speed / distance if distance > 0 else 0.0
             east, north = (goal_x - x) * pace, (goal_y - y) * pace
-            # In the slot where it arrives the user stops, but its velocity does not give that away.
+            # In the slot where it arrives the user stops, but its velocity must not reveal that in advance.
             leg_slots = distance / (speed * motion.slot_s) if speed > 0 else math.inf
             leg = max(math.ceil(min(leg_slots, n_slots - slot)), 1)
             for elapsed in range(leg):
@@ -80,7 +77,7 @@ def walk(motion: Motion, key: np.uint64, position: Floats, velocity: Floats) -> 
                 goal_x, goal_y = _next_waypoint(motion, key, slot, own, n_users)
 
 
-@compiled
+@compiled_no_refcount
 def draw_sessions(motion: Motion, key: np.uint64, active: Floats) -> None:
     """Fill `active` (T, N) with 1 or 0, by a two-state Markov chain that starts in its steady state."""
     share = motion.active_share
@@ -95,6 +92,7 @@ def draw_sessions(motion: Motion, key: np.uint64, active: Floats) -> None:
 
 @inlined
 def _next_waypoint(motion: Motion, key: np.uint64, slot: int, own: int, n_users: int) -> tuple[float, float]:
+    """A point in the disc or, with the chance `crowd_share`, near the present venue."""
     stream = stream_of(key, -slot - 1)
     if uniform(stream, own + _CROWD) >= motion.crowd_share:
         return _in_disc(stream, own + _WAYPOINT, motion.centre_x, motion.centre_y, motion.radius_m)
@@ -107,6 +105,6 @@ def _next_waypoint(motion: Motion, key: np.uint64, slot: int, own: int, n_users:
 
 @inlined
 def _in_disc(stream: np.uint64, index: int, x: float, y: float, radius_m: float) -> tuple[float, float]:
-    """Uniform by area, from the stream's numbers `index` and `index + 1`."""
+    """A point that is uniform in the disc round (x, y), from the stream's numbers `index` and the next."""
     distance, angle = radius_m * math.sqrt(uniform(stream, index)), 2 * math.pi * uniform(stream, index + 1)
     return x + distance * math.cos(angle), y + distance * math.sin(angle)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpe_gym import Scenario
-from dpe_gym.scenarios.parameters import room_for_tasks, windows_of
+from dpe_gym.scenarios.fields.tasks import room_for_tasks
+from dpe_gym.scenarios.parameters import windows_of
 from dpe_gym.support.checks import Floats
 from solvers.tasks.prices import COEFFICIENTS
 from solvers.tasks.simulation import Case, case_of, earned

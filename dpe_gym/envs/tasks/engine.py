@@ -16,7 +16,8 @@ from dpe_gym.model.queues import empty_queues
 from dpe_gym.model.task_tables import ARRIVAL, FIRST_GAIN, empty_tables, hardware_of, task_rows
 from dpe_gym.model.workload import TaskNetwork, Workload
 from dpe_gym.scenarios.draws import Keys
-from dpe_gym.scenarios.parameters import room_for_tasks, takes_subsets
+from dpe_gym.scenarios.fields.tasks import room_for_tasks
+from dpe_gym.scenarios.parameters import takes_subsets
 from dpe_gym.scenarios.placement import place
 from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.scenarios.scenario import Scenario
