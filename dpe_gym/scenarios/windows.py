@@ -91,7 +91,7 @@ class Windows:
 
     def _split(self) -> tuple[range, range, range] | None:
         """The numbers of the training, validation and test windows, if there is room for all three."""
-        # An episode also uses the slot before it, for velocities, and the one after, for its last observation.
+        # An episode also uses the slot before it, for velocities, and the next, as its last observation.
         apart = self.n_slots + 2
 
         def count_well_before(number: int) -> int:

@@ -29,3 +29,7 @@ def test_a_dict_starts_from_the_envs_own_preset(mode, fields):
     batch = gym.make_vec("DPEMobility-v0", 2, mode, scenario=fields).unwrapped
     assert single.scenario == load_scenario("commute", **fields)
     assert single.scenario == (batch.envs[0].unwrapped if mode == "sync" else batch).scenario
+
+
+def test_scenarios_that_set_different_fields_to_one_number_differ():
+    assert load_scenario("commute", max_stop_s=10) != load_scenario("commute", memory_s=10)
