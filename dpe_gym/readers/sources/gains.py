@@ -13,7 +13,7 @@ from dpe_gym.readers.cells import numerals
 from dpe_gym.readers.sources.gain_arrays import read_matlab, read_npy
 from dpe_gym.readers.sources.gain_labels import SiteIds, in_site_order, matched
 from dpe_gym.readers.text import delimited, formats, table_views
-from dpe_gym.readers.text.delimited import Row
+from dpe_gym.readers.text.delimited import Row, filled_width
 from dpe_gym.readers.text.formats import Content
 from dpe_gym.readers.text.messages import warn
 from dpe_gym.support import files
@@ -75,14 +75,14 @@ def _read_table(content: Content, users: SiteIds, servers: SiteIds) -> tuple[NDA
     if not body:
         raise ValueError(f"{path}: no rows of numbers found")
     labelled = _has_labels(header, body)
-    width = max(_width(header), _width(body[0].cells))
+    width = max(filled_width(header), filled_width(body[0].cells))
     with files.located(path):
         check_size(len(body), width - labelled)
     for line, (label, *_) in body:
         if labelled and _SUMMARIES.fullmatch(label):
             raise ValueError(f"{path}, row {line}: {label!r} looks like a summary, not a user; remove it")
     above = [comment for line, comment in comments.items() if line < body[0].line]
-    header = _server_labels(header[: _width(header)], above, {width, width - labelled}, servers)
+    header = _server_labels(header[: filled_width(header)], above, {width, width - labelled}, servers)
     headings = ([""] * width + header)[-width:]
     columns = list(range(labelled, width))
     columns = [column for column in columns if not _is_note(headings, body, column)] or columns
@@ -136,8 +136,8 @@ def _server_labels(header: list[str], above: list[str], widths: set[int], server
     candidates = [header] if header else []
     for comment, separator in itertools.product(reversed(above), (",", ";", "\t", "|", None)):
         cells = [cell.strip(' "') for cell in comment.split(separator)]
-        if _width(cells) in widths:
-            candidates.append(cells[: _width(cells)])
+        if filled_width(cells) in widths:
+            candidates.append(cells[: filled_width(cells)])
     matching = [cells for cells in candidates if matched(cells, servers)]
     return next(iter(matching or candidates), [])
 
@@ -148,14 +148,10 @@ def _is_note(headings: list[str], body: list[Row], column: int) -> bool:
     return bool(headings[column]) and all(map(_is_text, cells))
 
 
-def _width(cells: list[str]) -> int:
-    return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
-
-
 def _header_and_body(table: list[Row]) -> tuple[list[str], list[Row]]:
     """The header, which may be empty, and the rows of gains. Titles above them are dropped."""
     start = 0
-    while start < len(table) and _width(table[start].cells) == 1 and _is_heading(table[start].cells[0]):
+    while start < len(table) and filled_width(table[start].cells) == 1 and _is_heading(table[start].cells[0]):
         start += 1
     cells = [cell for cell in table[start].cells if cell] if start < len(table) else []
     # No gain is a whole number above 0, so such cells are the servers' numbers.
@@ -167,13 +163,13 @@ def _header_and_body(table: list[Row]) -> tuple[list[str], list[Row]]:
         return table[start].cells, table[start + 1 :]
     # A line with one label, above rows with a label each, is a user whose gains are missing.
     is_labelled_row = bool(cells) and _is_heading(cells[0])
-    if start and is_labelled_row and len(table[start - 1].cells) >= _width(table[start].cells) > 1:
+    if start and is_labelled_row and len(table[start - 1].cells) >= filled_width(table[start].cells) > 1:
         start -= 1
     return [], table[start:]
 
 
 def _is_second_header(cells: list[str], upper: list[str]) -> bool:
-    return _width(cells) > len(set(upper)) and all(map(_is_text, cells[1 : _width(cells)]))
+    return filled_width(cells) > len(set(upper)) and all(map(_is_text, cells[1 : filled_width(cells)]))
 
 
 def _is_heading(cell: str) -> bool:
@@ -187,7 +183,7 @@ def _is_text(cell: str) -> bool:
 
 def _has_labels(header: list[str], body: list[Row]) -> bool:
     firsts = [row.cells[0] for row in body]
-    if _width(body[0].cells) < 2 and _width(header) < 2:
+    if filled_width(body[0].cells) < 2 and filled_width(header) < 2:
         return False
     # Under a title such as "user gains in dB", the first column still holds gains.
     holds_gains = all(gain is not None and (gain.real < 0 or gain.real % 1) for gain in map(_number, firsts))

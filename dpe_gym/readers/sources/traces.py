@@ -65,6 +65,11 @@ def _session_points(
     by_end = np.lexsort((end_s, user))
     latest_end_s = end_s[by_end[np.maximum.accumulate(np.argsort(by_end))]]  # of the user's sessions so far
     next_start_s = np.append(np.where(user[1:] == user[:-1], start_s[1:], np.inf), np.inf)
+    if (overlaps := np.flatnonzero(next_start_s < end_s)).size > max(1, len(order) / 4):
+        warn(
+            f"{_place(points, order[overlaps[0]])}: this session overlaps its user's next, "
+            f"as {len(overlaps):,} do in all; {_SEVERAL_USERS}"
+        )
     length_s = np.maximum(np.minimum(latest_end_s, next_start_s - INSTANT_S) - start_s, 0)
     n_steps = np.ceil(length_s / step_s).astype(np.int64)
     if np.sum(n_steps + 1) > MAX_FIXES:

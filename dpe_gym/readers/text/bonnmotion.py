@@ -15,7 +15,7 @@ _LAYOUTS = {3: "time, x and y", 4: "time, x, y and z"}
 
 
 def read_nodes(content: Content) -> Nodes:
-    """Nodes are named by their number, from 0. Heights are not used."""
+    """Read each node's waypoints. Nodes are named by their number, from 0, and heights are dropped."""
     lines = dict(_numbers(content))
     if not lines:
         raise ValueError(f"{content.path}: it has no nodes; each line must have a node's waypoints")

@@ -47,9 +47,8 @@ def short_name(name: str) -> str:
     if name.upper().startswith("PROJ"):  # in WKT, the system's own code follows those of its parts
         codes = re.findall(r'"EPSG",\s*"?(\d+)', name)[-1:]
     else:
-        codes = re.findall(
-            r"(?:^|[:/#=])\s*(\d{4,6})\b", re.sub(r"(?i)^(EPSG|ESRI|SRID)[ _]?(?=\d)", "", name)
-        )
+        without_authority = re.sub(r"(?i)^(EPSG|ESRI|SRID)[ _]?(?=\d)", "", name)
+        codes = re.findall(r"(?:^|[:/#=])\s*(\d{4,6})\b", without_authority)
     return f"EPSG:{codes[0]}" if codes else ""
 
 

@@ -123,7 +123,7 @@ def rows(path: Path, text_lines: Iterable[str], separator: str, first_line: int 
             cells = trimmed(untrimmed)
             next_line = first_line + reader.line_num
             if next_line > line + 1 and any(_spans_rows(cell, separator, len(cells)) for cell in cells):
-                raise ValueError(f"{path}, row {line}: a quote is not closed, so it swallows later rows")
+                raise ValueError(f"{path}, row {line}: a quote is not closed, so later rows join this one")
             if not is_blank(cells):
                 yield Row(line, cells)
             line = next_line
@@ -153,6 +153,10 @@ def batched(table: Iterator[Row]) -> Iterator[Batch]:
 def trimmed(cells: Iterable[str]) -> list[str]:
     stripped = list(map(str.strip, cells))
     return [cell.strip("\u200b") for cell in stripped] if "\u200b" in "".join(stripped) else stripped
+
+
+def filled_width(cells: list[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
 
 
 def has_digit(text: str) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dpe_gym.readers.text import crs
-from dpe_gym.readers.text.delimited import MISSING
+from dpe_gym.readers.text.delimited import MISSING, has_digit
 
 AXES = ("latitude", "longitude", "x", "y")
 DEGREES = "degrees"
@@ -107,6 +107,7 @@ class Position(NamedTuple):
 
 
 def key(heading: str) -> str:
+    """A heading's standard spelling: "Lat" is latitude, and "Site Name" is name."""
     plain = re.sub(r"[\W_]+", "_", heading.lower()).strip("_")
     return _CANONICAL.get(plain, plain)
 
@@ -128,14 +129,10 @@ def plain_positions(header: list[str]) -> list[Position]:
     for index, axis in enumerate(keys):
         if any(axis in axes for axes in pairs) and axis in keys[:index]:
             raise ValueError(f"{header[index]!r} is a second {axis} column; keep one, or choose with columns")
-    return [position_at(header, {axis: (keys.index(axis),) for axis in axes}) for axes in pairs]
-
-
-def spare_degrees(header: list[str]) -> list[Position]:
-    """A pair of columns such as Sitelat and Sitelng, unless the header has plain latitude and longitude."""
-    pairs = list(_pairs(header, "latitude", "longitude"))
-    has_plain = {"latitude", "longitude"} <= set(map(key, header))
-    return [] if has_plain or len(pairs) != 1 else [position_at(header, pairs[0])]
+    found: list[Columns] = [{axis: (keys.index(axis),) for axis in axes} for axes in pairs]
+    if pairs == [("x", "y")] and len(odd_degrees := list(_pairs(header, "latitude", "longitude"))) == 1:
+        found += odd_degrees  # such as Sitelat and Sitelng, which suit other files in degrees
+    return [position_at(header, columns) for columns in found]
 
 
 def other_positions(header: list[str], body: list[list[str]]) -> list[Position]:
@@ -178,9 +175,9 @@ def _in_system(columns: Columns, unit: str, system: str) -> Position:
 
 def time_columns(header: list[str], first_row: list[str]) -> Columns:
     """The columns of the time and, in a table of sessions, of the end_time or duration. Empty if no time."""
-    phrases = [snake_case(heading) for heading in header]
+    phrases = list(map(snake_case, header))
     starts, ends, durations = (
-        [index for index, phrase in enumerate(phrases) if pattern.fullmatch(phrase)]
+        [index for index, phrase in enumerate(phrases) if len(phrase) < 40 and pattern.fullmatch(phrase)]
         for pattern in (_SESSION_START, _SESSION_END, _SESSION_DURATION)
     )
     times = [index for index, heading in enumerate(header) if _names_time(heading)]
@@ -200,10 +197,9 @@ def time_columns(header: list[str], first_row: list[str]) -> Columns:
 
     time = with_date(times or dates)
     has_time_of_its_own = bool(times) and time[-1] not in starts + ends
-    if starts and ends and not has_time_of_its_own:
-        return {"time": with_date(starts), "end_time": with_date(ends)}
-    if starts and durations and not has_time_of_its_own:
-        return {"time": with_date(starts), "duration": (durations[0],)}
+    if starts and (ends or durations) and not has_time_of_its_own:
+        end = {"end_time": with_date(ends)} if ends else {"duration": (durations[0],)}
+        return {"time": with_date(starts), **end}
     return {"time": time} if time else {}
 
 
@@ -247,7 +243,7 @@ def _patterns(header: list[str], axis: str) -> dict[str, int]:
     patterns: dict[str, int] = {}
     for index, heading in enumerate(header):
         # Without what is in brackets, as in "Latitude (N)" and "Longitude (E)".
-        phrase = "_".join(words(re.sub(r"[(\[].*", "", heading)))
+        phrase = snake_case(re.sub(r"[(\[].*", "", heading))
         if len(phrase) <= 60 and not _NO_POSITION.search(snake_case(heading)):
             for match in _AXIS_WORDS[axis].finditer(phrase):
                 patterns.setdefault(f"{phrase[: match.start()]}*{phrase[match.end() :]}", index)
@@ -256,10 +252,10 @@ def _patterns(header: list[str], axis: str) -> dict[str, int]:
 
 def _point_column(header: list[str], body: list[list[str]], index: int) -> Position | None:
     """The position, if the column at `index` holds both coordinates in each cell."""
-    cell = next((row[index] for row in body if index < len(row) and re.search(r"\d", row[index])), "")
+    cell = next((row[index] for row in body if index < len(row) and has_digit(row[index])), "")
     heading, phrase = header[index], snake_case(header[index])
     is_point = _WKT.match(heading) or _DECIMAL_WKT.search(heading) or _TWO_NUMBERS.fullmatch(heading)
-    if is_point and any(map(str.isdigit, heading)):
+    if is_point and has_digit(heading):
         return None  # a row of data, in a file without a header
     if not heading and sum(map(bool, header)) == 1 and len(header) > 2:
         return None  # a title

@@ -30,6 +30,10 @@ _STATEMENT = re.compile(
     re.VERBOSE,
 )
 _MOVEMENT = re.compile(r"\bsetdest\b|\bset\s+[XYZ]_\s")
+_RULE = (
+    "ns-2 movement must have plain numbers and no negative time or speed, "
+    'as in $node_(0) set X_ 100 or $ns_ at 2 "$node_(0) setdest 100 272.5 4.45"'
+)
 _TELEPORT_MPS = 1e6  # some files move a node at once by a setdest at such a speed
 _MANY_NODES = 5
 
@@ -42,19 +46,19 @@ class _Command(NamedTuple):
 
 
 def read_nodes(content: Content) -> Nodes:
-    """Nodes are named by their number. Heights count only for the length of a leg."""
+    """Read each node's path and presence. Heights count only for the length of a leg."""
     commands: dict[str, list[_Command]] = defaultdict(list)
     switches: dict[str, list[tuple[float, bool]]] = defaultdict(list)  # when, and whether it is on
     unused = LeftOut()
     for line, statement in uncommented_lines(content):
-        if match := _STATEMENT.fullmatch(statement):
-            name = re.sub(r"^node_?\((\w+)\)$", r"\1", match["node"])
-            if match["switch"]:
-                switches[name].append((float(match["time"] or 0), match["switch"].lower() == "on"))
-            else:
-                commands[name].append(_command(content.path, line, match))
+        match = _STATEMENT.fullmatch(statement)
+        name = re.sub(r"^node_?\((\w+)\)$", r"\1", match["node"]) if match else ""
+        if match and match["switch"]:
+            switches[name].append((float(match["time"] or 0), match["switch"].lower() == "on"))
+        elif match and (command := _command(line, match)):
+            commands[name].append(command)
         elif _MOVEMENT.search(statement):
-            raise _unreadable(content.path, line, statement)
+            raise ValueError(f"{content.path}, row {line}: {statement!r:.100} is not read; {_RULE}")
         elif "god_" not in statement:  # god_ holds hop counts, which follow from the movement
             unused.add(f"{content.path}, row {line}: this is no ns-2 movement, and Tcl is not run")
     unused.report()
@@ -102,7 +106,7 @@ def _times_on(switches: list[tuple[float, bool]]) -> list[tuple[float, float]]:
     return [(on_s, off_s - INSTANT_S) for on_s, off_s in pairs if off_s - INSTANT_S > on_s]
 
 
-def _command(path: Path, line: int, match: re.Match[str]) -> _Command:
+def _command(line: int, match: re.Match[str]) -> _Command | None:
     time_s, numbers = float(match["time"] or 0), list(map(float, match["numbers"].split()))
     if time_s >= 0 and all(map(math.isfinite, [time_s, *numbers])):
         if match["axis"] and len(numbers) == 1:
@@ -111,14 +115,7 @@ def _command(path: Path, line: int, match: re.Match[str]) -> _Command:
         if not match["axis"] and len(target) in (2, 3) and speed_mps >= 0:
             by_axis = dict(zip("XYZ", target, strict=False))
             return _Command(line, time_s, by_axis, speed_mps if speed_mps < _TELEPORT_MPS else None)
-    raise _unreadable(path, line, match[0])
-
-
-def _unreadable(path: Path, line: int, statement: str) -> ValueError:
-    return ValueError(
-        f"{path}, row {line}: {statement!r:.100} is not read; ns-2 movement must have plain numbers and no "
-        'negative time or speed, as in $node_(0) set X_ 100 or $ns_ at 2 "$node_(0) setdest 100 272.5 4.45"'
-    )
+    return None
 
 
 def _path(path: Path, name: str, commands: list[_Command]) -> list[Waypoint]:

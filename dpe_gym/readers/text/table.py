@@ -135,6 +135,7 @@ def first_rows(view: View) -> list[Row]:
 
 
 def _by_header(path: Path, view: View, head: list[Row], stated: Stated, plain: bool) -> Table | None:
+    """The table under the first row that names a position, by usual headings if `plain`, else odd ones."""
     for at, row in enumerate(head[: table_views.HEAD_ROWS]):
         if view.separator == " " and row.cells[0] == "#":
             row = Row(row.line, row.cells[1:])
@@ -149,7 +150,6 @@ def _by_header(path: Path, view: View, head: list[Row], stated: Stated, plain: b
             positions = _stated_position(row.cells, columns)
             if not positions and plain:
                 positions = headings.plain_positions(row.cells)
-                positions += headings.spare_degrees(row.cells) if positions else []
             elif not positions and 2 * sum(map(_has_number, row.cells)) < len(row.cells):  # mostly words
                 positions = headings.other_positions(row.cells, sample)
         if positions:
@@ -162,13 +162,8 @@ def _by_number(path: Path, view: View, head: list[Row], stated: Stated) -> Table
     columns = {name: tuple(int(entry) - 1 for entry in entries) for name, entries in stated.items()}
     position_columns = [columns[name][0] for name in columns.keys() & POSITION_NAMES]
     needed = 1 + max(max(indices) for indices in columns.values())
-    header, remark = None, ""
-    if view.separator and _starts_with_summary(head):
-        remark = f"row {head[0].line} is left out, as it has another number of cells than the rows below"
-        # The ONE simulator always starts with the ranges of time, x, y and perhaps z.
-        if len(head[0].cells) not in (6, 8) or len(head[1].cells) not in (4, 5):
-            warn(f"{path}: {remark}")
-        head = head[1:]
+    header = None
+    head, remark = _without_summary_line(path, head) if view.separator else (head, "")
     for at, row in enumerate(head):
         if len(row.cells) < needed or _is_comment(row.cells):
             continue
@@ -193,13 +188,22 @@ def _by_number(path: Path, view: View, head: list[Row], stated: Stated) -> Table
     raise NoHeader(f"{path}: columns puts the position in column {numbers}, but no numbers are there")
 
 
-def _starts_with_summary(head: list[Row]) -> bool:
-    """Whether the first row holds only numbers, and more or fewer than the rows below, which agree."""
-    first, *below = (row.cells for row in head)
-    widths = set(map(len, below))
-    if len(below) < 2 or len(widths) > 1 or len(first) < 2 or not all(map(_has_number, first)):
-        return False
-    return all(len(first) not in (len(cells), sum(map(bool, cells))) for cells in below)
+def _without_summary_line(path: Path, head: list[Row]) -> tuple[list[Row], str]:
+    """Drop a first row of numbers that is wider or narrower than the rows below, and say so in a remark."""
+    rows = [row for row in head if not _is_comment(row.cells)]
+    widths = [delimited.filled_width(row.cells) for row in rows]
+    if len(rows) < 3 or len(set(widths[1:])) > 1 or widths[0] in (1, widths[1]):
+        return head, ""
+    first, *below = rows
+    # The ONE simulator always starts with the ranges of time, x, y and perhaps z.
+    is_one_simulator = widths[0] in (6, 8) and widths[1] in (4, 5)
+    differs_in_empty_cells = len(first.cells) == len(below[0].cells) and not is_one_simulator
+    if differs_in_empty_cells or not all(map(_has_number, first.cells[: widths[0]])):
+        return head, ""
+    remark = f"row {first.line} is left out, as it has another number of cells than the rows below"
+    if not is_one_simulator:
+        warn(f"{path}: {remark}")
+    return below, remark
 
 
 def _indices(header: list[str], stated: Stated) -> Columns | None:

@@ -34,10 +34,8 @@ def present_paths(nodes: Nodes) -> list[tuple[str, list[Waypoint]]]:
     """A name and a path for each time that a node is present, until the last node stops or leaves."""
     stays = [(name, node.path, *times_s) for name, node in nodes.items() for times_s in node.present_s]
     start_s = min(node.path[0].time_s for node in nodes.values())
-    end_s = max(
-        (max(path[-1].time_s, on_s) if math.isinf(off_s) else off_s for _, path, on_s, off_s in stays),
-        default=start_s,
-    )
+    ends_s = [max(path[-1].time_s, on_s) if math.isinf(off_s) else off_s for _, path, on_s, off_s in stays]
+    end_s = max(ends_s, default=start_s)
     return [(name, _part(path, max(on_s, start_s), min(off_s, end_s))) for name, path, on_s, off_s in stays]
 
 
@@ -65,9 +63,8 @@ def _at(time_s: float, leg: list[Waypoint]) -> Waypoint:
     """Where a node is on a leg between two waypoints, or at one."""
     start, end = leg[0], leg[-1]
     share = (time_s - start.time_s) / (end.time_s - start.time_s) if len(leg) > 1 else 0.0
-    return Waypoint(
-        end.line, time_s, start.x + share * (end.x - start.x), start.y + share * (end.y - start.y)
-    )
+    x, y = start.x + share * (end.x - start.x), start.y + share * (end.y - start.y)
+    return Waypoint(end.line, time_s, x, y)
 
 
 def _filled(path: list[Waypoint], step_s: float) -> Iterator[Waypoint]:

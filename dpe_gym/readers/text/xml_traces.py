@@ -12,7 +12,7 @@ _FCD_IN_DEGREES = re.compile(rb'<fcd-output\.geo\s+value="(true|1|yes|on)"', re.
 
 
 def gpx_rows(content: Content) -> Iterator[Row]:
-    """A track is a user, and tracks of one name are one user. Routes and waypoints are not movement."""
+    """A row for each track point. Tracks of one name are one user; routes and waypoints are left out."""
     parser = expat.ParserCreate()
     found = [Row(0, ["user", "time", "latitude", "longitude"])]
     open_tags: list[str] = [""]

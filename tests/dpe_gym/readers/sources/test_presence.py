@@ -93,3 +93,9 @@ def test_points_with_a_time_of_their_own_are_no_sessions(write):
 def test_a_session_that_ends_before_it_starts_is_refused(write):
     with pytest.raises(ValueError, match="row 3: this session ends before it starts"):
         played(write("t.csv", "user,start,end,x,y\na,0,60,100,0\na,90,80,100,0\n"), 5)
+
+
+def test_sessions_of_users_that_no_column_tells_apart_get_a_warning(write):
+    text = (INPUTS / "sessions.csv").read_text().replace("user id", "who")
+    with pytest.warns(UserWarning, match="row 2: this session overlaps.*2 do in all.*several users"):
+        played(write("t.csv", text), 5)

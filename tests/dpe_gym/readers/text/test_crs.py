@@ -109,5 +109,10 @@ def test_spellings_of_mercator(write, heading):
         ("x (Transverse Mercator; m),y (Transverse Mercator; m)\n500000,6000000\n502004,6000000", 2004),
     ],
 )
-def test_relatives_of_mercator(write, text, right_m):
+def test_other_ways_to_name_a_system(write, text, right_m):
     assert apart_m(write("s.csv", text)) == pytest.approx(right_m, abs=1)
+
+
+def test_the_mercator_sample_is_within_the_spheres_error_of_the_ground():
+    # 0.018 degrees of longitude at 60 degrees north, where one is 55,800 m on WGS 84.
+    assert apart_m(DATA / "inputs/sites_mercator.csv") == pytest.approx(1004.4, rel=0.006)

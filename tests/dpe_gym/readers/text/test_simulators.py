@@ -123,3 +123,16 @@ def test_a_first_line_with_another_number_of_cells_is_no_data_row(write):
             assert (
                 load_scenario(traces_file=write("t.txt", f"{first}\n{body}"), columns=columns).traces == right
             )
+
+
+@pytest.mark.parametrize(
+    "respell",
+    [
+        lambda text: text.replace("\n", " \n"),
+        lambda text: "# made by the ONE\n" + text,
+        lambda text: text.replace(" ", ",").replace(".5\n", ".5,,\n"),
+    ],
+)
+def test_the_one_simulators_first_line_is_found_in_other_spellings(write, respell):
+    path = write("t.txt", respell((INPUTS / "one.txt").read_text()))
+    assert load_scenario(traces_file=path, columns="time=1,user=2,x=3,y=4").traces.names == ("0", "1")
