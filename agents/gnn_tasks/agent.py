@@ -10,6 +10,7 @@ from agents.gnn_tasks.network import PriceNetwork
 from agents.table import BID_PRICES
 from dpe_gym import Decision
 from dpe_gym.model.network import MAX_LINKS
+from dpe_gym.model.queues import Queues
 from dpe_gym.support.checks import Floats
 from solvers.tasks.bid_price import quote
 from solvers.tasks.prices import COEFFICIENTS
@@ -64,7 +65,8 @@ class _Observer:
         """Returns each action's general bid price (A,)."""
         watcher = self._watcher
         _, charges = quote(decision, watcher, COEFFICIENTS)
-        present = watcher.row, decision.time_left_s, decision.outlook, charges, decision.free_s
+        queues = Queues(decision.server_free_s, decision.all_devices_free_s)
+        present = watcher.row, decision.time_left_s, decision.outlook, charges, queues
         known = watcher.summary, watcher.tables, self._memory
         describe(*present, *known, self._arrays, 0)
         remember(watcher.row, *known)

@@ -10,9 +10,9 @@ import numpy as np
 
 from agents.gnn_tasks import memory as sums_of
 from agents.gnn_tasks.memory import RECENT_HOLDS, Memory
-from dpe_gym.model.decision import BACKLOG, IDLE, WAIT
-from dpe_gym.model.queues import queue_of, reward_after
-from dpe_gym.model.task_tables import TaskTables
+from dpe_gym.model.network_state import BACKLOG, IDLE, WAIT
+from dpe_gym.model.queues import Queues, queue_of, reward_after
+from dpe_gym.model.task_tables import ActionTables
 from dpe_gym.support.checks import Floats
 from dpe_gym.support.jit import compiled_no_refcount
 from solvers.tasks.displacement import actions_on
@@ -34,7 +34,7 @@ class Graphs(NamedTuple):
     actions: Any  # (B, A - 1, N_ACTION_FEATURES)
 
 
-def empty_graphs(count: int, tables: TaskTables) -> Graphs:
+def empty_graphs(count: int, tables: ActionTables) -> Graphs:
     nodes = count, tables.n_servers + 1
     shapes = (
         (*nodes, N_NODE_FEATURES),
@@ -50,9 +50,9 @@ def describe(
     time_left_s: float,
     outlook: Floats,
     charges: Floats,
-    free_s: Floats,
+    queues: Queues,
     summary: Floats,
-    tables: TaskTables,
+    tables: ActionTables,
     memory: Memory,
     graphs: Graphs,
     index: int,
@@ -64,8 +64,8 @@ def describe(
         largest = max(largest, tables.units[action])
     for server in range(-1, tables.n_servers):
         first, end = actions_on(tables, server)
-        begin, width = queue_of(tables, task, first)
-        queue, node = free_s[begin : begin + width], graphs.nodes[index, server]
+        queue, node = queue_of(queues, server, tables.user[task]), graphs.nodes[index, server]
+        width = len(queue)
         typical_s, level = summary[server, TYPICAL_S], (summary[server, LEVEL] + summary[server, COMMON]) / 2
         reward, idle = 0.0, 0
         for action in range(first, end):
@@ -112,7 +112,7 @@ def _describe_action(
     outlook: Floats,
     queue: Floats,
     typical_s: float,
-    tables: TaskTables,
+    tables: ActionTables,
     row: Any,
 ) -> None:
     """Its size and times, and the next task's wait for 1, `largest` and twice as many units."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym.model.queues import reward_after
-from dpe_gym.model.task_tables import TaskTables
+from dpe_gym.model.task_tables import ActionTables
 from dpe_gym.support.checks import Floats
 from dpe_gym.support.jit import compiled_no_refcount, inlined
 from solvers.tasks.traffic import TYPICAL_S, fluid_net
@@ -36,7 +36,7 @@ def empty_memory(n_users: int, n_servers: int) -> Memory:
 
 
 @compiled_no_refcount
-def remember(task: int, summary: Floats, tables: TaskTables, memory: Memory) -> None:
+def remember(task: int, summary: Floats, tables: ActionTables, memory: Memory) -> None:
     """A task counts for its device and for its best server, by the net rewards of the fluid model."""
     best, best_net = 0, 0.0
     for action in range(1, len(tables.units) - 1):
@@ -74,7 +74,7 @@ def remember(task: int, summary: Floats, tables: TaskTables, memory: Memory) -> 
 def _add(
     sums: Floats,
     fading: float,
-    tables: TaskTables,
+    tables: ActionTables,
     task: int,
     action: int,
     reward: float,
@@ -98,4 +98,6 @@ def _add(
     sums[URGENT] += reward * math.exp(-2 * patience)
     sums[PATIENT] += reward * math.exp(-patience / 2)
     # The part of its reward that the task would lose for each hold that it waited.
-    sums[SENSITIVITY] += reward * tables.delay_weight[task] * hold_s * reward / tables.worth[task, action]
+    sums[SENSITIVITY] += (
+        reward * tables.delay_weight[task] * hold_s * reward / tables.weighted_bits[task, action]
+    )

@@ -1,22 +1,24 @@
 """What a policy is shown when a task arrives."""
 
 import dataclasses
-import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpe_gym.model.queues import queue_of, reward_after
-from dpe_gym.model.task_tables import TaskTables
+from dpe_gym.model.network_state import (
+    BACKLOG,
+    DELAY,
+    DEMAND,
+    ENERGY,
+    HOLD,
+    IDLE,
+    IN_TIME,
+    REWARD,
+    WAIT,
+    NetworkState,
+)
 from dpe_gym.model.workload import TaskNetwork, Workload
 from dpe_gym.support.checks import Floats, Ints
-from dpe_gym.support.fast_math import exp
-from dpe_gym.support.jit import inlined
-
-# The rows of an outlook, which has a column for each action. Decision's properties say what they mean.
-IN_TIME, REWARD, WAIT, HOLD, IDLE, DELAY, ENERGY, BACKLOG, DEMAND = range(9)
-N_OUTLOOK_ROWS = 9
-DEMAND_MEMORY_S = 60.0
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -31,8 +33,8 @@ class Decision:
         arrival_s, user, data_bits, utility, deadline_s: the task. Its arrival is the present time.
         gain: (M,), linear.
         user_position_m: (2,), or None if the workload has no positions.
-        free_s: (M * U + N,), when each unit of each server is free, and then each device.
-        outlook: (9, A), the table behind the properties.
+        free_s: (M * U + N,), `server_free_s` and then `all_devices_free_s`, in one array.
+        outlook: (9, A), the predicted outcome of each action. The properties are its rows.
     """
 
     network: TaskNetwork
@@ -57,9 +59,14 @@ class Decision:
         return self.free_s[: -self.network.n_users].reshape(self.network.n_servers, -1)
 
     @property
+    def all_devices_free_s(self) -> Floats:
+        """(N,), when each user's device is free."""
+        return self.free_s[-self.network.n_users :]
+
+    @property
     def device_free_s(self) -> float:
         """When this user's device is free."""
-        return self.free_s.item(self.user - self.network.n_users)
+        return self.all_devices_free_s.item(self.user)
 
     @property
     def server(self) -> Ints:
@@ -124,11 +131,13 @@ class Decision:
         return self.outlook[DEMAND]
 
 
-def decision_of(workload: Workload, task: int, free_s: Floats, outlook: Floats) -> Decision:
-    """The decision keeps `free_s` and `outlook`. The rest is copied, as a view would lead to later tasks.
+def decision_of(workload: Workload, task: int, state: NetworkState, row: int, outlook: Floats) -> Decision:
+    """The decision on a task in network `row`. Arrays are copied, as a view would lead to later tasks.
 
     After the last task, an env shows one of no bits, for which no action is in time.
     """
+    queues, outlook = state.queues, outlook.copy()
+    free_s = np.concatenate([queues.server_free_s[row].ravel(), queues.device_free_s[row]])
     if task >= workload.n_tasks:
         no_gain = np.zeros(workload.n_servers)
         return Decision(
@@ -147,67 +156,3 @@ def decision_of(workload: Workload, task: int, free_s: Floats, outlook: Floats) 
         free_s,
         outlook,
     )
-
-
-@inlined
-def add_demand(tables: TaskTables, task: int, elapsed_s: float, demand: Floats) -> None:
-    """Update `demand` (M + N,), of the servers and then the devices, for a task that has just arrived.
-
-        demand = demand * exp(-elapsed_s / DEMAND_MEMORY_S) + work / (the queue's units * DEMAND_MEMORY_S)
-
-    Whatever the action, a task offers work to its device and to the server where it needs the fewest
-    unit-seconds. Work is those unit-seconds, with the time cut off at the deadline.
-    """
-    kept = exp(max(-elapsed_s * (1 / DEMAND_MEMORY_S), -700.0))
-    for queue in range(len(demand)):
-        demand[queue] *= kept
-    deadline_s = tables.deadline_s[task]
-    device = np.uint64(tables.n_servers + tables.user[task])
-    demand[device] += min(tables.hold_s[task, 0], deadline_s) * (1 / DEMAND_MEMORY_S)
-    best, least = 0, math.inf
-    for action in range(1, len(tables.units) - 1):
-        work = tables.units[action] * tables.hold_s[task, action]
-        is_less = (work > 0) & (work < least)
-        best, least = action if is_less else best, work if is_less else least
-    if best:
-        work = min(least, tables.units[best] * deadline_s)
-        demand[tables.server[best]] += work / (tables.server_units * DEMAND_MEMORY_S)
-
-
-@inlined
-def write_outlook(tables: TaskTables, task: int, free_s: Floats, demand: Floats, outlook: Floats) -> None:
-    """Fill `outlook` (9, A) with what `serve` would give for each action."""
-    now_s, n_actions = tables.arrival_s[task], len(tables.units)
-    device, _ = queue_of(tables, task, 0)
-    outlook[WAIT, 0] = outlook[BACKLOG, 0] = max(free_s[device] - now_s, 0.0)
-    outlook[IDLE, 0], outlook[DEMAND, 0] = 0.0, demand[tables.n_servers + tables.user[task]]
-    for row in (WAIT, IDLE, BACKLOG, DEMAND):
-        outlook[row, n_actions - 1] = 0.0
-
-    n_sizes = (n_actions - 2) // tables.n_servers
-    for server in range(tables.n_servers):
-        first = np.uint64(server * tables.server_units)
-        backlog_s = busy_unit_s(free_s, first, tables.server_units, now_s) / tables.server_units
-        for size in range(n_sizes):
-            action = np.uint64(1 + server * n_sizes + size)
-            units = tables.units[action]
-            wait_s = max(free_s[first + np.uint64(units - 1)] - now_s, 0.0)
-            outlook[WAIT, action] = wait_s
-            outlook[IDLE, action] = max(units * wait_s - busy_unit_s(free_s, first, units, now_s), 0.0)
-            outlook[BACKLOG, action], outlook[DEMAND, action] = backlog_s, demand[server]
-
-    for column in range(n_actions):
-        wait_s = outlook[WAIT, column]
-        outlook[IN_TIME, column], outlook[REWARD, column] = reward_after(tables, task, column, wait_s)
-        outlook[HOLD, column] = tables.hold_s[task, column]
-        outlook[DELAY, column] = wait_s + tables.delay_s[task, column]
-        outlook[ENERGY, column] = tables.energy_j[task, column]
-
-
-@inlined
-def busy_unit_s(free_s: Floats, first: np.uint64, count: int, now_s: float) -> float:
-    """The work left on `count` units from `first`."""
-    total = 0.0
-    for unit in range(count):
-        total += max(free_s[first + np.uint64(unit)] - now_s, 0.0)
-    return total

@@ -8,9 +8,10 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dpe_gym.model.decision import N_OUTLOOK_ROWS, Decision, add_demand, decision_of, write_outlook
-from dpe_gym.model.queues import empty_queues, serve
-from dpe_gym.model.task_tables import TaskTables, task_tables
+from dpe_gym.model.decision import Decision, decision_of
+from dpe_gym.model.network_state import N_OUTLOOK_ROWS, NetworkState, idle_state, note_arrival, write_outlook
+from dpe_gym.model.queues import Queues, empty_queues, queues_at, serve
+from dpe_gym.model.task_tables import ActionTables, task_tables
 from dpe_gym.model.workload import Workload, task_indices
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import bind, compiled_no_refcount
@@ -49,16 +50,14 @@ def evaluate_workload(workload: Workload, actions: ArrayLike) -> WorkloadEvaluat
 
 def dispatch_all(policy: Dispatcher, workload: Workload) -> WorkloadEvaluation:
     """Ask the policy about each task in turn, and score its actions."""
-    tables, free_s = task_tables(workload), empty_queues(workload)
-    demand = np.zeros(workload.n_servers + workload.n_users)
+    tables, state = task_tables(workload), idle_state(workload)
     outlook = np.empty((N_OUTLOOK_ROWS, workload.n_actions))
-    advance = bind(_advance, (0, 0), (tables, free_s, demand, outlook))
+    advance = bind(_advance, (0, 0), (tables, state, outlook))
     actions, action, n_actions = [], 0, workload.n_actions
     for task in range(workload.n_tasks):
         advance(task, action)
-        action = checked_action(
-            policy.dispatch(decision_of(workload, task, free_s.copy(), outlook.copy())), n_actions
-        )
+        decision = decision_of(workload, task, state, 0, outlook)
+        action = checked_action(policy.dispatch(decision), n_actions)
         actions.append(action)
     return _evaluate(workload, tables, np.array(actions, np.int64))
 
@@ -75,7 +74,7 @@ def checked_action(action: Any, n_actions: int) -> int:
     return index
 
 
-def _evaluate(workload: Workload, tables: TaskTables, actions: Ints) -> WorkloadEvaluation:
+def _evaluate(workload: Workload, tables: ActionTables, actions: Ints) -> WorkloadEvaluation:
     actions, start_s, reward = actions.copy(), np.empty(len(actions)), np.empty(len(actions))
     _serve_all(tables, actions, empty_queues(workload), start_s, reward)
     dropped, chosen = np.isnan(start_s), (np.arange(len(actions)), actions)
@@ -92,19 +91,17 @@ def _evaluate(workload: Workload, tables: TaskTables, actions: Ints) -> Workload
 
 
 @compiled_no_refcount
-def _serve_all(tables: TaskTables, actions: Ints, free_s: Floats, start_s: Floats, reward: Floats) -> None:
+def _serve_all(tables: ActionTables, actions: Ints, queues: Queues, start_s: Floats, reward: Floats) -> None:
     for task in range(len(actions)):
-        start_s[task], reward[task] = serve(tables, task, actions[task], free_s)
+        start_s[task], reward[task] = serve(tables, np.uint64(task), np.uint64(actions[task]), queues)
 
 
 @compiled_no_refcount
-def _advance(
-    task: int, last_action: int, tables: TaskTables, free_s: Floats, demand: Floats, outlook: Floats
-) -> None:
-    """Serve the task before `task`, if there is one, and then look at `task`."""
-    elapsed_s = tables.arrival_s[task]
+def _advance(task: int, last_action: int, tables: ActionTables, state: NetworkState, outlook: Floats) -> None:
+    """Serve the task before `task`, if there is one, and then write the outlook of `task`."""
+    row, last_arrival_s = np.uint64(0), 0.0
     if task:
-        serve(tables, task - 1, last_action, free_s)
-        elapsed_s -= tables.arrival_s[task - 1]
-    add_demand(tables, task, elapsed_s, demand)
-    write_outlook(tables, task, free_s, demand, outlook)
+        serve(tables, np.uint64(task - 1), np.uint64(last_action), queues_at(state.queues, row))
+        last_arrival_s = tables.arrival_s[task - 1]
+    note_arrival(tables, np.uint64(task), last_arrival_s, state, row)
+    write_outlook(tables, np.uint64(task), state, row, outlook)

@@ -1,4 +1,4 @@
-"""What each action would take and give for each task if nothing queued, from the one evaluator."""
+"""The delay and energy of each action for each task if nothing queued, computed by `user_terms`."""
 
 import math
 from collections.abc import Mapping
@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dpe_gym.model import formulas
 from dpe_gym.model.allocation import BANDWIDTH, OFFLOAD, POWER, RATIOS, SERVER_CPU, SPLIT, USER_CPU
-from dpe_gym.model.formulas import N_LINK_ROWS, pack, user_terms
-from dpe_gym.model.workload import TaskNetwork, Workload, check_workload
+from dpe_gym.model.formulas import DELAY_WEIGHT, ENERGY_WEIGHT, GAIN, USER_PREFERENCE, pack, user_terms
+from dpe_gym.model.workload import DEVICE, TaskNetwork, Workload, check_workload
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount, inlined
+from dpe_gym.support.moved import old_names
 
 # Compiled code takes a task as one row of numbers. Its gain to each server comes last.
 ARRIVAL, USER, DATA_BITS, UTILITY, DEADLINE, CLASS, FIRST_GAIN = range(7)
 
 
-class TaskTables(NamedTuple):
-    """K tasks and A actions, for compiled code. After a wait, an action that is still in time earns
-
-        reward = worth / (delay_weight * (wait + delay_s) + energy_weight * energy_j)
+class ActionTables(NamedTuple):
+    """K tasks and A actions, for compiled code. `queues.task_reward` turns them into rewards.
 
     Rejection, and a server with no link, have a `delay_s` of inf and 0 in the other three tables.
     """
@@ -27,7 +27,7 @@ class TaskTables(NamedTuple):
     hold_s: Floats  # (K, A), how long the task holds its units
     delay_s: Floats  # (K, A), without the wait
     energy_j: Floats  # (K, A)
-    worth: Floats  # (K, A), utility * preference * data_bits
+    weighted_bits: Floats  # (K, A), utility * preference * data_bits
     arrival_s: Floats  # (K,)
     user: Ints  # (K,)
     deadline_s: Floats  # (K,)
@@ -40,7 +40,7 @@ class TaskTables(NamedTuple):
     server_units: int
 
 
-class Hardware(NamedTuple):
+class PackedNetworks(NamedTuple):
     """B networks as `user_terms` takes them, with a column for each of the S = A - 2 actions on a server."""
 
     users: Floats  # (B, 8, N)
@@ -51,34 +51,31 @@ class Hardware(NamedTuple):
     preference: Floats  # (B, N, M)
 
 
-def task_tables(workload: Workload) -> TaskTables:
-    """The part of a workload's outcomes that no action changes."""
+def task_tables(workload: Workload) -> ActionTables:
+    """The tables of all the workload's tasks."""
     check_workload(workload)
     tables = empty_tables(workload, workload.n_tasks)
-    _write_tasks(hardware_of(vars(workload), 1, workload), task_rows(workload), tables)
+    _write_tasks(pack_networks(vars(workload), 1, workload), task_rows(workload), tables)
     return tables
 
 
 def task_rows(workload: Workload) -> Floats:
-    """(K, FIRST_GAIN + M). The class sets nothing, and is left at 0."""
+    """The tasks as rows (K, FIRST_GAIN + M). The class affects no outcome, and is left at 0."""
     rows = np.zeros((workload.n_tasks, FIRST_GAIN + workload.n_servers))
-    rows[:, ARRIVAL], rows[:, USER], rows[:, DATA_BITS] = (
-        workload.arrival_s,
-        workload.user,
-        workload.data_bits,
-    )
-    rows[:, UTILITY], rows[:, DEADLINE] = workload.utility, workload.deadline_s
+    rows[:, ARRIVAL], rows[:, USER] = workload.arrival_s, workload.user
+    rows[:, DATA_BITS], rows[:, UTILITY] = workload.data_bits, workload.utility
+    rows[:, DEADLINE] = workload.deadline_s
     rows[:, FIRST_GAIN:] = workload.gain
     return rows
 
 
-def empty_tables(network: TaskNetwork, n_tasks: int) -> TaskTables:
+def empty_tables(network: TaskNetwork, n_tasks: int) -> ActionTables:
     shape = n_tasks, network.n_actions
-    return TaskTables(
+    return ActionTables(
         hold_s=np.zeros(shape),
         delay_s=np.full(shape, np.inf),
         energy_j=np.zeros(shape),
-        worth=np.zeros(shape),
+        weighted_bits=np.zeros(shape),
         arrival_s=np.zeros(n_tasks),
         user=np.zeros(n_tasks, np.int64),
         deadline_s=np.zeros(n_tasks),
@@ -91,7 +88,7 @@ def empty_tables(network: TaskNetwork, n_tasks: int) -> TaskTables:
     )
 
 
-def hardware_of(fields: Mapping[str, Any], count: int, layout: TaskNetwork) -> Hardware:
+def pack_networks(fields: Mapping[str, Any], count: int, layout: TaskNetwork) -> PackedNetworks:
     """`count` networks of the size and units of `layout`, from fields that may have a leading batch axis.
 
     A server runs a task at full power and the split of least delay, and a device at the speed of least cost:
@@ -102,62 +99,65 @@ def hardware_of(fields: Mapping[str, Any], count: int, layout: TaskNetwork) -> H
     packed = pack(fields, count, layout.n_users, layout.n_servers)
     server, units = layout.action_server[1:-1], layout.action_units[1:-1]
     by_action = packed.servers[:, :, server]
-    _, _, data_cycles, block_cycles, _, consensus_s = by_action
-    links = np.zeros((count, N_LINK_ROWS, len(server)))
-    links[:, :5] = by_action[:5].swapaxes(0, 1)
+    links = np.zeros((count, formulas.N_LINK_ROWS, len(server)))
+    links[:, : formulas.FIXED_DELAY_S] = by_action[: formulas.FIXED_DELAY_S].swapaxes(0, 1)
+    consensus_s = by_action[formulas.FIXED_DELAY_S].copy()
 
     ratios = np.zeros((count, len(RATIOS), len(server)))
     ratios[:, OFFLOAD] = ratios[:, POWER] = 1.0
     ratios[:, BANDWIDTH] = ratios[:, SERVER_CPU] = units / layout.server_units
-    ratios[:, SPLIT] = 1 / (1 + np.sqrt(block_cycles / data_cycles))
+    cycle_ratio = by_action[formulas.BLOCK_CYCLES_PER_BIT] / by_action[formulas.SERVER_CYCLES_PER_BIT]
+    ratios[:, SPLIT] = 1 / (1 + np.sqrt(cycle_ratio))
 
-    top_hz, _, _, capacitance, _, delay_weight, energy_weight, _ = packed.users
-    with np.errstate(divide="ignore", over="ignore"):
-        best_hz = np.cbrt(delay_weight / (2 * energy_weight * capacitance))
-    device_ratios = np.zeros((count, len(RATIOS), layout.n_users))
-    device_ratios[:, USER_CPU] = np.minimum(best_hz / top_hz, 1.0)
     users = packed.users.swapaxes(0, 1).copy()
-    return Hardware(users, links, ratios, device_ratios, consensus_s.copy(), packed.preference)
+    energy_price = 2 * users[:, ENERGY_WEIGHT] * users[:, formulas.USER_CAPACITANCE]
+    with np.errstate(divide="ignore", over="ignore"):
+        best_hz = np.cbrt(users[:, DELAY_WEIGHT] / energy_price)
+    device_ratios = np.zeros((count, len(RATIOS), layout.n_users))
+    device_ratios[:, USER_CPU] = np.minimum(best_hz / users[:, formulas.USER_CPU_HZ], 1.0)
+    return PackedNetworks(users, links, ratios, device_ratios, consensus_s, packed.preference)
 
 
 @inlined
-def write_task(hardware: Hardware, network: int, task: Floats, tables: TaskTables, row: int) -> None:
-    """Fill a row of the tables for one of `task_rows`, on one of the hardware's networks."""
-    users, links, ratios = hardware.users[network], hardware.links[network], hardware.ratios[network]
+def write_task(networks: PackedNetworks, network: int, task: Floats, tables: ActionTables, row: int) -> None:
+    """Fill a row of the tables for `task`, which is one of `task_rows`, in one of the networks."""
+    users, links, ratios = networks.users[network], networks.links[network], networks.ratios[network]
     user, bits = np.uint64(task[USER]), task[DATA_BITS]
     valued_bits = task[UTILITY] * bits
     tables.arrival_s[row], tables.user[row], tables.deadline_s[row] = task[ARRIVAL], user, task[DEADLINE]
-    tables.delay_weight[row], tables.energy_weight[row] = users[5, user], users[6, user]
-    hold_s, delay_s, energy_j, worth = (
-        tables.hold_s[row],
-        tables.delay_s[row],
-        tables.energy_j[row],
-        tables.worth[row],
+    tables.delay_weight[row], tables.energy_weight[row] = (
+        users[DELAY_WEIGHT, user],
+        users[ENERGY_WEIGHT, user],
     )
+    hold_s, delay_s = tables.hold_s[row], tables.delay_s[row]
+    energy_j, weighted_bits = tables.energy_j[row], tables.weighted_bits[row]
 
     # At offload 0 no link counts, so any table with a column for this user can stand in for them.
-    local = user_terms(users, user, bits, users, hardware.device_ratios[network], user)
-    hold_s[0], energy_j[0], worth[0] = local[2], local[3], valued_bits * users[4, user]
-    delay_s[0] = hold_s[0] if hold_s[0] > 0 else math.inf
+    local = user_terms(users, user, bits, users, networks.device_ratios[network], user)
+    _, _, hold_s[DEVICE], energy_j[DEVICE], _, _, _ = local
+    weighted_bits[DEVICE] = valued_bits * users[USER_PREFERENCE, user]
+    delay_s[DEVICE] = hold_s[DEVICE] if hold_s[DEVICE] > 0 else math.inf
 
-    n_columns = links.shape[1]
+    n_columns = links.shape[1]  # column c is action c + 1
     for column in range(n_columns):
         server = np.uint64(tables.server[column + 1])
-        links[7, column] = task[np.uint64(FIRST_GAIN) + server]
-        worth[column + 1] = valued_bits * hardware.preference[network, user, server]
+        links[GAIN, column] = task[np.uint64(FIRST_GAIN) + server]
+        weighted_bits[column + 1] = valued_bits * networks.preference[network, user, server]
     # Kept apart from the indirect reads above, this loop compiles to vector instructions.
     for column in range(n_columns):
-        remote = user_terms(users, user, bits, links, ratios, column)
-        hold_s[column + 1], energy_j[column + 1] = remote[4], remote[5]
+        remote = user_terms(users, user, bits, links, ratios, np.uint64(column))
+        _, _, _, _, hold_s[column + 1], energy_j[column + 1], _ = remote
     for column in range(n_columns):
         has_link = hold_s[column + 1] > 0
-        delay_s[column + 1] = (
-            hold_s[column + 1] + hardware.consensus_s[network, column] if has_link else math.inf
-        )
-        worth[column + 1] *= has_link
+        with_consensus_s = hold_s[column + 1] + networks.consensus_s[network, column]
+        delay_s[column + 1] = with_consensus_s if has_link else math.inf
+        weighted_bits[column + 1] *= has_link
 
 
 @compiled_no_refcount
-def _write_tasks(hardware: Hardware, tasks: Floats, tables: TaskTables) -> None:
+def _write_tasks(networks: PackedNetworks, tasks: Floats, tables: ActionTables) -> None:
     for row in range(len(tasks)):
-        write_task(hardware, 0, tasks[row], tables, row)
+        write_task(networks, np.uint64(0), tasks[row], tables, np.uint64(row))
+
+
+__getattr__ = old_names(__name__)

@@ -1,4 +1,4 @@
-"""All the tasks that arrive at a network, whatever the actions."""
+"""A workload: a network and all the tasks that arrive at it. No action changes either."""
 
 import dataclasses
 import functools
@@ -14,14 +14,16 @@ MAX_TASKS = 1_000_000
 MAX_TASK_ACTIONS = 20_000_000  # tasks x actions
 MAX_SERVER_UNITS = 1024
 MAX_DERIVED_CLASSES = 10
+DEVICE = 0  # the action that runs a task on its own device
 
 
 def count_actions(n_servers: int, unit_sizes: tuple[int, ...]) -> int:
-    """The device, each size on each server, and rejection."""
+    """The number of actions: the device, each size on each server, and rejection."""
     return n_servers * len(unit_sizes) + 2
 
 
 def most_tasks(n_actions: int) -> int:
+    """The limit on a workload's tasks, which keeps its tables in memory."""
     return min(MAX_TASKS, MAX_TASK_ACTIONS // n_actions)
 
 
@@ -136,7 +138,7 @@ class Workload(TaskNetwork):
 
     @functools.cached_property
     def network(self) -> TaskNetwork:
-        """The fixed fields alone."""
+        """The workload without its tasks."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(TaskNetwork)}
         del fields["user_position_m"]
         return TaskNetwork(**fields)

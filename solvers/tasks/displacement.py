@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.model.decision import REWARD, WAIT
-from dpe_gym.model.queues import queue_of, reward_after, serve
-from dpe_gym.model.task_tables import TaskTables
+from dpe_gym.model.network_state import REWARD, WAIT
+from dpe_gym.model.queues import booked_s, reward_after, serve_on
+from dpe_gym.model.task_tables import ActionTables
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount, inlined
 from solvers.tasks.prices import charged_work, tariff
@@ -27,15 +27,15 @@ class Future(NamedTuple):
     rows: Ints  # of the tables
     arrival_s: Floats
     outside: Floats
-    free_s: Floats  # as long as the state of all queues
+    free_s: Floats  # scratch space, as long as the longest queue
 
 
-def empty_future(room: int, free_s: Floats) -> Future:
-    return Future(np.empty(room, np.int64), np.empty(room), np.empty(room), free_s.copy())
+def empty_future(room: int, server_units: int) -> Future:
+    return Future(np.empty(room, np.int64), np.empty(room), np.empty(room), np.empty(server_units))
 
 
 @inlined
-def actions_on(tables: TaskTables, server: int) -> tuple[int, int]:
+def actions_on(tables: ActionTables, server: int) -> tuple[int, int]:
     """The first action on a server or, for -1, on the device, and the one after its last."""
     n_sizes = (len(tables.units) - 2) // tables.n_servers
     return (0, 1) if server < 0 else (1 + server * n_sizes, 1 + (server + 1) * n_sizes)
@@ -46,7 +46,7 @@ def write_outside(
     task: int,
     outlook: Floats,
     charges: Floats,
-    tables: TaskTables,
+    tables: ActionTables,
     coefficients: Floats,
     summary: Floats,
     outside: Floats,
@@ -74,7 +74,7 @@ def write_outside(
 
 @compiled_no_refcount
 def horizon_s(
-    task: int, server: int, outlook: Floats, wanted: Floats, tables: TaskTables, summary: Floats
+    task: int, server: int, outlook: Floats, wanted: Floats, tables: ActionTables, summary: Floats
 ) -> float:
     """How far to look ahead for the actions on this queue that are `wanted` (A,); 0 if there is none."""
     first, end = actions_on(tables, server)
@@ -95,7 +95,7 @@ def add_displacement(
     count: int,
     end_s: float,
     duration_s: float,
-    tables: TaskTables,
+    tables: ActionTables,
     coefficients: Floats,
     summary: Floats,
     costs: Floats,
@@ -105,14 +105,14 @@ def add_displacement(
     gain = the sum over the tasks that come of (reward - outside value) - the price of the backlog at `end_s`
     """
     first, end = actions_on(tables, server)
-    begin, width = queue_of(tables, task, first)
-    queue, present_s, undisturbed = future.free_s[begin : begin + width], tables.arrival_s[task], 0.0
+    width = len(free_s)
+    queue, present_s, undisturbed = future.free_s[:width], tables.arrival_s[task], 0.0
     for action in range(first - 1, end):
         # The first round takes no action, and gives the gain to compare with.
         if action >= first and not wanted[action]:
             continue
         for unit in range(width):
-            queue[unit] = free_s[begin + unit]
+            queue[unit] = free_s[unit]
         gain = 0.0
         for index in range(-1 if action >= first else 0, count):
             row, now_s, choice = task, present_s, action
@@ -124,13 +124,10 @@ def add_displacement(
                 )
                 if choice < 0:
                     continue
-            # A row can stand for a task that comes again, so it is lent the new time.
-            recorded_s, tables.arrival_s[row] = tables.arrival_s[row], now_s
-            reward = serve(tables, row, choice, future.free_s)[1]
-            tables.arrival_s[row] = recorded_s
+            _, reward = serve_on(queue, tables, row, choice, now_s)
             gain += reward - future.outside[index] if index >= 0 else 0.0
         base, slope = tariff(coefficients, summary, server, max(duration_s - end_s, 0.0))
-        backlog_s = _busy(queue, width, end_s) / width
+        backlog_s = booked_s(queue, width, end_s) / width
         gain -= width * backlog_s * (base + slope * backlog_s / 2)
         if action < first:
             undisturbed = gain
@@ -140,7 +137,7 @@ def add_displacement(
 
 @inlined
 def _choose(
-    tables: TaskTables,
+    tables: ActionTables,
     row: int,
     now_s: float,
     server: int,
@@ -151,23 +148,14 @@ def _choose(
 ) -> int:
     """The bid-price rule on one queue; -1 if the task does better outside."""
     first, end = actions_on(tables, server)
-    (base, slope), busy = prices, _busy(queue, len(queue), now_s)
+    (base, slope), busy = prices, booked_s(queue, len(queue), now_s)
     choice, best = -1, outside
     for action in range(first, end):
         units = tables.units[action]
         wait_s = max(queue[units - 1] - now_s, 0.0)
-        idle = units * wait_s - _busy(queue, units, now_s)
+        idle = units * wait_s - booked_s(queue, units, now_s)
         work, own = charged_work(coefficients, server, units * tables.hold_s[row, action], idle)
         net = reward_after(tables, row, action, wait_s)[1] - work * (base + slope * (busy + own) / len(queue))
         if net > best:
             choice, best = action, net
     return choice
-
-
-@inlined
-def _busy(queue: Floats, units: int, now_s: float) -> float:
-    """The unit-seconds that are booked on the first units."""
-    total = 0.0
-    for unit in range(units):
-        total += max(queue[unit] - now_s, 0.0)
-    return total

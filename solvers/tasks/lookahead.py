@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dpe_gym import Decision, Scenario
-from dpe_gym.model.task_tables import TaskTables
+from dpe_gym.model.task_tables import ActionTables
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount
@@ -50,7 +50,7 @@ class _Lookahead(Rule):
         if self._watcher is None:
             self._watcher = Watcher(decision, _REMEMBERED_TASKS)
             self._outside = np.empty((_REMEMBERED_TASKS, decision.network.n_servers + 1))
-            self._future = empty_future(_LONGEST_FUTURE, decision.free_s)
+            self._future = empty_future(_LONGEST_FUTURE, decision.network.server_units)
         watcher, reward = self._watcher, decision.reward
         choice, charges = quote(decision, watcher, self._coefficients)
         pricing = watcher.tables, self._coefficients, watcher.summary
@@ -92,7 +92,7 @@ class _Lookahead(Rule):
             watcher.row,
             server,
             wanted,
-            decision.free_s,
+            np.array([decision.device_free_s]) if server < 0 else decision.server_free_s[server],
             self._future,
             *arrivals,
             *times_s,
@@ -118,7 +118,7 @@ def _sample(
     futures: int,
     horizon_end_s: float,
     duration_s: float,
-    tables: TaskTables,
+    tables: ActionTables,
     coefficients: Floats,
     summary: Floats,
     costs: Floats,

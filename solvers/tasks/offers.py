@@ -32,7 +32,7 @@ class Offers(NamedTuple):
 
 def offers_of(workload: Workload) -> Offers:
     tables, deadline_s = task_tables(workload), workload.deadline_s[:, None]
-    hold_s, delay_s, worth = tables.hold_s[:, :-1], tables.delay_s[:, :-1], tables.worth[:, :-1]
+    hold_s, delay_s, worth = tables.hold_s[:, :-1], tables.delay_s[:, :-1], tables.weighted_bits[:, :-1]
     earns = (delay_s <= deadline_s) & (worth > 0)
     cost = workload.delay_weight * delay_s + workload.energy_weight * tables.energy_j[:, :-1]
     return Offers(

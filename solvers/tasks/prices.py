@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpe_gym.model.decision import BACKLOG, HOLD, IDLE, REWARD
+from dpe_gym.model.network_state import BACKLOG, HOLD, IDLE, REWARD
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount, inlined
 from solvers.tasks.traffic import COMMON, DEVICES, LEVEL, SERVERS, TYPICAL_S

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym.model.queues import reward_after
-from dpe_gym.model.task_tables import TaskTables
+from dpe_gym.model.task_tables import ActionTables
 from dpe_gym.model.workload import TaskNetwork
 from dpe_gym.support.checks import Floats
 from dpe_gym.support.jit import compiled_no_refcount, inlined
@@ -44,7 +44,7 @@ def no_traffic(network: TaskNetwork) -> Traffic:
 
 
 @compiled_no_refcount
-def observe(task: int, tables: TaskTables, traffic: Traffic, summary: Floats) -> None:
+def observe(task: int, tables: ActionTables, traffic: Traffic, summary: Floats) -> None:
     """Fill `summary` (M + 1, 4) from the earlier tasks, and then count this one."""
     queues, totals, n_servers = traffic.queues, traffic.totals, tables.n_servers
     now_s, device = tables.arrival_s[task], n_servers + tables.user[task]
@@ -76,7 +76,7 @@ def observe(task: int, tables: TaskTables, traffic: Traffic, summary: Floats) ->
 
 
 @inlined
-def fluid_net(tables: TaskTables, task: int, action: int, summary: Floats) -> float:
+def fluid_net(tables: ActionTables, task: int, action: int, summary: Floats) -> float:
     """The action's reward with no wait, less the level of its queue times its unit-seconds."""
     work = tables.units[action] * tables.hold_s[task, action]
     return reward_after(tables, task, action, 0.0)[1] - summary[tables.server[action], LEVEL] * work

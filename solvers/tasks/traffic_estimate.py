@@ -1,5 +1,7 @@
 """What a policy keeps of the tasks that it has been shown."""
 
+from typing import Any
+
 import numpy as np
 
 from dpe_gym import Decision
@@ -24,6 +26,11 @@ class Watcher:
         self.summary = np.empty((first.network.n_servers + 1, N_COLUMNS))
         self._traffic = no_traffic(first.network)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Copy the tables field by field, as those in a pickle of version 1.2 have fewer."""
+        tables = empty_tables(state["_network"], len(state["tables"].user))
+        vars(self).update(state, tables=tables._replace(**state["tables"]._asdict()))
+
     def see(self, decision: Decision) -> None:
         network, tables = decision.network, self.tables
         if decision.arrival_s < self._now_s or not (network is self._network or network == self._network):
@@ -36,7 +43,7 @@ class Watcher:
         self.count += 1
         preference = network.server_preference[decision.user][network.action_server]
         preference[0], preference[-1] = network.user_preference[decision.user], 0.0
-        tables.worth[row] = decision.utility * decision.data_bits * preference
+        tables.weighted_bits[row] = decision.utility * decision.data_bits * preference
         tables.hold_s[row], tables.energy_j[row] = decision.hold_s, decision.energy_j
         # A wait can be so long that the rest of the delay is lost in its rounding.
         tables.delay_s[row] = np.maximum(decision.delay_s - decision.wait_s, decision.hold_s)

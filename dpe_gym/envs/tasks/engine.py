@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.envs.common.engine import BaseEngine
-from dpe_gym.envs.tasks import kernel
+from dpe_gym.envs.tasks import kernel, legacy
 from dpe_gym.envs.tasks.observation import observation_space, scales_of
-from dpe_gym.model.decision import N_OUTLOOK_ROWS, Decision, decision_of
+from dpe_gym.model.decision import Decision, decision_of
 from dpe_gym.model.dispatching import checked_action
-from dpe_gym.model.queues import empty_queues
-from dpe_gym.model.task_tables import ARRIVAL, FIRST_GAIN, empty_tables, hardware_of, task_rows
+from dpe_gym.model.network_state import N_OUTLOOK_ROWS, clear_state, idle_state
+from dpe_gym.model.queues import unqueued_rewards
+from dpe_gym.model.task_tables import ARRIVAL, FIRST_GAIN, empty_tables, pack_networks, task_rows
 from dpe_gym.model.workload import TaskNetwork, Workload
 from dpe_gym.scenarios.draws import Keys
 from dpe_gym.scenarios.fields.tasks import room_for_tasks
@@ -47,21 +48,20 @@ class TaskEngine(BaseEngine):
         layout = {name: getattr(scenario, name) for name in LAYOUT_FIELDS}
         self.layout = TaskNetwork(duration_s=duration_s, **layout)
         self._rows = np.arange(count)
-        self._state = kernel.TaskState(
+        self._in_play = kernel.Workloads(
             tasks=self._new_tasks(room_for_tasks(scenario)),
             present=np.zeros((count, FIRST_GAIN + scenario.n_servers)),
             counts=np.zeros(count, np.int64),
             steps=self.steps,
             duration_s=np.zeros(count),
             network=np.zeros(count, np.int64),
-            free_s=np.tile(empty_queues(self.layout), (count, 1)),
-            demand=np.zeros((count, scenario.n_servers + scenario.n_users)),
             masks=np.ones((count, self.layout.n_actions), np.bool_),
-            outlook=np.zeros((N_OUTLOOK_ROWS, self.layout.n_actions)),
         )
+        self.network_state = idle_state(self.layout, count)
+        self._outlook = np.zeros((N_OUTLOOK_ROWS, self.layout.n_actions))  # of the env that was shown last
         self._tables = empty_tables(self.layout, count)
         # Network 0 is the scenario's, and network 1 + row is there for an env with one of its own.
-        self._hardware = hardware_of(place(scenario, self.keys[:1]).fields, 1 + count, self.layout)
+        self._networks = pack_networks(place(scenario, self.keys[:1]).fields, 1 + count, self.layout)
         self._sampled = takes_subsets(scenario)
         self._observation_size = observation_space(scenario).shape[0]
         self._workloads: dict[int, Workload] = {}
@@ -72,14 +72,18 @@ class TaskEngine(BaseEngine):
         return super().__getstate__() | {"_drawn": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickler may copy `steps` twice, and the kernel has to count in the one that the faces read."""
+        if "_state" in state:
+            TaskEngine.__init__(self, state["scenario"], len(state["keys"]))
+            legacy.restore(self, state)
+            return
         super().__setstate__(state)
-        self._state = self._state._replace(steps=self.steps)
+        # A pickler may copy `steps` twice, and the kernel has to count in the array that the envs read.
+        self._in_play = self._in_play._replace(steps=self.steps)
 
     @property
     def masks(self) -> NDArray[np.bool_]:
-        """(B, A), a copy."""
-        return self._state.masks.copy()
+        """A copy of the action masks, (B, A)."""
+        return self._in_play.masks.copy()
 
     @property
     def n_drawn_ahead(self) -> int:
@@ -95,12 +99,12 @@ class TaskEngine(BaseEngine):
         for index, (row, key) in enumerate(zip(rows.tolist(), keys.tolist(), strict=True)):
             if key not in self._drawn:
                 self.draw_ahead(np.unique(keys[index : index + DRAWN_AT_A_TIME]))
-            arrivals, place_in_draws = self._drawn.pop(key)
-            fields = arrivals.placement.network(place_in_draws) if self._sampled else None
-            tasks = arrivals.tasks[place_in_draws, : arrivals.counts[place_in_draws]]
+            arrivals, drawn_index = self._drawn.pop(key)
+            fields = arrivals.placement.network(drawn_index) if self._sampled else None
+            tasks = arrivals.tasks[drawn_index, : arrivals.counts[drawn_index]]
             self._load(row, tasks, self.layout.duration_s, fields)
             self._workloads.pop(row, None)
-        self._show_first_tasks(rows)
+        self.skip_to(rows, 0)
 
     def check_fits(self, given: Any) -> None:
         if not isinstance(given, Workload):
@@ -113,13 +117,16 @@ class TaskEngine(BaseEngine):
                 )
 
     def start_from(self, row: int, given: Workload) -> None:
-        held = self._state.tasks
+        held = self._in_play.tasks
         if given.n_tasks >= held.shape[1]:
-            self._state, self._bound_kernel = self._state._replace(tasks=self._new_tasks(given.n_tasks)), None
-            self._state.tasks[:, : held.shape[1]] = held
+            self._in_play, self._bound_kernel = (
+                self._in_play._replace(tasks=self._new_tasks(given.n_tasks)),
+                None,
+            )
+            self._in_play.tasks[:, : held.shape[1]] = held
         self._load(row, task_rows(given), given.duration_s, vars(given))
         self._workloads[row] = given
-        self._show_first_tasks(self._rows[row : row + 1])
+        self.skip_to(self._rows[row : row + 1], 0)
 
     def step(self, actions: Ints) -> tuple[Floats32, Floats]:
         """New observations (B, ...), and rows of B numbers: the rewards, and then each of `info_keys`."""
@@ -134,9 +141,7 @@ class TaskEngine(BaseEngine):
 
     def unqueued_rewards(self) -> Floats:
         """(B,), the most that each present task would earn with no wait."""
-        tables = self._tables
-        cost = tables.delay_weight[:, None] * tables.delay_s + tables.energy_weight[:, None] * tables.energy_j
-        return np.where(tables.delay_s <= tables.deadline_s[:, None], tables.worth / cost, 0.0).max(axis=1)
+        return unqueued_rewards(self._tables).max(axis=1)
 
     def workload(self, row: int) -> Workload:
         if row not in self._workloads:
@@ -145,20 +150,28 @@ class TaskEngine(BaseEngine):
 
     def decision(self, row: int) -> Decision:
         self._run(self._rows[row : row + 1], _NO_ACTIONS)
-        free_s, outlook = self._state.free_s[row].copy(), self._state.outlook.copy()
-        return decision_of(self.workload(row), self.steps.item(row), free_s, outlook)
+        return decision_of(self.workload(row), self.steps.item(row), self.network_state, row, self._outlook)
+
+    def skip_to(self, rows: Ints, tasks: Ints | int) -> None:
+        """Show these tasks next, by stepping a dummy task before each that is rejected and books nothing."""
+        self.steps[rows] = tasks - 1
+        self._run(rows, np.full(len(rows), self.layout.n_actions - 1))
 
     def _bind(self, *arguments: Any) -> Callable[..., bool]:
-        """A call for a single row falls to the first share, whose outlook is the state's."""
-        fixed, calls = (self._state, self._tables, self._hardware, scales_of(self.scenario)), []
+        """Bind the kernel for each thread. A call for one row runs in the first, and fills `_outlook`."""
+        fixed = self._in_play, self.network_state, self._tables, self._networks, scales_of(self.scenario)
+        calls = []
         for first, end in shares_of(len(self.keys), self.threads):
-            share = kernel.Share(first, end, self._state.outlook.copy() if first else self._state.outlook)
-            calls.append(bind(kernel.step, arguments, (*fixed, share)))
+            part = kernel.ThreadPart(first, end, self._outlook.copy() if first else self._outlook)
+            calls.append(bind(kernel.step, arguments, (*fixed, part)))
         return together(calls)
 
     def _run(self, rows: Ints, actions: Ints) -> tuple[Floats32, Floats]:
         count = len(rows)
-        observed, terms = np.empty((count, self._observation_size), np.float32), np.empty((4, count))
+        observed, terms = (
+            np.empty((count, self._observation_size), np.float32),
+            np.empty((kernel.N_OUTCOMES, count)),
+        )
         if self._bound_kernel is None:
             self._bound_kernel = self._bind(self._rows, _NO_ACTIONS, terms, observed)
         if not self._bound_kernel(rows, actions, terms, observed):
@@ -167,21 +180,17 @@ class TaskEngine(BaseEngine):
         return observed, terms
 
     def _load(self, row: int, tasks: Floats, duration_s: float, fields: Mapping[str, Any] | None) -> None:
-        """`fields` are the network's, if it is not the scenario's."""
-        state, count = self._state, len(tasks)
+        """Put the tasks in an idle network. `fields` are that network's, if it is not the scenario's."""
+        state, count = self._in_play, len(tasks)
         state.tasks[row, :count], state.tasks[row, count] = tasks, 0.0
         state.tasks[row, count, ARRIVAL] = state.duration_s[row] = duration_s
         state.counts[row], self.lengths[row] = count, max(count, 1)
-        state.free_s[row] = state.demand[row] = self._tables.arrival_s[row] = 0.0
+        clear_state(self.network_state, row)
+        self._tables.arrival_s[row] = 0.0
         state.network[row] = 0 if fields is None else 1 + row
         if fields is not None:
-            for table, own in zip(self._hardware, hardware_of(fields, 1, self.layout), strict=True):
+            for table, own in zip(self._networks, pack_networks(fields, 1, self.layout), strict=True):
                 table[1 + row] = own[0]
-
-    def _show_first_tasks(self, rows: Ints) -> None:
-        """By rejecting a task before the first, which changes no queue."""
-        self.steps[rows] = -1
-        self._run(rows, np.full(len(rows), self.layout.n_actions - 1))
 
     def _new_tasks(self, n_tasks: int) -> Floats:
         shape = len(self._rows), n_tasks + 1, FIRST_GAIN + self.layout.n_servers

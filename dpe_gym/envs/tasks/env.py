@@ -14,6 +14,7 @@ from dpe_gym.model.decision import Decision
 from dpe_gym.model.dispatching import checked_action
 from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.scenarios.draws import episode_keys
+from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
 
 if TYPE_CHECKING:
@@ -73,7 +74,9 @@ class DPETasksEnv(BaseEnv):
     ## Arguments
 
     Those of `DPEEnv`, with a task scenario: "sensors" (the default), "stadium", "district" or your own.
-    `reset(options={"workload": workload})` plays a given Workload with the env's users, servers and units.
+    `reset(options={"workload": workload})` plays a given Workload with the env's numbers of users,
+    servers and units. Its hardware and weights replace the env's, also those that it leaves at the paper's
+    defaults, with a warning if you had set them. It is observed on the env's scales.
     A workload with no task takes one step, in which no action is in time.
 
     ## Versions
@@ -156,6 +159,11 @@ class DPETasksVectorEnv(BaseVectorEnv):
         """(B, A), true for the actions that are in time, and for rejection."""
         _check_started(self._started)
         return self.engine.masks
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Gymnasium's `call`, for "action_masks" and "decision": a tuple with each env's result."""
+        checks.one_of("name to call", name, ["action_masks", "decision"])
+        return tuple(self.action_masks(*args, **kwargs)) if name == "action_masks" else self.decisions
 
     def step(self, actions: Ints) -> tuple[Floats32, Floats, Flags, Flags, dict[str, Any]]:
         engine, playing = self.engine, self.playing

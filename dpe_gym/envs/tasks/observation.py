@@ -6,7 +6,9 @@ import gymnasium as gym
 import numpy as np
 
 from dpe_gym.envs.common.action_encoding import Floats32
-from dpe_gym.model.decision import BACKLOG, DEMAND, HOLD, IDLE, IN_TIME, REWARD, WAIT, Decision, busy_unit_s
+from dpe_gym.model.decision import Decision
+from dpe_gym.model.network_state import BACKLOG, DEMAND, HOLD, IDLE, IN_TIME, REWARD, WAIT
+from dpe_gym.model.queues import booked_s
 from dpe_gym.model.workload import count_actions
 from dpe_gym.scenarios.placement import data_limits
 from dpe_gym.scenarios.problems import TASKS
@@ -20,7 +22,7 @@ PER_ACTION, PER_TASK = 9, 5
 IN_TIME_ENTRY, REWARD_ENTRY, BACKLOG_ENTRY, DEMAND_ENTRY = 0, 1, 7, 8
 DEVICES_ENTRY, TIME_LEFT_ENTRY = 0, 4
 
-# Its arrival, size, utility and deadline, and the time left.
+# A task's arrival, size, utility and deadline, and the time left.
 _Task = tuple[float, float, float, float, float]
 
 
@@ -47,20 +49,20 @@ def observe(decision: Decision, scenario: Scenario) -> Floats32:
     """What the scenario's env shows for this decision."""
     observation = np.empty(decision.outlook.shape[1] * PER_ACTION + PER_TASK, np.float32)
     task = decision.arrival_s, decision.data_bits, decision.utility, decision.deadline_s, decision.time_left_s
-    devices = decision.free_s[-decision.network.n_users :]
+    devices = decision.all_devices_free_s
     _observe(decision.outlook, decision.units, devices, task, tuple(scales_of(scenario)), observation)
     return observation
 
 
 def scales_of(scenario: Scenario) -> TaskScales:
-    """Kept on the scenario, like a cached property, because `observe` asks for them with every task."""
+    """The scenario's scales. They are cached on it, because `observe` asks for them with every task."""
     if "_task_scales" not in vars(scenario):
         scenario._set("_task_scales", _new_scales(scenario))
     return vars(scenario)["_task_scales"]
 
 
 def _new_scales(scenario: Scenario) -> TaskScales:
-    """The typical time is how long a task of middle size computes on the fewest units of a mean server."""
+    """Compute the scales. The typical time is how long a middle-sized task computes on the smallest share."""
     require_problem(scenario, [TASKS], "an observation of tasks")
     low, high = data_limits(scenario)
     bits = np.mean(low + high) / 2
@@ -104,9 +106,7 @@ def write_observation(
             observation[action * PER_ACTION + index] = min(entries[index], HIGH)
     now_s, bits, utility, deadline_s, time_left_s = task
     # The next task is another user's. Without this entry, a value function sees no cost in a busy device.
-    device_backlog_s = busy_unit_s(device_free_s, np.uint64(0), len(device_free_s), now_s) / len(
-        device_free_s
-    )
+    device_backlog_s = booked_s(device_free_s, len(device_free_s), now_s) / len(device_free_s)
     rest = (
         device_backlog_s * per_second,
         bits * per_bit,

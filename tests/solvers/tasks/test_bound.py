@@ -32,7 +32,7 @@ def best_of_all_plans(workload):
         in_time = delay_s <= workload.deadline_s[task]
         rows, start_s, delay_s = rows[in_time], start_s[in_time], delay_s[in_time]
         cost = workload.delay_weight * delay_s + workload.energy_weight * tables.energy_j[task, action]
-        dpe[rows] += tables.worth[task, action] / cost
+        dpe[rows] += tables.weighted_bits[task, action] / cost
         free_s[rows, queue, :size] = (start_s + tables.hold_s[task, action])[:, None]
         free_s[rows, queue] = np.sort(free_s[rows, queue])
     return dpe.max()

@@ -126,10 +126,10 @@ def test_displacement_is_what_the_evaluator_takes_from_later_tasks(server, actio
         **tasks,
     )
     case, costs = simulation.case_of(workload), np.zeros(3)
-    future = displacement.Future(np.array([1, 2]), np.array([5.0, 9.0]), np.zeros(2), case.empty.copy())
+    future = displacement.Future(np.array([1, 2]), np.array([5.0, 9.0]), np.zeros(2), np.zeros(1))
     # Before the first task, every price is 0.
     pricing = case.tables, COEFFICIENTS, case.summaries[0]
-    displacement.add_displacement(0, server, np.ones(3), case.empty, future, 2, 10.0, 10.0, *pricing, costs)
+    displacement.add_displacement(0, server, np.ones(3), np.zeros(1), future, 2, 10.0, 10.0, *pricing, costs)
     alone, behind = (
         evaluate_workload(workload, [first, action, action]).reward[1:].sum() for first in (2, action)
     )
