@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from agents.gnn_tasks.features import Graphs, describe, empty_graphs
@@ -65,7 +66,7 @@ class _Observer:
         """Returns each action's general bid price (A,)."""
         watcher = self._watcher
         _, charges = quote(decision, watcher, COEFFICIENTS)
-        queues = Queues(decision.server_free_s, decision.all_devices_free_s)
+        queues = Queues(decision.server_free_s, decision.all_devices_free_s, np.zeros(0))
         present = watcher.row, decision.time_left_s, decision.outlook, charges, queues
         known = watcher.summary, watcher.tables, self._memory
         describe(*present, *known, self._arrays, 0)

@@ -11,8 +11,8 @@ import numpy as np
 from agents.gnn_tasks import memory as sums_of
 from agents.gnn_tasks.memory import RECENT_HOLDS, Memory
 from dpe_gym.model.network_state import BACKLOG, IDLE, WAIT
-from dpe_gym.model.queues import Queues, queue_of, reward_after
-from dpe_gym.model.task_tables import ActionTables
+from dpe_gym.model.queues import Queues, queue_of
+from dpe_gym.model.rewards import ActionTables, reward_after
 from dpe_gym.support.checks import Floats
 from dpe_gym.support.jit import compiled_no_refcount
 from solvers.tasks.displacement import actions_on

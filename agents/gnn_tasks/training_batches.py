@@ -8,7 +8,7 @@ from agents.gnn_tasks.features import Graphs, describe, empty_graphs
 from agents.gnn_tasks.memory import Memory, empty_memory, remember
 from dpe_gym.model.network_state import REWARD
 from dpe_gym.model.queues import Queues, empty_queues, queue_of, serve
-from dpe_gym.model.task_tables import ActionTables
+from dpe_gym.model.rewards import ActionTables
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount
 from solvers.tasks.displacement import Future, add_displacement, empty_future, horizon_s, write_outside

@@ -1,6 +1,7 @@
 """What a policy is shown when a task arrives."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +27,10 @@ class Decision:
     """The present task and queues, and what each of the A actions would give. It holds no later task.
 
     Action 0 is the device, 1 + m * L + l is server m with `network.unit_sizes[l]` units, and the last is
-    rejection. The arrays are copies, or read-only.
+    rejection, or the cloud if the network has one. The arrays are copies, or read-only.
+
+    With a `status_interval_s`, the task, its gains, and its device's queue and radio are current. All else is
+    as at the last broadcast, so waits, rewards and masks on servers are estimates, and may be too hopeful.
 
     Attributes:
         network: the fixed fields, such as `bandwidth_hz`, `server_units`, `duration_s` and `n_users`.
@@ -35,6 +39,10 @@ class Decision:
         user_position_m: (2,), or None if the workload has no positions.
         free_s: (M * U + N,), `server_free_s` and then `all_devices_free_s`, in one array.
         outlook: (9, A), the predicted outcome of each action. The properties are its rows.
+        cycles_per_bit: the task's own, or None if the user's and the server's apply.
+        status_age_s: the time since the last broadcast; 0 if the state is live.
+        radio_free_s: when this user's radio is free; 0 without `serial_uploads`.
+        radio_s: (A,), how long each action would hold that radio; 0 without `serial_uploads`.
     """
 
     network: TaskNetwork
@@ -47,6 +55,18 @@ class Decision:
     user_position_m: Floats | None
     free_s: Floats
     outlook: Floats
+    cycles_per_bit: float | None = None
+    status_age_s: float = 0.0
+    radio_free_s: float = 0.0
+    radio_s: Floats = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.radio_s is None:
+            self.radio_s = np.zeros(self.outlook.shape[1])
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        """Go through the constructor, which has defaults for the fields that older pickles lack."""
+        Decision.__init__(self, **state[1])
 
     @property
     def time_left_s(self) -> float:
@@ -80,7 +100,7 @@ class Decision:
 
     @property
     def in_time(self) -> NDArray[np.bool_]:
-        """(A,), whether the task would meet its deadline. False for rejection."""
+        """(A,), whether the task would meet its deadline. The last is true if a cloud would take it."""
         return self.outlook[IN_TIME] > 0
 
     @property
@@ -102,7 +122,7 @@ class Decision:
 
     @property
     def hold_s(self) -> Floats:
-        """(A,), how long the task would hold its units; 0 for rejection and where there is no link."""
+        """(A,), how long the task would hold its units; 0 for the last action and where there is no link."""
         return self.outlook[HOLD]
 
     @property
@@ -112,7 +132,7 @@ class Decision:
 
     @property
     def delay_s(self) -> Floats:
-        """(A,), with the wait; inf for rejection and where there is no link."""
+        """(A,), with the wait; inf for rejection, and where there is no link."""
         return self.outlook[DELAY]
 
     @property
@@ -131,28 +151,35 @@ class Decision:
         return self.outlook[DEMAND]
 
 
-def decision_of(workload: Workload, task: int, state: NetworkState, row: int, outlook: Floats) -> Decision:
+def decision_of(
+    workload: Workload, task: int, state: NetworkState, row: int, outlook: Floats, radio_s: Floats
+) -> Decision:
     """The decision on a task in network `row`. Arrays are copied, as a view would lead to later tasks.
 
     After the last task, an env shows one of no bits, for which no action is in time.
     """
-    queues, outlook = state.queues, outlook.copy()
-    free_s = np.concatenate([queues.server_free_s[row].ravel(), queues.device_free_s[row]])
-    if task >= workload.n_tasks:
-        no_gain = np.zeros(workload.n_servers)
-        return Decision(
-            workload.network, workload.duration_s, 0, 0.0, 0.0, 0.0, no_gain, None, free_s, outlook
-        )
-    position = workload.user_position_m
-    return Decision(
-        workload.network,
-        workload.arrival_s.item(task),
-        workload.user.item(task),
-        workload.data_bits.item(task),
-        workload.utility.item(task),
-        workload.deadline_s.item(task),
-        workload.gain[task].copy(),
-        None if position is None else position[task].copy(),
-        free_s,
-        outlook,
+    is_real, queues = task < workload.n_tasks, state.queues
+    user = workload.user.item(task) if is_real else 0
+    arrival_s = workload.arrival_s.item(task) if is_real else workload.duration_s
+    known = state.broadcast if workload.status_interval_s else queues
+    free_s = np.concatenate([known.server_free_s[row].ravel(), known.device_free_s[row]])
+    position, cycles = workload.user_position_m, workload.cycles_per_bit
+    decision = Decision(
+        network=workload.network,
+        arrival_s=arrival_s,
+        user=user,
+        data_bits=workload.data_bits.item(task) if is_real else 0.0,
+        utility=workload.utility.item(task) if is_real else 0.0,
+        deadline_s=workload.deadline_s.item(task) if is_real else 0.0,
+        gain=workload.gain[task].copy() if is_real else np.zeros(workload.n_servers),
+        user_position_m=position[task].copy() if is_real and position is not None else None,
+        free_s=free_s,
+        outlook=outlook.copy(),
+        cycles_per_bit=cycles.item(task) if is_real and cycles is not None else None,
+        radio_free_s=queues.radio_free_s.item(row, user),
+        radio_s=radio_s.copy(),
     )
+    if workload.status_interval_s:
+        decision.status_age_s = arrival_s - state.broadcast.time_s.item(row)
+        decision.all_devices_free_s[user] = queues.device_free_s[row, user]
+    return decision

@@ -1,5 +1,6 @@
 """Playing a workload: a policy gets one task at a time, and so cannot see the future."""
 
+import copy
 import dataclasses
 import operator
 import reprlib
@@ -11,15 +12,20 @@ from numpy.typing import ArrayLike, NDArray
 from dpe_gym.model.decision import Decision, decision_of
 from dpe_gym.model.network_state import N_OUTLOOK_ROWS, NetworkState, idle_state, note_arrival, write_outlook
 from dpe_gym.model.queues import Queues, empty_queues, queues_at, serve
-from dpe_gym.model.task_tables import ActionTables, task_tables
-from dpe_gym.model.workload import Workload, task_indices
+from dpe_gym.model.rewards import ActionTables
+from dpe_gym.model.task_tables import task_tables
+from dpe_gym.model.workload import DEVICE, Workload, task_indices
+from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import bind, compiled_no_refcount
 
 
 @runtime_checkable
 class Dispatcher(Protocol):
-    """Anything with `dispatch`. It may also have `reset()`, which is then called before each workload."""
+    """Anything with `dispatch`. It may also have `reset()`, which is then called before each workload.
+
+    With a status interval, each device plays `for_device(user)` if the policy has that, or else a deep copy.
+    """
 
     def dispatch(self, decision: Decision) -> int: ...
 
@@ -29,7 +35,10 @@ class WorkloadEvaluation:
     """What actions earn on a workload: `dpe`, the sum of the rewards, and for each task arrays (K,).
 
     The delay includes the wait. A task holds its units from `start_s` for `hold_s`. For a task that is
-    dropped, whether rejected, late or without a link, every number is 0.
+    dropped, whether rejected, late or without a link, every number but its cost is 0.
+
+    Under the objective "cost", a reward is what the task saves against being dropped, and `cost` is its
+    utility times its weighted delay and energy, or the penalty if it is dropped. Under "dpe", `cost` is None.
     """
 
     dpe: float
@@ -40,6 +49,22 @@ class WorkloadEvaluation:
     dropped: NDArray[np.bool_]
     start_s: Floats
     hold_s: Floats
+    cost: Floats | None = None
+
+    @property
+    def on_device(self) -> NDArray[np.bool_]:
+        """Which tasks ran on their device."""
+        return ~self.dropped & (self.actions == DEVICE)
+
+    @property
+    def on_server(self) -> NDArray[np.bool_]:
+        """Which tasks ran on a server."""
+        return (self.hold_s > 0) & (self.actions != DEVICE)
+
+    @property
+    def in_cloud(self) -> NDArray[np.bool_]:
+        """Which tasks ran in the cloud, where they hold nothing."""
+        return ~self.dropped & (self.hold_s == 0)
 
 
 def evaluate_workload(workload: Workload, actions: ArrayLike) -> WorkloadEvaluation:
@@ -54,12 +79,40 @@ def dispatch_all(policy: Dispatcher, workload: Workload) -> WorkloadEvaluation:
     outlook = np.empty((N_OUTLOOK_ROWS, workload.n_actions))
     advance = bind(_advance, (0, 0), (tables, state, outlook))
     actions, action, n_actions = [], 0, workload.n_actions
+    if workload.status_interval_s:
+        policy = _OnEachDevice(policy)
     for task in range(workload.n_tasks):
         advance(task, action)
-        decision = decision_of(workload, task, state, 0, outlook)
+        decision = decision_of(workload, task, state, 0, outlook, tables.radio_s[task])
         action = checked_action(policy.dispatch(decision), n_actions)
         actions.append(action)
     return _evaluate(workload, tables, np.array(actions, np.int64))
+
+
+class _OnEachDevice:
+    """Gives each device its own memory, as a policy that saw every task could work out the true state."""
+
+    def __init__(self, policy: Dispatcher) -> None:
+        self._policy = policy
+        self._by_user: dict[int, Dispatcher] = {}
+
+    def dispatch(self, decision: Decision) -> int:
+        if decision.user not in self._by_user:
+            self._by_user[decision.user] = policy_for_device(self._policy, decision.user)
+        return self._by_user[decision.user].dispatch(decision)
+
+
+def policy_for_device(policy: Any, user: int) -> Dispatcher:
+    """The policy that one device plays, made from one that has just been reset."""
+    if callable(getattr(policy, "for_device", None)):
+        return policy.for_device(user)
+    try:
+        return copy.deepcopy(policy)
+    except Exception as error:
+        raise ValueError(
+            f"with a status_interval_s each device plays its own copy of the policy, but copying it raised "
+            f"{checks.cause_of(error)}; give it a method for_device(user) that returns a device's policy"
+        ) from error
 
 
 def checked_action(action: Any, n_actions: int) -> int:
@@ -78,15 +131,21 @@ def _evaluate(workload: Workload, tables: ActionTables, actions: Ints) -> Worklo
     actions, start_s, reward = actions.copy(), np.empty(len(actions)), np.empty(len(actions))
     _serve_all(tables, actions, empty_queues(workload), start_s, reward)
     dropped, chosen = np.isnan(start_s), (np.arange(len(actions)), actions)
+    delay_s = np.where(dropped, 0.0, start_s - workload.arrival_s + tables.delay_s[chosen])
+    energy_j, cost = np.where(dropped, 0.0, tables.energy_j[chosen]), None
+    if workload.objective == "cost":
+        charged_s = np.where(dropped, workload.drop_penalty * workload.deadline_s, delay_s)
+        cost = workload.utility * (workload.delay_weight * charged_s + workload.energy_weight * energy_j)
     return WorkloadEvaluation(
         dpe=float(reward.sum()),
         actions=actions,
         reward=reward,
-        delay_s=np.where(dropped, 0.0, start_s - workload.arrival_s + tables.delay_s[chosen]),
-        energy_j=np.where(dropped, 0.0, tables.energy_j[chosen]),
+        delay_s=delay_s,
+        energy_j=energy_j,
         dropped=dropped,
         start_s=np.where(dropped, 0.0, start_s),
         hold_s=np.where(dropped, 0.0, tables.hold_s[chosen]),
+        cost=cost,
     )
 
 

@@ -49,6 +49,8 @@ def rollout(policy: Any, episode: Episode | Instance | Workload) -> list[Evaluat
 
     An instance counts as an episode of one slot. An infeasible allocation raises a ValueError.
     On a workload, the policy needs `dispatch(decision)`, and the result is that of `evaluate_workload`.
+    If the workload has a `status_interval_s`, each device plays its own deep copy of the policy, or what the
+    policy's `for_device(user)` returns. Memory in a closure or a global is not copied, so keep none there.
     """
     if isinstance(episode, Workload):
         _prepare(policy, "dispatch", "decision")

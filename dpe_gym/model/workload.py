@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from dpe_gym.model.network import Network, quantity
+from dpe_gym.model.offloading import OffloadingOptions
+from dpe_gym.model.record import ADDED
 from dpe_gym.support import checks
 from dpe_gym.support.checks import NON_NEGATIVE, POSITIVE, Floats, Ints
 
@@ -40,13 +42,18 @@ def checked_units(server_units: Any, unit_sizes: Any) -> tuple[int, tuple[int, .
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class TaskNetwork(Network):
+class TaskNetwork(OffloadingOptions, Network):
     """A workload without its tasks, and so the part of it that a policy may know.
 
     Attributes:
         server_units: a server is this many equal units of its bandwidth and CPU.
         unit_sizes: how many units a task may take.
         duration_s: tasks arrive from 0 until then.
+        objective: "dpe", or "cost" for the weighted delay and energy.
+        drop_penalty: under "cost", a dropped task costs as much as a delay of this many deadlines.
+        cloud_bps, cloud_cpu_hz, cloud_latency_s: with `cloud_bps`, the last action sends a task to a cloud.
+        serial_uploads: whether a device's uploads take turns on one radio.
+        status_interval_s: a policy sees the servers as they were at the last multiple of this; 0 is live.
     """
 
     n_users: int
@@ -59,6 +66,7 @@ class TaskNetwork(Network):
         for name in ("n_users", "n_servers"):
             self._set(name, checks.integer(name, getattr(self, name)))
         self._check_fields(self.n_users, self.n_servers, broadcast=True)
+        self._check_options()
         server_units, unit_sizes = checked_units(self.server_units, self.unit_sizes)
         self._set("server_units", server_units)
         self._set("unit_sizes", unit_sizes)
@@ -91,6 +99,7 @@ class Workload(TaskNetwork):
         user: (K,), an index below `n_users`.
         data_bits, utility, deadline_s: one number or (K,). A deadline counts from the task's arrival.
         gain: (K, M), linear; 0 is no link. It holds for the task's whole upload.
+        cycles_per_bit: optional; one number or (K,). It replaces the user's and the server's.
         n_servers: optional, as `gain` tells it unless there is no task.
         task_class, class_names: optional; (K,), an index into the names.
         user_position_m: optional, (K, 2), where each task's user is when it arrives.
@@ -107,6 +116,7 @@ class Workload(TaskNetwork):
     gain: Floats
     task_class: Ints | None = None
     class_names: tuple[str, ...] | None = None
+    cycles_per_bit: Floats | None = dataclasses.field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         gain = checks.floats("gain", self.gain, NON_NEGATIVE)
@@ -122,7 +132,10 @@ class Workload(TaskNetwork):
         is_empty = not gain.size and not self.n_tasks
         self._set("gain", gain.reshape(shape) if is_empty else checks.shaped("gain", gain, shape))
         self._set("user", self._indices("user", self.n_users))
-        for name, allowed in (("data_bits", POSITIVE), ("utility", NON_NEGATIVE), ("deadline_s", POSITIVE)):
+        ranges = {"data_bits": POSITIVE, "utility": NON_NEGATIVE, "deadline_s": POSITIVE}
+        if self.cycles_per_bit is not None:
+            ranges["cycles_per_bit"] = POSITIVE
+        for name, allowed in ranges.items():
             values = checks.floats(name, getattr(self, name), allowed)
             if not values.ndim:
                 values = checks.floats(name, np.full(self.n_tasks, values))

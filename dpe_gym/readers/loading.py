@@ -121,7 +121,7 @@ def _check_task_fields(stated: dict[str, Any]) -> None:
     if "state_bits" in stated:
         raise state_bits_error(stated["state_bits"])
     for name in stated.keys() & TASK_FIELDS.keys():
-        if stated[name] is None:
+        if stated[name] is None and TASK_FIELDS[name] is not None:
             raise ValueError(f"{name} is None, but a task scenario needs it; give a value or leave it out")
 
 

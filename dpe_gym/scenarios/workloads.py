@@ -4,7 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.model.task_tables import ARRIVAL, CLASS, DATA_BITS, DEADLINE, FIRST_GAIN, USER, UTILITY
+from dpe_gym.model.offloading import OPTION_NAMES
+from dpe_gym.model.task_tables import (
+    ARRIVAL,
+    CLASS,
+    CYCLES_PER_BIT,
+    DATA_BITS,
+    DEADLINE,
+    FIRST_GAIN,
+    USER,
+    UTILITY,
+)
 from dpe_gym.model.workload import Workload
 from dpe_gym.scenarios.draws import HIGH, LOW, Keys
 from dpe_gym.scenarios.fields.tasks import room_for_tasks
@@ -67,6 +77,7 @@ def draw_workload(scenario: Parameters, keys: Keys) -> Workload:
     slot, user = (tasks[:, ARRIVAL] / scenario.slot_s).astype(int), tasks[:, USER].astype(int)
     return Workload(
         **drawn.placement.network(0) | {"user_position_m": drawn.timeline.user_position_m[0, slot, user]},
+        **{name: getattr(scenario, name) for name in OPTION_NAMES},
         n_users=scenario.n_users,
         server_units=scenario.server_units,
         unit_sizes=scenario.unit_sizes,
@@ -112,6 +123,7 @@ def _draw_tasks(
             task[DATA_BITS] = low + (high - low) * uniform(stream, own + _SIZE)
             task[UTILITY] = process.classes[task_class, _CLASS_UTILITY]
             task[DEADLINE] = process.classes[task_class, _CLASS_DEADLINE]
+            task[CYCLES_PER_BIT] = 0.0
             for server in range(n_servers):
                 task[FIRST_GAIN + server] = gain[row, slot, user, server]
             is_kept = uniform(stream, own + _KEPT) * top_hz < process.rate_hz[row, user]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym.model.network_state import REWARD, WAIT
-from dpe_gym.model.queues import booked_s, reward_after, serve_on
-from dpe_gym.model.task_tables import ActionTables
+from dpe_gym.model.queues import booked_s, serve_on
+from dpe_gym.model.rewards import ActionTables, reward_after
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount, inlined
 from solvers.tasks.prices import charged_work, tariff
@@ -124,7 +124,7 @@ def add_displacement(
                 )
                 if choice < 0:
                     continue
-            _, reward = serve_on(queue, tables, row, choice, now_s)
+            _, reward = serve_on(queue, tables, row, choice, now_s, now_s)
             gain += reward - future.outside[index] if index >= 0 else 0.0
         base, slope = tariff(coefficients, summary, server, max(duration_s - end_s, 0.0))
         backlog_s = booked_s(queue, width, end_s) / width

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dpe_gym import Decision, Scenario
-from dpe_gym.model.task_tables import ActionTables
+from dpe_gym.model.rewards import ActionTables
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount

@@ -7,7 +7,8 @@ import numpy as np
 from dpe_gym import Workload
 from dpe_gym.model.network_state import N_OUTLOOK_ROWS, NetworkState, idle_state, write_outlook
 from dpe_gym.model.queues import queues_at, serve
-from dpe_gym.model.task_tables import ActionTables, task_tables
+from dpe_gym.model.rewards import ActionTables
+from dpe_gym.model.task_tables import task_tables
 from dpe_gym.model.workload import TaskNetwork
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount

@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.model.queues import reward_after
-from dpe_gym.model.task_tables import ActionTables
+from dpe_gym.model.rewards import ActionTables, reward_after
 from dpe_gym.model.workload import TaskNetwork
 from dpe_gym.support.checks import Floats
 from dpe_gym.support.jit import compiled_no_refcount, inlined

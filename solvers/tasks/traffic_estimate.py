@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dpe_gym import Decision
-from dpe_gym.model.task_tables import empty_tables
+from dpe_gym.model.rewards import empty_tables
 from solvers.tasks.traffic import N_COLUMNS, no_traffic, observe
 
 
@@ -21,8 +21,6 @@ class Watcher:
     def __init__(self, first: Decision, n_rows: int = 1) -> None:
         self._network, self._now_s = first.network, 0.0
         self.tables, self.row, self.count = empty_tables(first.network, n_rows), 0, 0
-        self.tables.delay_weight[:] = first.network.delay_weight
-        self.tables.energy_weight[:] = first.network.energy_weight
         self.summary = np.empty((first.network.n_servers + 1, N_COLUMNS))
         self._traffic = no_traffic(first.network)
 
@@ -42,11 +40,15 @@ class Watcher:
         self.row = row = self.count % len(tables.user)
         self.count += 1
         preference = network.server_preference[decision.user][network.action_server]
-        preference[0], preference[-1] = network.user_preference[decision.user], 0.0
+        preference[0] = preference[-1] = network.user_preference[decision.user]
         tables.weighted_bits[row] = decision.utility * decision.data_bits * preference
         tables.hold_s[row], tables.energy_j[row] = decision.hold_s, decision.energy_j
         # A wait can be so long that the rest of the delay is lost in its rounding.
         tables.delay_s[row] = np.maximum(decision.delay_s - decision.wait_s, decision.hold_s)
         tables.arrival_s[row], tables.deadline_s[row] = decision.arrival_s, decision.deadline_s
-        tables.user[row] = decision.user
+        tables.user[row], tables.utility[row], tables.radio_s[row] = (
+            decision.user,
+            decision.utility,
+            decision.radio_s,
+        )
         observe(row, tables, self._traffic, self.summary)

@@ -13,8 +13,9 @@ from dpe_gym.envs.tasks.observation import observation_space, scales_of
 from dpe_gym.model.decision import Decision, decision_of
 from dpe_gym.model.dispatching import checked_action
 from dpe_gym.model.network_state import N_OUTLOOK_ROWS, clear_state, idle_state
-from dpe_gym.model.queues import unqueued_rewards
-from dpe_gym.model.task_tables import ARRIVAL, FIRST_GAIN, empty_tables, pack_networks, task_rows
+from dpe_gym.model.offloading import OPTION_NAMES
+from dpe_gym.model.rewards import empty_tables, unqueued_rewards
+from dpe_gym.model.task_tables import ARRIVAL, FIRST_GAIN, pack_networks, task_rows
 from dpe_gym.model.workload import TaskNetwork, Workload
 from dpe_gym.scenarios.draws import Keys
 from dpe_gym.scenarios.fields.tasks import room_for_tasks
@@ -45,8 +46,9 @@ class TaskEngine(BaseEngine):
     def __init__(self, scenario: Scenario, count: int) -> None:
         super().__init__(scenario, count)
         duration_s = scenario.episode_length * scenario.slot_s
+        self._options = {name: getattr(scenario, name) for name in OPTION_NAMES}
         layout = {name: getattr(scenario, name) for name in LAYOUT_FIELDS}
-        self.layout = TaskNetwork(duration_s=duration_s, **layout)
+        self.layout = TaskNetwork(duration_s=duration_s, **layout, **self._options)
         self._rows = np.arange(count)
         self._in_play = kernel.Workloads(
             tasks=self._new_tasks(room_for_tasks(scenario)),
@@ -61,7 +63,8 @@ class TaskEngine(BaseEngine):
         self._outlook = np.zeros((N_OUTLOOK_ROWS, self.layout.n_actions))  # of the env that was shown last
         self._tables = empty_tables(self.layout, count)
         # Network 0 is the scenario's, and network 1 + row is there for an env with one of its own.
-        self._networks = pack_networks(place(scenario, self.keys[:1]).fields, 1 + count, self.layout)
+        fields = place(scenario, self.keys[:1]).fields | self._options
+        self._networks = pack_networks(fields, 1 + count, self.layout)
         self._sampled = takes_subsets(scenario)
         self._observation_size = observation_space(scenario).shape[0]
         self._workloads: dict[int, Workload] = {}
@@ -100,7 +103,7 @@ class TaskEngine(BaseEngine):
             if key not in self._drawn:
                 self.draw_ahead(np.unique(keys[index : index + DRAWN_AT_A_TIME]))
             arrivals, drawn_index = self._drawn.pop(key)
-            fields = arrivals.placement.network(drawn_index) if self._sampled else None
+            fields = arrivals.placement.network(drawn_index) | self._options if self._sampled else None
             tasks = arrivals.tasks[drawn_index, : arrivals.counts[drawn_index]]
             self._load(row, tasks, self.layout.duration_s, fields)
             self._workloads.pop(row, None)
@@ -150,7 +153,8 @@ class TaskEngine(BaseEngine):
 
     def decision(self, row: int) -> Decision:
         self._run(self._rows[row : row + 1], _NO_ACTIONS)
-        return decision_of(self.workload(row), self.steps.item(row), self.network_state, row, self._outlook)
+        task, radio_s = self.steps.item(row), self._tables.radio_s[row]
+        return decision_of(self.workload(row), task, self.network_state, row, self._outlook, radio_s)
 
     def skip_to(self, rows: Ints, tasks: Ints | int) -> None:
         """Show these tasks next, by stepping a dummy task before each that is rejected and books nothing."""
@@ -159,11 +163,15 @@ class TaskEngine(BaseEngine):
 
     def _bind(self, *arguments: Any) -> Callable[..., bool]:
         """Bind the kernel for each thread. A call for one row runs in the first, and fills `_outlook`."""
-        fixed = self._in_play, self.network_state, self._tables, self._networks, scales_of(self.scenario)
-        calls = []
+        calls, scales = [], scales_of(self.scenario)
         for first, end in shares_of(len(self.keys), self.threads):
-            part = kernel.ThreadPart(first, end, self._outlook.copy() if first else self._outlook)
-            calls.append(bind(kernel.step, arguments, (*fixed, part)))
+            networks, outlook = self._networks, self._outlook
+            if first:  # each thread writes to arrays of its own
+                networks = networks._replace(links=networks.links.copy(), ratios=networks.ratios.copy())
+                outlook = outlook.copy()
+            part = kernel.ThreadPart(first, end, outlook)
+            fixed = self._in_play, self.network_state, self._tables, networks, scales, part
+            calls.append(bind(kernel.step, arguments, fixed))
         return together(calls)
 
     def _run(self, rows: Ints, actions: Ints) -> tuple[Floats32, Floats]:
@@ -185,12 +193,14 @@ class TaskEngine(BaseEngine):
         state.tasks[row, :count], state.tasks[row, count] = tasks, 0.0
         state.tasks[row, count, ARRIVAL] = state.duration_s[row] = duration_s
         state.counts[row], self.lengths[row] = count, max(count, 1)
-        clear_state(self.network_state, row)
+        clear_state(self.network_state, row, (fields or self._options)["status_interval_s"])
         self._tables.arrival_s[row] = 0.0
         state.network[row] = 0 if fields is None else 1 + row
         if fields is not None:
             for table, own in zip(self._networks, pack_networks(fields, 1, self.layout), strict=True):
                 table[1 + row] = own[0]
+            if self.threads > 1:
+                self._bound_kernel = None  # the other threads have copies
 
     def _new_tasks(self, n_tasks: int) -> Floats:
         shape = len(self._rows), n_tasks + 1, FIRST_GAIN + self.layout.n_servers

@@ -36,10 +36,10 @@ class DPETasksEnv(BaseEnv):
     |---------------|-------------------------------------------------------------------|
     | 0             | runs on its device, after the device's earlier tasks              |
     | 1 + m * L + l | goes to server m, and takes `unit_sizes[l]` of its `server_units` |
-    | the last      | is rejected                                                       |
+    | the last      | is rejected or, with `cloud_bps`, goes to the cloud               |
 
     A task that would be late, or has no link, is dropped: it earns 0 and holds nothing. `action_masks()`
-    marks the actions that do not end so, and rejection.
+    marks the actions that do not end so, and the last action.
 
     ## Observation
 
@@ -47,7 +47,8 @@ class DPETasksEnv(BaseEnv):
     action, and then 5 more. T is how long a task of middle size computes on the smallest share of a
     mean server, and R is the reward of a task of mean utility whose only cost is a delay of T. Units count in
     multiples of the smallest share; a device is 1. Entries 1 to 6 are 0 for an action that is not in time,
-    and rejection's block is all 0.
+    and rejection's block is all 0. The cloud's has only entries 0 and 1. Under the objective "cost", R is
+    the mean cost of a drop, and the lower bound is -10.
 
     | entry | value                                                                                |
     |-------|--------------------------------------------------------------------------------------|
@@ -66,10 +67,18 @@ class DPETasksEnv(BaseEnv):
     | -2    | its deadline / 2T                                                                    |
     | -1    | the time until tasks stop arriving / the scenario's duration                         |
 
+    With a `status_interval_s`, one more entry follows these: the age of the last broadcast / the interval.
+    Servers and other devices are then shown as at that broadcast, so waits, rewards and masks are estimates.
+    A policy that remembers other devices' tasks could work out the true state, which this env cannot
+    prevent. `rollout` and the benchmark do, by giving each device its own copy of the policy.
+
     ## Reward
 
+    Under the objective "dpe", the reward is
     utility * preference * data_bits / (delay_weight * delay + energy_weight * energy), where the delay
-    includes the wait. `info` holds the task's `delay_s` and `energy_j`, which are 0 if `dropped` is 1.
+    includes the wait. Under "cost", it is what the task saves against being dropped, and can be negative:
+    utility * (drop_penalty * delay_weight * deadline - delay_weight * delay - energy_weight * energy).
+    `info` holds the task's `delay_s` and `energy_j`, which are 0 if `dropped` is 1.
 
     ## Arguments
 

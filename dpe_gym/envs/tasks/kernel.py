@@ -7,18 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpe_gym.envs.common.action_encoding import Floats32
-from dpe_gym.envs.tasks.observation import TaskScales, write_observation
+from dpe_gym.envs.tasks.observation import TaskScales, TaskView, write_observation
 from dpe_gym.model.network_state import IN_TIME, NetworkState, note_arrival, write_outlook
 from dpe_gym.model.queues import queues_at, serve
-from dpe_gym.model.task_tables import (
-    ARRIVAL,
-    DATA_BITS,
-    DEADLINE,
-    UTILITY,
-    ActionTables,
-    PackedNetworks,
-    write_task,
-)
+from dpe_gym.model.rewards import ActionTables
+from dpe_gym.model.task_tables import ARRIVAL, DATA_BITS, DEADLINE, UTILITY, PackedNetworks, write_task
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount_nogil, inlined
 
@@ -83,11 +76,20 @@ def step(
         write_outlook(tables, row, state, row, outlook)
         for column in range(n_actions - 1):
             workloads.masks[row, column] = outlook[IN_TIME, column] > 0
-        task = workloads.present[row]
-        time_left_s = workloads.duration_s[row] - task[ARRIVAL]
-        shown = task[ARRIVAL], task[DATA_BITS], task[UTILITY], task[DEADLINE], time_left_s
-        devices = state.queues.device_free_s[row]
-        write_observation(outlook, tables.units, devices, shown, scales, observations[index])
+        task, user, broadcast = workloads.present[row], tables.user[row], state.broadcast
+        is_stale = broadcast.interval_s[row] > 0
+        view = TaskView(
+            arrival_s=task[ARRIVAL],
+            user=user,
+            data_bits=task[DATA_BITS],
+            utility=task[UTILITY],
+            deadline_s=task[DEADLINE],
+            time_left_s=workloads.duration_s[row] - task[ARRIVAL],
+            device_free_s=state.queues.device_free_s[row, user],
+            status_age_s=task[ARRIVAL] - broadcast.time_s[row] if is_stale else 0.0,
+        )
+        devices = broadcast.device_free_s[row] if is_stale else state.queues.device_free_s[row]
+        write_observation(outlook, tables.units, devices, view, scales, observations[index])
     return True
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.model.decision import Decision
 from dpe_gym.model.network_state import BACKLOG, DEMAND, HOLD, IDLE, IN_TIME, REWARD, WAIT
-from dpe_gym.model.queues import booked_s
 from dpe_gym.model.workload import count_actions
 from dpe_gym.scenarios.placement import data_limits
 from dpe_gym.scenarios.problems import TASKS
@@ -22,8 +21,18 @@ PER_ACTION, PER_TASK = 9, 5
 IN_TIME_ENTRY, REWARD_ENTRY, BACKLOG_ENTRY, DEMAND_ENTRY = 0, 1, 7, 8
 DEVICES_ENTRY, TIME_LEFT_ENTRY = 0, 4
 
-# A task's arrival, size, utility and deadline, and the time left.
-_Task = tuple[float, float, float, float, float]
+
+class TaskView(NamedTuple):
+    """What the observation needs to know of the present task, besides its outlook."""
+
+    arrival_s: float
+    user: int
+    data_bits: float
+    utility: float
+    deadline_s: float
+    time_left_s: float
+    device_free_s: float
+    status_age_s: float
 
 
 class TaskScales(NamedTuple):
@@ -35,22 +44,45 @@ class TaskScales(NamedTuple):
     per_second: float
     per_duration: float
     per_unit: float
+    per_interval: float  # 0 if the state is live; the observation then has no entry for its age
+    lowest: float  # not a scale, but the observation's lower bound
+
+
+def n_task_entries(scenario: Scenario) -> int:
+    """How many entries follow the last action's block. With a status interval, the last is its age."""
+    return PER_TASK + (scenario.status_interval_s > 0)
 
 
 def observation_shape(scenario: Scenario) -> tuple[int]:
-    return (count_actions(scenario.n_servers, scenario.unit_sizes) * PER_ACTION + PER_TASK,)
+    return (count_actions(scenario.n_servers, scenario.unit_sizes) * PER_ACTION + n_task_entries(scenario),)
 
 
 def observation_space(scenario: Scenario) -> "gym.spaces.Box[Any]":
-    return gym.spaces.Box(0.0, HIGH, observation_shape(scenario), np.float32)
+    return gym.spaces.Box(scales_of(scenario).lowest, HIGH, observation_shape(scenario), np.float32)
 
 
 def observe(decision: Decision, scenario: Scenario) -> Floats32:
     """What the scenario's env shows for this decision."""
-    observation = np.empty(decision.outlook.shape[1] * PER_ACTION + PER_TASK, np.float32)
-    task = decision.arrival_s, decision.data_bits, decision.utility, decision.deadline_s, decision.time_left_s
-    devices = decision.all_devices_free_s
-    _observe(decision.outlook, decision.units, devices, task, tuple(scales_of(scenario)), observation)
+    observation = np.empty(decision.outlook.shape[1] * PER_ACTION + n_task_entries(scenario), np.float32)
+    task = (
+        decision.arrival_s,
+        decision.user,
+        decision.data_bits,
+        decision.utility,
+        decision.deadline_s,
+        decision.time_left_s,
+        decision.device_free_s,
+        decision.status_age_s,
+    )
+    # Plain tuples, because numba takes many times longer to find the type of a named one.
+    _observe(
+        decision.outlook,
+        decision.units,
+        decision.all_devices_free_s,
+        task,
+        tuple(scales_of(scenario)),
+        observation,
+    )
     return observation
 
 
@@ -72,28 +104,39 @@ def _new_scales(scenario: Scenario) -> TaskScales:
     cpu_hz = np.mean(scenario.server_cpu_hz) * min(scenario.unit_sizes) / scenario.server_units
     time_s = bits * cycles_per_bit / cpu_hz
     reward = utility * np.mean(scenario.server_preference) * cpu_hz / (scenario.delay_weight * cycles_per_bit)
+    lowest = 0.0
+    if scenario.objective == "cost":
+        drop_s = sum(one.share * one.utility * one.deadline_s for one in scenario.task_classes)
+        reward, lowest = scenario.delay_weight * max(scenario.drop_penalty, 1.0) * drop_s, -HIGH
     duration_s = scenario.episode_length * scenario.slot_s
     typical = bits, utility, reward, time_s, duration_s, min(scenario.unit_sizes)
-    return TaskScales(*(1 / float(value) if value > 0 else 1.0 for value in typical))
+    per_interval = 1 / scenario.status_interval_s if scenario.status_interval_s else 0.0
+    per_bit, per_utility, per_reward, per_second, per_duration, per_unit = (
+        1 / float(value) if value > 0 else 1.0 for value in typical
+    )
+    return TaskScales(
+        per_bit, per_utility, per_reward, per_second, per_duration, per_unit, per_interval, lowest
+    )
 
 
 @inlined
 def write_observation(
     outlook: Floats,
     units: Ints,
-    device_free_s: Floats,
-    task: _Task,
+    devices_free_s: Floats,
+    task: TaskView,
     scales: TaskScales,
     observation: Floats32,
 ) -> None:
-    per_bit, per_utility, per_reward, per_second, per_duration, per_unit = scales
+    """Fill `observation`. `devices_free_s` (N,) are the times that the task's device knows of the others."""
+    per_second = scales.per_second
     for action in range(len(units)):
-        in_time, size = outlook[IN_TIME, action], units[action] * (per_unit if action else 1.0)
+        in_time, size = outlook[IN_TIME, action], units[action] * (scales.per_unit if action else 1.0)
         hold, backlog = outlook[HOLD, action] * per_second, outlook[BACKLOG, action] * per_second
-        use = in_time * (size * hold + outlook[IDLE, action] * per_second * per_unit) / 2
+        use = in_time * (size * hold + outlook[IDLE, action] * per_second * scales.per_unit) / 2
         entries = (
             in_time,
-            outlook[REWARD, action] * per_reward,
+            max(outlook[REWARD, action] * scales.per_reward, scales.lowest),
             in_time * outlook[WAIT, action] * per_second,
             in_time * hold,
             in_time * size / 4,
@@ -104,22 +147,27 @@ def write_observation(
         )
         for index in range(PER_ACTION):
             observation[action * PER_ACTION + index] = min(entries[index], HIGH)
-    now_s, bits, utility, deadline_s, time_left_s = task
+
     # The next task is another user's. Without this entry, a value function sees no cost in a busy device.
-    device_backlog_s = booked_s(device_free_s, len(device_free_s), now_s) / len(device_free_s)
+    status_s, all_backlogs_s = task.arrival_s - task.status_age_s, 0.0
+    own_backlog_s = task.device_free_s - task.arrival_s
+    for user in range(len(devices_free_s)):
+        all_backlogs_s += max(own_backlog_s if user == task.user else devices_free_s[user] - status_s, 0.0)
     rest = (
-        device_backlog_s * per_second,
-        bits * per_bit,
-        utility * per_utility,
-        deadline_s * per_second / 2,
-        time_left_s * per_duration,
+        all_backlogs_s / len(devices_free_s) * per_second,
+        task.data_bits * scales.per_bit,
+        task.utility * scales.per_utility,
+        task.deadline_s * per_second / 2,
+        task.time_left_s * scales.per_duration,
     )
     for index in range(PER_TASK):
         observation[len(units) * PER_ACTION + index] = min(rest[index], HIGH)
+    if scales.per_interval:
+        observation[len(units) * PER_ACTION + PER_TASK] = min(task.status_age_s * scales.per_interval, HIGH)
 
 
 @compiled_no_refcount
 def _observe(
-    outlook: Floats, units: Ints, device_free_s: Floats, task: _Task, scales: TaskScales, out: Floats32
+    outlook: Floats, units: Ints, devices_free_s: Floats, task: Any, scales: Any, out: Floats32
 ) -> None:
-    write_observation(outlook, units, device_free_s, task, scales, out)
+    write_observation(outlook, units, devices_free_s, TaskView(*task), TaskScales(*scales), out)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dpe_gym.model.network import quantity
+from dpe_gym.model.offloading import OPTION_NAMES, OffloadingOptions
 from dpe_gym.model.record import ADDED
 from dpe_gym.model.workload import TaskNetwork, checked_units, count_actions, most_tasks
 from dpe_gym.scenarios.fields.mobility import MobilityFields
@@ -16,7 +17,7 @@ from dpe_gym.support.checks import NON_NEGATIVE, Floats
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class TaskFields(MobilityFields):
+class TaskFields(OffloadingOptions, MobilityFields):
     """Setting any of these makes a scenario one of tasks.
 
     To add a field, declare it last with `added=True` or `metadata=ADDED`, and with the default under which
@@ -34,6 +35,7 @@ class TaskFields(MobilityFields):
     def _check_tasks(self) -> None:
         if self.problem is not TASKS:
             return
+        self._check_options()
         self._set("task_classes", checked_classes(self.task_classes))
         server_units, unit_sizes = checked_units(self.server_units, self.unit_sizes)
         self._set("server_units", server_units)
@@ -48,7 +50,9 @@ class TaskFields(MobilityFields):
 
 # Every task field, with its value in a task scenario that does not state it. The four below are None in other
 # scenarios, and are always stored for a task scenario.
-TASK_FIELDS: dict[str, Any] = {name: getattr(TaskFields, name) for name in TaskFields.__annotations__} | {
+TASK_FIELDS: dict[str, Any] = {
+    name: getattr(TaskFields, name) for name in (*TaskFields.__annotations__, *OPTION_NAMES)
+} | {
     "task_rate_hz": 0.075,
     "task_classes": TASK_CLASSES,
     "server_units": TaskNetwork.server_units,

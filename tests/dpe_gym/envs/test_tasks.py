@@ -131,7 +131,7 @@ def test_the_batch_is_gymnasiums_vector_of_single_envs(mode, scenario, limit):
     for actions in np.random.default_rng(0).integers(8, size=(70, 3)):
         got, expected = ours.step(actions), theirs.step(actions)
         assert all(map(np.array_equal, got[:4], expected[:4]))
-        assert (ours.action_masks() == theirs.call("action_masks")).all()
+        assert np.array_equal(ours.call("action_masks"), theirs.call("action_masks"))
         ended = got[2] | got[3]
         for row in np.flatnonzero(ended) if mode == "SameStep" else ():
             assert (got[4]["final_obs"][row] == expected[4]["final_obs"][row]).all()
