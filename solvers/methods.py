@@ -12,16 +12,15 @@ from dpe_gym import Instance, Scenario, evaluate, load_scenario
 from dpe_gym.model.instance import check_instance
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
 from dpe_gym.support import checks
-from dpe_gym.support.jit import interruptible
 from solvers.solution import Outcome, Solution, Status, solution_of
 from solvers.table import TABLE, first_problem
 from solvers.tasks.rule import Rule
 
 METHODS = tuple(name for name, row in TABLE.items() if STATIC in row)
 """The names that `solve` takes."""
-_WARM: set[tuple[Any, ...]] = set()
+_WARMED_UP: set[tuple[Any, ...]] = set()
 # Options that run all of a method's code and end it soon, where it has them.
-_BRIEFEST = {
+_WARM_UP_OPTIONS = {
     "rounds": 1,
     "max_rounds": 1,
     "tolerance": 1e9,
@@ -32,7 +31,6 @@ _BRIEFEST = {
 _preset = functools.cache(load_scenario)
 
 
-@interruptible()
 def solve(instance: Instance, method: str = "optimal", **options: Any) -> Solution:
     """Run one of `METHODS` and score its allocation with `dpe_gym.evaluate`.
 
@@ -58,9 +56,8 @@ def solve(instance: Instance, method: str = "optimal", **options: Any) -> Soluti
     return solution_of(outcome, evaluate(instance, outcome.allocation), seconds)
 
 
-@interruptible()
 def answer(instance: Instance, scenario: Scenario, method: str, options: dict[str, Any]) -> Outcome:
-    """What the method returns, not yet scored."""
+    """Check the arguments and run the method, without scoring its allocation."""
     check_instance(instance)
     checks.all_of(f"{method} option", options, option_names(method))
     outcome = getattr(_module(method), method)(instance, scenario, **options)
@@ -97,16 +94,16 @@ def warm_up(instance: Instance, method: str, **options: Any) -> None:
     """Load and compile what `solve` needs for these arguments, so that `Solution.seconds` leaves that out."""
     names = option_names(method)
     checks.all_of(f"{method} option", options, names)
-    if (key := (method, instance.gain.shape, repr(sorted(options.items())))) in _WARM:
+    if (key := (method, instance.gain.shape, repr(sorted(options.items())))) in _WARMED_UP:
         return
     problem = first_problem(method)
     warm_up_preset = TABLE[method][problem].warm_up_preset
     scenario = _preset(warm_up_preset or problem.preset)
     if warm_up_preset:
         instance, options = scenario.sample(0), {}
-    briefest = {name: value for name, value in _BRIEFEST.items() if name in names}
-    answer(instance, scenario, method, options | briefest)
-    _WARM.add(key)
+    shortest_run = {name: value for name, value in _WARM_UP_OPTIONS.items() if name in names}
+    answer(instance, scenario, method, options | shortest_run)
+    _WARMED_UP.add(key)
 
 
 def _module(method: str, problem: ProblemKind | None = None) -> ModuleType:

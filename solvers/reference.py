@@ -1,11 +1,10 @@
-"""The yardstick for episodes and workloads: a plan that knows the future, and a bound on every plan."""
+"""The reference solution of an episode or a workload: a plan that knows the future, and an upper bound."""
 
 import math
 from typing import overload
 
 from dpe_gym import Episode, Workload
 from dpe_gym.support import checks
-from dpe_gym.support.jit import interruptible
 from solvers.mobility.hindsight import Plan, plan_episode
 from solvers.optimal.budget import new_budget
 from solvers.tasks.hindsight import WorkloadPlan, plan_workload
@@ -19,7 +18,6 @@ def hindsight(
 def hindsight(
     episode: Workload, *, gap: float = ..., work_limit: int | None = ..., time_limit: float | None = ...
 ) -> WorkloadPlan: ...
-@interruptible()
 def hindsight(
     episode: Episode | Workload,
     *,
@@ -27,7 +25,7 @@ def hindsight(
     work_limit: int | None = None,
     time_limit: float | None = None,
 ) -> Plan | WorkloadPlan:
-    """Plan with knowledge of the whole episode or workload. This is a yardstick, not a policy.
+    """Plan with knowledge of the whole episode or workload. This is a reference, not a policy.
 
     The bound comes from Lagrangian relaxation: prices for each server and time decouple the problem by user.
     docs/hindsight.md has the method for episodes, and docs/dispatch.md that for workloads. A first bound and

@@ -12,7 +12,6 @@ from dpe_gym import Allocation, Episode, Evaluation, Instance, Workload, rollout
 from dpe_gym.model.allocation import RATIOS, stacked_ratios
 from dpe_gym.model.rollout import Replay, reset_if_able
 from dpe_gym.support import checks
-from dpe_gym.support.jit import interruptible
 from solvers import Policy, Solution, hindsight
 from solvers.methods import warm_up
 from solvers.mobility.hindsight import ServerPlan
@@ -96,7 +95,6 @@ class _Timed:
         return outcome.allocation
 
 
-@interruptible()
 def play(policy: Policy, test: Instance | Episode) -> Played:
     timed = _Timed(policy)
     results = rollout(timed, test)

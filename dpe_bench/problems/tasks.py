@@ -16,7 +16,6 @@ from dpe_gym.model.dispatching import Dispatcher, WorkloadEvaluation
 from dpe_gym.model.rollout import reset_if_able
 from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.support import files
-from dpe_gym.support.jit import interruptible
 from solvers.policies import TaskPolicy
 from solvers.solution import OK
 
@@ -44,7 +43,6 @@ class _Timed:
         return action
 
 
-@interruptible()
 def _play(policy: Dispatcher, workload: Workload) -> Played:
     if isinstance(policy, TaskPolicy):
         _warm_up(policy.method)

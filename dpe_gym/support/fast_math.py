@@ -26,6 +26,8 @@ _EXP = tuple(1 / math.factorial(order + 1) for order in range(12))
 
 
 def _reinterpret(source: Any, target: Any) -> Any:
+    """A compiled function that reads the bits of a `source` number as a `target` number."""
+
     def cast(typing_context: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return builder.bitcast(arguments[0], context.get_value_type(target))
@@ -43,7 +45,7 @@ _single_from_bits = _reinterpret(types.int32, types.float32)
 
 @inlined
 def log(value: float) -> float:
-    """For a finite value above 1e-307. Anything smaller, 0 too, gives about -709."""
+    """log(m * 2**e) = e log(2) + 2 atanh((m - 1) / (m + 1)). Below 1e-307, 0 too, it gives about -709."""
     bits = bits_of(value)
     exponent = (bits - _ROOT_HALF) >> 52
     mantissa = from_bits(bits - (exponent << 52))
@@ -67,21 +69,21 @@ def log_single(value: np.float32) -> np.float32:
 
 @inlined
 def log1p(value: float) -> float:
-    """For a finite value of at least 0."""
+    """log(1 + value), for a finite value of at least 0."""
     whole = 1 + value
     return log(whole) + (value - (whole - 1)) / whole
 
 
 @inlined
 def expm1(value: float) -> float:
-    """For a value from 0 to 700."""
+    """exp(value) - 1, for a value from 0 to 700."""
     scale, x, series = _exp_parts(value)
     return scale * x * series + (scale - 1)
 
 
 @inlined
 def exp(value: float) -> float:
-    """For a value from -700 to 700."""
+    """e**value, for a value from -700 to 700."""
     scale, x, series = _exp_parts(value)
     return scale * x * series + scale
 
@@ -102,7 +104,7 @@ def _exp_parts(value: float) -> tuple[float, float, float]:
 
 @inlined
 def _twice_atanh(x: float) -> float:
-    """For |x| up to 0.172."""
+    """2 atanh(x) by its Taylor series, for |x| up to 0.172."""
     c, x2 = _ATANH, x * x
     x4 = x2 * x2
     x8 = x4 * x4

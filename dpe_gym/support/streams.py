@@ -15,6 +15,7 @@ _ONE = np.float64(1.0).view(np.uint64)
 
 @inlined
 def _mix(state: np.uint64) -> np.uint64:
+    """SplitMix64's output function."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return state ^ (state >> np.uint64(31))
@@ -28,10 +29,11 @@ def stream_of(key: np.uint64, index: int) -> np.uint64:
 
 @inlined
 def uniform(stream: np.uint64, index: int) -> float:
-    """In the open interval (0, 1)."""
+    """The number at this position of a stream, uniform in the open interval (0, 1)."""
     return from_counter(stream + np.uint64(index + 1) * STRIDE)
 
 
 @inlined
 def from_counter(counter: np.uint64) -> float:
+    """A uniform number in (0, 1): 52 random bits become the mantissa of a float in [1, 2)."""
     return from_bits(np.int64(_mix(counter) >> np.uint64(12) | _ONE)) - (1 - 2.0**-53)

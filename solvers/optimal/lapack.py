@@ -11,14 +11,16 @@ from dpe_gym.support.jit import compiled
 # By name and not by address, which would differ in the process that loads the cached code.
 binding.add_symbol("dpe_dposv", get_cython_function_address("scipy.linalg.cython_lapack", "dposv"))
 _dposv = types.ExternalFunction("dpe_dposv", types.void(*[types.voidptr] * 8))
-_LOWER = ord("L")
+_LOWER = int.from_bytes(b"LLLL")  # its first byte is "L" in either byte order
 
 
 @compiled
 def solve_definite(matrix: Floats, vector: Floats) -> bool:
     """Replace `vector` by the solution and the symmetric `matrix` by its factor. False if it has none."""
-    triangle, size = np.full(1, _LOWER, np.uint8), np.full(1, len(vector), np.int32)
-    n_vectors, failure = np.full(1, 1, np.int32), np.full(1, 0, np.int32)
+    # Fortran takes every argument by address.
+    numbers = np.empty(4, np.int32)
+    triangle, size, n_vectors, failure = numbers[0:], numbers[1:], numbers[2:], numbers[3:]
+    triangle[0], size[0], n_vectors[0], failure[0] = _LOWER, len(vector), 1, 0
     n = size.ctypes
     _dposv(triangle.ctypes, n, n_vectors.ctypes, matrix.ctypes, n, vector.ctypes, n, failure.ctypes)
     return failure[0] == 0

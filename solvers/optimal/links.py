@@ -14,17 +14,26 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym import Instance
-from dpe_gym.model.formulas import Tables, pack
+from dpe_gym.model.formulas import DELAY_WEIGHT, ENERGY_WEIGHT, Tables, pack
 from dpe_gym.support.checks import Floats
 from dpe_gym.support.jit import compiled, compiled_no_refcount, inlined
 
-# Columns of Links.table. A link's state is its log of nats per hertz, kept to start the next solve.
-# PRESENCE is 1, except in a forecast: there it is the chance that the user is active.
-PREFERENCE, FIXED, SNR, ENERGY, LOWEST, CEILING, STATE, PRESENCE = range(8)
-# Columns of Links.servers.
-RADIO, DATA, BLOCK, HEAT, PEAK_PULL, MIN_SLOPE, MAX_CPU = range(7)
+# Columns of Links.table:
+PREFERENCE = 0  # c
+FIXED = 1  # k
+SNR = 2  # at full power and with all the bandwidth
+ENERGY = 3  # the cost of a second's energy at full power, over that of a second's delay
+LOWEST = 4  # the state at which the user has all the bandwidth
+CEILING = 5  # V with the server to itself; 0 for a link that can earn nothing
+STATE = 6  # log(nats per hertz) of the last response, from which the next one starts
+PRESENCE = 7  # 1, except in a forecast: there it is the chance that the user is active
+# Columns of Links.servers. A stage with the CPU share x costs (DATA or BLOCK) * (1 / x + CPU_ENERGY * x**2).
+RADIO = 0  # the delay cost of a bit, at one nat per hertz on all the bandwidth
+DATA, BLOCK, CPU_ENERGY = 1, 2, 3
+BEST_SHARE_TERM = 4  # 1 / x**2 for the share x at which a stage costs least. Nobody buys more than that.
+MIN_SLOPE, MAX_CPU = 5, 6  # -C'(x) and x, for the largest share x that a user would buy
 LINK_SIZE, SERVER_SIZE = 8, 7
-# Columns of a response. CURVE_* are the second derivatives of the profit in the two prices.
+# Columns of a response. CURVE_* are the profit's second derivatives in the bandwidth (B) and CPU (C) prices.
 PROFIT, VALUE, BANDWIDTH, CPU, CURVE_BB, CURVE_BC, CURVE_CC, POWER, SPLIT = range(9)
 RESPONSE_SIZE = 9
 
@@ -53,32 +62,36 @@ def normalise(links: Links) -> float:
 def describe_links(tables: Tables, gain: Floats, data_bits: Floats, migration_s: Floats) -> Links:
     """The links of one network, slot after slot, for `gain` (T, N, M) and `data_bits` (T, N)."""
     servers, table = describe_servers(tables, 0), np.empty((gain.size, LINK_SIZE))
-    for index, (slot, user, server) in enumerate(np.ndindex(gain.shape)):
-        now = gain[slot, user, server], data_bits[slot, user], migration_s[user, server]
-        describe_link(tables, 0, user, server, *now, servers[server], table[index])
+    n_slots, n_users, n_servers = gain.shape
+    for row in range(n_slots * n_users):
+        slot, user = row // n_users, row % n_users
+        for server in range(n_servers):
+            now = gain[slot, user, server], data_bits[slot, user], migration_s[user, server]
+            describe_link(tables, 0, user, server, *now, servers[server], table[row * n_servers + server])
     return Links(table, servers)
 
 
 @compiled
 def describe_servers(tables: Tables, row: int) -> Floats:
     """Links.servers for one of the networks in `tables`."""
-    delay, energy = tables.users[5, row, 0], tables.users[6, row, 0]
+    delay, energy = tables.users[DELAY_WEIGHT, row, 0], tables.users[ENERGY_WEIGHT, row, 0]
     servers = np.zeros((tables.servers.shape[2], SERVER_SIZE))
-    for index, server in enumerate(servers):
+    for index in range(len(servers)):
+        server = servers[index]
         cpu_hz, bandwidth_hz, data_cycles, block_cycles, capacitance, _ = tables.servers[:, row, index]
         server[RADIO] = delay * math.log(2) / bandwidth_hz
         server[DATA], server[BLOCK] = delay * data_cycles / cpu_hz, delay * block_cycles / cpu_hz
-        server[HEAT] = energy * capacitance * cpu_hz**3 / delay
-        # A stage costs least at the share 1 / sqrt(PEAK_PULL), and nobody buys more than that.
-        server[PEAK_PULL] = (2 * server[HEAT]) ** (2 / 3)
+        server[CPU_ENERGY] = energy * capacitance * cpu_hz**3 / delay
+        server[BEST_SHARE_TERM] = (2 * server[CPU_ENERGY]) ** (2 / 3)
         stages = 2 if server[BLOCK] > 0 else 1
-        server[MAX_CPU] = min(stages / math.sqrt(server[PEAK_PULL]), 1.0)
+        server[MAX_CPU] = min(stages / math.sqrt(server[BEST_SHARE_TERM]), 1.0)
         if server[MAX_CPU] == 1:
             # -C'(1), by bisection.
-            low, high = 0.0, _cold_cost(server)
+            low, high = 0.0, _delay_coefficient(server)
             for _ in range(60):
                 middle = (low + high) / 2
-                low, high = (middle, high) if _compute(server, middle)[0] > 1 else (low, middle)
+                share, _, _, _ = _both_stages(server, middle)
+                low, high = (middle, high) if share > 1 else (low, middle)
             server[MIN_SLOPE] = high
     return servers
 
@@ -110,12 +123,13 @@ def describe_link(
     link[ENERGY] = energy * power_w / delay
     nats = _nats_at_full_bandwidth(link)
     link[LOWEST], link[STATE] = math.log(nats), math.log(nats + 1)
-    cost = link[FIXED] + _radio(link, server, nats)[2] + _compute(server, server[MIN_SLOPE])[1]
-    link[CEILING] = link[PREFERENCE] / cost
+    _, _, radio_cost, _, _, _ = _radio(link, server, nats)
+    _, compute_cost, _, _ = _both_stages(server, server[MIN_SLOPE])
+    link[CEILING] = link[PREFERENCE] / (link[FIXED] + radio_cost + compute_cost)
 
 
 @inlined
-def _surplus(nats: float, snr: float) -> float:
+def _rate_slope(nats: float, snr: float) -> float:
     """nats - snr / (1 + snr): the slope of the rate in the bandwidth. A series where that would cancel."""
     if nats > 0.02:
         return nats - snr / (1 + snr)
@@ -125,32 +139,32 @@ def _surplus(nats: float, snr: float) -> float:
 
 @inlined
 def _stage(cycles: float, server: Floats, slope: float) -> tuple[float, float, float]:
-    """The share x where cycles * (1 / x + heat * x**2) falls at this slope, that cost, and -dx/dslope."""
+    """The share x where cycles * (1 / x + energy * x**2) has this slope down, that cost, and -dx/dslope."""
     if cycles == 0:
         return 0.0, 0.0, 0.0
-    heat, pull = server[HEAT], slope / cycles
-    # Halley's method on 2 heat x**3 + pull x**2 = 1. The start is within 7%, and a step cubes the error.
-    share = 1 / math.sqrt(pull + server[PEAK_PULL])
+    energy, unit_slope = server[CPU_ENERGY], slope / cycles
+    # Halley's method on 2 energy x**3 + unit_slope x**2 = 1. The start errs by 7%, and a step cubes that.
+    share = 1 / math.sqrt(unit_slope + server[BEST_SHARE_TERM])
     for _ in range(3):
-        hot, cold = 2 * heat * share**3, pull * share**2
-        excess, rise = hot + cold - 1, 3 * hot + 2 * cold
-        share *= 1 - excess * rise / (rise * rise - excess * (3 * hot + cold))
+        cubic, quadratic = 2 * energy * share**3, unit_slope * share**2
+        excess, rise = cubic + quadratic - 1, 3 * cubic + 2 * quadratic
+        share *= 1 - excess * rise / (rise * rise - excess * (3 * cubic + quadratic))
     cube = share**3
-    return share, cycles * (1 + heat * cube) / share, cube / (2 * cycles * (1 + heat * cube))
+    return share, cycles * (1 + energy * cube) / share, cube / (2 * cycles * (1 + energy * cube))
 
 
 @inlined
-def _cold_cost(server: Floats) -> float:
-    """With so little CPU that heat does not count, C(x) is this over x."""
+def _delay_coefficient(server: Floats) -> float:
+    """x C(x) for a CPU share x near 0, where all the cost is delay."""
     return (math.sqrt(server[DATA]) + math.sqrt(server[BLOCK])) ** 2
 
 
 @inlined
-def _compute(server: Floats, slope: float) -> tuple[float, float, float, float]:
+def _both_stages(server: Floats, slope: float) -> tuple[float, float, float, float]:
     """Both stages at one slope: their CPU share, their cost, -dshare/dslope, and the data stage's share."""
-    data, data_cost, data_give = _stage(server[DATA], server, slope)
-    block, block_cost, block_give = _stage(server[BLOCK], server, slope)
-    return data + block, data_cost + block_cost, data_give + block_give, data
+    data, data_cost, data_sensitivity = _stage(server[DATA], server, slope)
+    block, block_cost, block_sensitivity = _stage(server[BLOCK], server, slope)
+    return data + block, data_cost + block_cost, data_sensitivity + block_sensitivity, data
 
 
 @inlined
@@ -161,33 +175,28 @@ def _radio(link: Floats, server: Floats, nats: float) -> tuple[float, float, flo
     log(cost) and log(-dcost/dbandwidth) in log(nats).
     """
     snr = math.expm1(nats)
-    surplus, saturation = _surplus(nats, snr), snr / (1 + snr)
-    power = saturation / (link[ENERGY] * surplus)
+    rate_slope, saturation = _rate_slope(nats, snr), snr / (1 + snr)
+    power = saturation / (link[ENERGY] * rate_slope)
     if power < 1:
-        growth, steepening = nats, 2 * saturation * nats / surplus - 1
+        growth, steepening = nats, 2 * saturation * nats / rate_slope - 1
     else:
-        power, growth, steepening = 1.0, surplus / saturation, saturation * nats / surplus
+        power, growth, steepening = 1.0, rate_slope / saturation, saturation * nats / rate_slope
     bandwidth, rate_cost = power * link[SNR] / snr, server[RADIO] * (1 + link[ENERGY] * power)
-    return (
-        bandwidth,
-        power,
-        rate_cost / (bandwidth * nats),
-        surplus / rate_cost,
-        growth,
-        steepening + 2 * growth,
-    )
+    cost = rate_cost / (bandwidth * nats)
+    return bandwidth, power, cost, rate_slope / rate_cost, growth, steepening + 2 * growth
 
 
 @inlined
 def _nats_at_full_bandwidth(link: Floats) -> float:
+    """log(1 + SNR) at the best power, for a user who has all the bandwidth (step 2)."""
     nats = math.log1p(link[SNR])
-    # Below full power, (1 + snr) * surplus = SNR / ENERGY at bandwidth 1. It is at least nats**2 / 2.
+    # Below full power, (1 + snr) * rate_slope = SNR / ENERGY at bandwidth 1. It is at least nats**2 / 2.
     target = link[SNR] / link[ENERGY]
-    if (1 + link[SNR]) * _surplus(nats, link[SNR]) > target:
+    if (1 + link[SNR]) * _rate_slope(nats, link[SNR]) > target:
         nats = min(nats, math.sqrt(2 * target))
         for _ in range(100):
-            surplus = _surplus(nats, math.expm1(nats))
-            change = (nats + math.log(surplus / target)) * surplus / nats
+            rate_slope = _rate_slope(nats, math.expm1(nats))
+            change = (nats + math.log(rate_slope / target)) * rate_slope / nats
             nats -= change
             if abs(change) < 1e-9 * nats:
                 break
@@ -204,8 +213,8 @@ class _Point(NamedTuple):
     cost: float  # k + A + C
     radio_slope: float  # a = -A'(w)
     cpu_slope: float  # s = -C'(x)
-    stretch: float  # -dw / dlog(a)
-    give: float  # -dx / ds
+    bandwidth_sensitivity: float  # -dw / dlog(a)
+    cpu_sensitivity: float  # -dx / ds
     residual: float  # log(T / cost), which (3) wants to be 0
     residual_slope: float  # its derivative in the state
 
@@ -224,7 +233,7 @@ def respond(link: Floats, server: Floats, bandwidth_price: float, cpu_price: flo
     if _priced_out(link, server, cpu_price):
         _buy_nothing(response, 0.0)
         return
-    state, point = _solve(link, server, bandwidth_price, cpu_price, 0.0)
+    state, point = _solve_state(link, server, bandwidth_price, cpu_price, 0.0)
     value = link[PREFERENCE] / point.cost
     profit = _profit_cap(point, value, bandwidth_price, cpu_price, server[MAX_CPU])
     if not math.isfinite(profit):
@@ -241,7 +250,7 @@ def respond(link: Floats, server: Floats, bandwidth_price: float, cpu_price: flo
 def estimate(
     link: Floats, server: Floats, bandwidth_price: float, cpu_price: float, slack: float, response: Floats
 ) -> None:
-    """`respond` in a third of the time, with no proof. Shares are off by about slack**2, profit by slack**3.
+    """A faster, approximate `respond`. Its shares are off by about slack**2, and its profit by slack**3.
 
     Where (3) does not hold yet, the point is the exact response to both prices times (T / cost)**2. The
     curvature leads from there to the true prices.
@@ -249,7 +258,7 @@ def estimate(
     if _priced_out(link, server, cpu_price):
         _buy_nothing(response, 0.0)
         return
-    state, point = _solve(link, server, bandwidth_price, cpu_price, slack)
+    state, point = _solve_state(link, server, bandwidth_price, cpu_price, slack)
     value, excess = link[PREFERENCE] / point.cost, math.expm1(2 * point.residual)
     bb, bc, cc = _curvature(point, value, bandwidth_price * (1 + excess))
     more_bandwidth = excess * (bb * bandwidth_price + bc * cpu_price)
@@ -269,12 +278,13 @@ def estimate(
 
 @inlined
 def _priced_out(link: Floats, server: Floats, cpu_price: float) -> bool:
-    """The first sliver of CPU is the most valuable. If even that does not pay, the user buys nothing."""
-    return link[CEILING] == 0 or cpu_price * _cold_cost(server) >= link[PREFERENCE]
+    """True if the user buys nothing, because the CPU price is at least dV/dx at x = 0, its largest value."""
+    return link[CEILING] == 0 or cpu_price * _delay_coefficient(server) >= link[PREFERENCE]
 
 
 @inlined
 def _point(link: Floats, server: Floats, bandwidth_price: float, cpu_price: float, state: float) -> _Point:
+    """The shares that (1) and (2) of `respond` give in this state."""
     preference, lowest = link[PREFERENCE], link[LOWEST]
     bandwidth, power, radio, gradient, growth, steepening = _radio(link, server, math.exp(max(state, lowest)))
     # (1), as a = A**2 * gradient. `total_growth` is dlog(T) / dstate.
@@ -284,36 +294,34 @@ def _point(link: Floats, server: Floats, bandwidth_price: float, cpu_price: floa
         total, total_growth, growth = total * math.exp(state - lowest), 1.0, 0.0
     # (2), unless the user has all the CPU.
     slope = max(cpu_price * total * total / preference, server[MIN_SLOPE])
-    cpu, compute, give, data_cpu = _compute(server, slope)
+    cpu, compute, dx, data_cpu = _both_stages(server, slope)  # dx is -dx/ds
     if slope == server[MIN_SLOPE]:
-        give = 0.0
+        dx = 0.0
     cost, radio_slope = link[FIXED] + radio + compute, radio * radio * gradient
-    # dA = A * growth, and dC = -s dx = s * give * ds, where ds = 2 s * total_growth by (2).
-    cost_growth = (radio * growth + 2 * slope * slope * give * total_growth) / cost
-    stretch = radio * growth / (radio_slope * steepening)
+    # dA = A * growth, and dC = s * dx * ds, where ds = 2 s * total_growth by (2).
+    cost_growth = (radio * growth + 2 * slope * slope * dx * total_growth) / cost
+    dw = radio * growth / (radio_slope * steepening)  # -dw/dlog(a)
     residual, rise = math.log(total / cost), total_growth - cost_growth
-    return _Point(
-        bandwidth, power, cpu, data_cpu / cpu, cost, radio_slope, slope, stretch, give, residual, rise
-    )
+    return _Point(bandwidth, power, cpu, data_cpu / cpu, cost, radio_slope, slope, dw, dx, residual, rise)
 
 
 @inlined
-def _solve(
+def _solve_state(
     link: Floats, server: Floats, bandwidth_price: float, cpu_price: float, slack: float
 ) -> tuple[float, _Point]:
-    """A state within `slack` of where (3) holds. Steps keep to a reach that doubles, and to the bracket."""
+    """A state within `slack` of where (3) holds, by Newton's method with limited steps and bisection."""
     low, high = link[LOWEST] - 400, max(link[LOWEST] + 0.5, 5.0)
-    state, reach = link[STATE], 1.0
+    state, max_step = link[STATE], 1.0
     for attempt in range(100):
         point = _point(link, server, bandwidth_price, cpu_price, state)
         low, high = (low, state) if point.residual > 0 else (state, high)
         change = -point.residual / point.residual_slope
         # At a share of 1, a short step says nothing about what lies beyond the kink.
-        near = abs(change) < slack and point.give > 0 and point.stretch > 0
+        near = abs(change) < slack and point.cpu_sensitivity > 0 and point.bandwidth_sensitivity > 0
         if near or not abs(point.residual) > 1e-11 or high - low < 1e-14 or attempt == 99:
             break
-        if not abs(change) < reach:
-            change, reach = -math.copysign(reach, point.residual), 2 * reach
+        if not abs(change) < max_step:
+            change, max_step = -math.copysign(max_step, point.residual), 2 * max_step
         state = state + change if low < state + change < high else (low + high) / 2
     return state, point
 
@@ -337,16 +345,17 @@ def _profit_cap(
 def _curvature(point: _Point, value: float, bandwidth_price: float) -> tuple[float, float, float]:
     """-dw/dp, -dw/dq = -dx/dp and -dx/dq, for the prices p and q. No bound rests on these.
 
-    By (1) and (2), dlog(a) = dlog(p) + 2 dlog(T) and dlog(s) = dlog(q) + 2 dlog(T). With u = a * stretch and
-    v = s**2 * give, (3) is dT = u dlog(a) + v dlog(s). So dlog(T) = (u dlog(p) + v dlog(q)) / (T - 2u - 2v).
+    By (1) and (2), dlog(a) = dlog(p) + 2 dlog(T) and dlog(s) = dlog(q) + 2 dlog(T). With u = -a dw/dlog(a)
+    and v = -s**2 dx/ds, (3) is dT = u dlog(a) + v dlog(s). So dlog(T) = (u dlog(p) + v dlog(q)) / (T-2u-2v).
     """
-    u, v = point.radio_slope * point.stretch, point.cpu_slope**2 * point.give
-    room = max(point.cost - 2 * u - 2 * v, 1e-9 * point.cost)
+    dw, dx = point.bandwidth_sensitivity, point.cpu_sensitivity
+    u, v = point.radio_slope * dw, point.cpu_slope**2 * dx
+    denominator = max(point.cost - 2 * u - 2 * v, 1e-9 * point.cost)
     slope_per_price = point.cost / value  # s / q, by (2)
     return (
-        point.stretch / bandwidth_price * (1 + 2 * u / room),
-        2 * point.stretch * point.cpu_slope * point.give * slope_per_price / room,
-        point.give * slope_per_price * (1 + 2 * v / room),
+        dw / bandwidth_price * (1 + 2 * u / denominator),
+        2 * dw * point.cpu_slope * dx * slope_per_price / denominator,
+        dx * slope_per_price * (1 + 2 * v / denominator),
     )
 
 

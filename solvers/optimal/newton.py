@@ -13,14 +13,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import objmode
 from scipy import sparse
 from scipy.sparse import linalg
 
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled, compiled_no_refcount, inlined
+from dpe_gym.support.numba_internals import python_callback
 from solvers.optimal.lapack import solve_definite
 
+# A server's prices: of its bandwidth, of its CPU, and of its limits on the most and the fewest users.
+BANDWIDTH_PRICE, CPU_PRICE, MOST_PRICE, FEWEST_PRICE = range(4)
 PRICES_PER_SERVER = 4
 # Positive, because a free resource has no marginal condition to solve.
 MIN_PRICE = 1e-14
@@ -31,12 +33,12 @@ LEAST_CHANCE = 1e-4
 
 
 class Hessian(NamedTuple):
-    """(4), and the links that (5) sums over: those of users who are torn between servers, user by user."""
+    """(4), and the links that (5) sums over: those of users with several likely servers, user by user."""
 
     blocks: Floats  # (S, 3, 3)
-    torn_user: Ints  # (L,)
-    torn_server: Ints  # (L,)
-    torn_demand: Floats  # (L, 3), p d / sqrt(T)
+    undecided_user: Ints  # (L,)
+    undecided_server: Ints  # (L,)
+    undecided_demand: Floats  # (L, 3), p d / sqrt(T)
 
 
 @compiled
@@ -46,31 +48,30 @@ def newton_step(prices: Floats, gradient: Floats, hessian: Hessian, damping: flo
     Returns the decrease that the step promises, -gradient . step.
     `extra` damps the step, and slows a price that falls towards 0 (affine scaling).
     """
-    free, extra, downhill = np.empty(len(prices), np.int64), np.empty(len(prices)), np.empty(len(prices))
+    free, extra, descent = np.empty(len(prices), np.int64), np.empty(len(prices)), np.empty(len(prices))
     size = 0
-    for index, price in enumerate(prices):
-        step[index] = 0.0
+    for index in range(len(prices)):
+        price, step[index] = prices[index], 0.0
         if price > MIN_PRICE or gradient[index] < -1e-9:
             server, kind = divmod(_row(index), 3)
-            free[size], downhill[size] = index, -gradient[index]
+            free[size], descent[size] = index, -gradient[index]
             extra[size] = damping / (price + 1e-2) + max(gradient[index], 0.0) / max(price, MIN_PRICE)
             # Keeps the matrix definite through rounding errors.
             extra[size] += 1e-12 * hessian.blocks[server, kind, kind]
-            if not math.isfinite(extra[size] + downhill[size]):
+            if not math.isfinite(extra[size] + descent[size]):
                 return 0.0
             size += 1
     if not size:
         return 0.0
-    if len(hessian.blocks) <= MAX_DENSE_SERVERS:
-        solution = downhill[:size].copy()
-        if not solve_definite(_dense(hessian, free[:size], extra), solution):
-            return 0.0
-    else:
-        with objmode(solution="float64[::1]"):
-            solution = _solve_sparse(hessian, free[:size], extra[:size], downhill[:size])
+    solution = descent[:size].copy()
+    if len(hessian.blocks) > MAX_DENSE_SERVERS:
+        blocks, users, servers, demands = hessian
+        _solve_sparse_in_python((blocks, users, servers, demands, free[:size], extra[:size], solution))
+    elif not solve_definite(_dense(hessian, free[:size], extra), solution):
+        return 0.0
     decrease = 0.0
     for row in range(size):
-        decrease += downhill[row] * solution[row]
+        decrease += descent[row] * solution[row]
     if not 0 < decrease < math.inf:
         return 0.0
     for row in range(size):
@@ -82,22 +83,24 @@ def newton_step(prices: Floats, gradient: Floats, hessian: Hessian, damping: flo
 def _row(price: int) -> int:
     """The row of H that belongs to a price."""
     server, kind = divmod(price, PRICES_PER_SERVER)
-    return 3 * server + min(kind, 2)
+    return 3 * server + min(kind, MOST_PRICE)
 
 
 @inlined
 def _sign(price: int) -> float:
-    """The price on the fewest users is paid to them."""
-    return -1.0 if price % PRICES_PER_SERVER == 3 else 1.0
+    """How a price enters its row of H: users pay every price, but are paid that on the fewest users."""
+    return -1.0 if price % PRICES_PER_SERVER == FEWEST_PRICE else 1.0
 
 
 @compiled
 def _dense(hessian: Hessian, free: Ints, extra: Floats) -> Floats:
+    """H + diag(extra) as a matrix, in the rows and columns of the `free` prices."""
     whole = np.zeros((3 * len(hessian.blocks), 3 * len(hessian.blocks)))
     _fill_lower_triangle(hessian, whole)
     matrix = np.empty((len(free), len(free)))
-    for row, price in enumerate(free):
-        for column, other in enumerate(free[: row + 1]):
+    for row in range(len(free)):
+        for column in range(row + 1):
+            price, other = free[row], free[column]
             entry = whole[_row(price), _row(other)] * _sign(price) * _sign(other)
             matrix[row, column] = matrix[column, row] = entry
         matrix[row, row] += extra[row]
@@ -121,10 +124,10 @@ def _fill_lower_triangle(hessian: Hessian, whole: Floats) -> None:
             other -= 1
 
 
-def _solve_sparse(hessian: Hessian, free: Ints, extra: Floats, downhill: Floats) -> Floats:
+def _solve_sparse(hessian: Hessian, free: Ints, extra: Floats, descent: Floats) -> Floats:
     """Conjugate gradients, preconditioned by the factors of (4). Time and memory grow with the links.
 
-    With a row of U for each user's torn demands, (5) is -U'U without its diagonal blocks.
+    With a row of U for each user's undecided demands, (5) is -U'U without its diagonal blocks.
     """
     blocks, user, server, demand = hessian
     n_servers = len(blocks)
@@ -138,12 +141,26 @@ def _solve_sparse(hessian: Hessian, free: Ints, extra: Floats, downhill: Floats)
     own = (block_diagonal(blocks) + sparse.diags_array(extra)).tocsc()
     columns = (3 * server[:, None] + np.arange(3)).ravel()
     shape = user.max(initial=0) + 1, 3 * n_servers
-    torn = sparse.csr_array((demand.ravel(), (user.repeat(3), columns)), shape) @ select
+    undecided = sparse.csr_array((demand.ravel(), (user.repeat(3), columns)), shape) @ select
     overlap = np.empty_like(blocks)
     for kind, other in np.ndindex(3, 3):
         overlap[:, kind, other] = np.bincount(server, demand[:, kind] * demand[:, other], n_servers)
     diagonal = (own + block_diagonal(overlap)).tocsr()
-    matrix = linalg.LinearOperator(own.shape, lambda vector: diagonal @ vector - torn.T @ (torn @ vector))
+    matrix = linalg.LinearOperator(
+        own.shape, lambda vector: diagonal @ vector - undecided.T @ (undecided @ vector)
+    )
     preconditioner = linalg.LinearOperator(own.shape, linalg.splu(own).solve)
-    # Stopping early still gives a way down.
-    return linalg.cg(matrix, downhill, rtol=1e-4, maxiter=1000, M=preconditioner)[0]
+    # Stopping early still gives a descent direction.
+    solution, _ = linalg.cg(matrix, descent, rtol=1e-4, maxiter=1000, M=preconditioner)
+    return solution
+
+
+def _solve_sparse_in_place(*buffers: memoryview) -> None:
+    """`_solve_sparse` on the bytes of its arrays. The solution replaces the last, the right-hand side."""
+    dtypes = float, np.int64, np.int64, float, np.int64, float, float
+    blocks, users, servers, demands, free, extra, vector = map(np.frombuffer, buffers, dtypes)
+    hessian = Hessian(blocks.reshape(-1, 3, 3), users, servers, demands.reshape(-1, 3))
+    vector[:] = _solve_sparse(hessian, free, extra, vector)
+
+
+_solve_sparse_in_python = python_callback(_solve_sparse_in_place)

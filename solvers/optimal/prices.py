@@ -23,9 +23,13 @@ from dpe_gym.support.jit import compiled, compiled_no_refcount, inlined
 from solvers.optimal.budget import spend
 from solvers.optimal.links import BANDWIDTH, CPU, CURVE_BB, CURVE_BC, CURVE_CC, PROFIT, Links, respond
 from solvers.optimal.newton import (
+    BANDWIDTH_PRICE,
+    CPU_PRICE,
+    FEWEST_PRICE,
     LEAST_CHANCE,
     MAX_DENSE_SERVERS,
     MIN_PRICE,
+    MOST_PRICE,
     PRICES_PER_SERVER,
     Hessian,
     newton_step,
@@ -33,9 +37,10 @@ from solvers.optimal.newton import (
 
 # exp(-36) is lost in a sum that holds a 1.
 _NO_CHANCE = 36
+MOST, FEWEST = range(2)  # the columns of Subproblem.limits
 
 
-class Market(NamedTuple):
+class Subproblem(NamedTuple):
     """K candidate links, sorted by user, to the S servers from `first_server` on."""
 
     candidates: Ints  # (K,), rows of Links.table
@@ -55,7 +60,7 @@ class Choices(NamedTuple):
 @compiled
 def minimise_bound(
     links: Links,
-    market: Market,
+    problem: Subproblem,
     prices: Floats,
     choices: Choices,
     temperature: float,
@@ -69,29 +74,32 @@ def minimise_bound(
     temperature.
     """
     flat, n_servers = prices.reshape(prices.size), len(links.servers)
-    work = len(market.candidates) + min(len(prices), MAX_DENSE_SERVERS) ** 3 // 100
+    work = len(problem.candidates) + min(len(prices), MAX_DENSE_SERVERS) ** 3 // 100
     step, origin = np.zeros(prices.size), flat.copy()
     least = bound = accepted = math.inf
     damping, length, decrease = 1e-2, 1.0, 0.0
     for _ in range(400):
-        _respond_all(links, market, prices, choices.responses)
-        bound, smooth, blur = _choose(n_servers, market, prices, choices, temperature)
+        _respond_all(links, problem, prices, choices.responses)
+        bound, smooth, expected_regret = _evaluate_bound(n_servers, problem, prices, choices, temperature)
         least = min(least, bound)
         if not spend(budget, work) or bound <= cutoff:
             break
         # Armijo's test: did the last step gain a little of what it promised?
         if smooth <= accepted - 1e-4 * length * decrease + 1e-13 * abs(smooth):
             damping = max(damping / 10, 1e-12) if length == 1 else min(damping * 2 / length, 1e3)
-            gradient, hessian = _derivatives(n_servers, market, choices, temperature)
+            gradient, hessian = _derivatives(n_servers, problem, choices, temperature)
             decrease = newton_step(flat, gradient, hessian, damping, step)
+            # A gain below this is not worth another step.
             enough = max(tolerance * abs(bound), 0.1 * (bound - cutoff) if cutoff > 0 else 0.0)
             # Cool once the smoothing costs more than better prices could gain.
-            while decrease < 0.3 * blur and blur > enough:
+            while decrease < 0.3 * expected_regret and expected_regret > enough:
                 temperature /= 3
-                bound, smooth, blur = _choose(n_servers, market, prices, choices, temperature)
-                gradient, hessian = _derivatives(n_servers, market, choices, temperature)
+                bound, smooth, expected_regret = _evaluate_bound(
+                    n_servers, problem, prices, choices, temperature
+                )
+                gradient, hessian = _derivatives(n_servers, problem, choices, temperature)
                 decrease = newton_step(flat, gradient, hessian, damping, step)
-            if not decrease > 0.3 * enough and blur <= enough:
+            if not decrease > 0.3 * enough and expected_regret <= enough:
                 break
             accepted, length = smooth, 1.0
             for index in range(prices.size):
@@ -102,34 +110,39 @@ def minimise_bound(
             # The minimum of the parabola through what is known of the line.
             length *= min(0.5, max(0.1, 0.5 * length * decrease / (smooth - accepted + length * decrease)))
         for index in range(prices.size):
-            floor = max(origin[index] / 30, MIN_PRICE) if index % PRICES_PER_SERVER < 2 else 0.0
+            is_resource = index % PRICES_PER_SERVER <= CPU_PRICE
+            floor = max(origin[index] / 30, MIN_PRICE) if is_resource else 0.0
             flat[index] = max(origin[index] + length * step[index], floor)
     return least, bound, temperature
 
 
 @compiled_no_refcount
-def _respond_all(links: Links, market: Market, prices: Floats, responses: Floats) -> None:
-    for index, link in enumerate(market.candidates):
+def _respond_all(links: Links, problem: Subproblem, prices: Floats, responses: Floats) -> None:
+    for index in range(len(problem.candidates)):
+        link = problem.candidates[index]
         server = link % len(links.servers)
-        price = prices[server - market.first_server]
-        respond(links.table[link], links.servers[server], price[0], price[1], responses[index])
+        price = prices[server - problem.first_server]
+        bandwidth_price, cpu_price = price[BANDWIDTH_PRICE], price[CPU_PRICE]
+        respond(links.table[link], links.servers[server], bandwidth_price, cpu_price, responses[index])
 
 
 @compiled_no_refcount
-def _choose(
-    n_servers: int, market: Market, prices: Floats, choices: Choices, temperature: float
+def _evaluate_bound(
+    n_servers: int, problem: Subproblem, prices: Floats, choices: Choices, temperature: float
 ) -> tuple[float, float, float]:
-    """Set the regrets and chances. Returns (1), (2) and the expected regret, which is what T blurs."""
-    (candidates, counted, limits, first_server), (responses, regret, chance) = market, choices
-    bound = smoothing = blur = 0.0
-    for server, price in enumerate(prices):
-        bound += price[0] + price[1] + price[2] * limits[server, 0] - price[3] * limits[server, 1]
+    """Set the regrets and chances. Returns (1), (2) and the expected regret, the cost of smoothing."""
+    (candidates, counted, limits, first_server), (responses, regret, chance) = problem, choices
+    bound = smoothing = expected_regret = 0.0
+    for server in range(len(prices)):
+        price, most, fewest = prices[server], limits[server, MOST], limits[server, FEWEST]
+        resources = price[BANDWIDTH_PRICE] + price[CPU_PRICE]
+        bound += resources + price[MOST_PRICE] * most - price[FEWEST_PRICE] * fewest
     start = 0
     while start < len(candidates):
         user, end, best = candidates[start] // n_servers, start, -math.inf
         while end < len(candidates) and candidates[end] < (user + 1) * n_servers:
             price = prices[candidates[end] - user * n_servers - first_server]
-            surplus = responses[end, PROFIT] - counted[user] * (price[2] - price[3])
+            surplus = responses[end, PROFIT] - counted[user] * (price[MOST_PRICE] - price[FEWEST_PRICE])
             regret[end], best = -surplus, max(best, surplus)
             end += 1
         total = 0.0
@@ -140,60 +153,69 @@ def _choose(
             total += chance[index]
         for index in range(start, end):
             chance[index] /= total
-            blur += chance[index] * regret[index]
+            expected_regret += chance[index] * regret[index]
         bound += best
         smoothing += temperature * math.log(total)
         start = end
-    return bound, bound + smoothing, blur
+    return bound, bound + smoothing, expected_regret
 
 
 @compiled
 def _derivatives(
-    n_servers: int, market: Market, choices: Choices, temperature: float
+    n_servers: int, problem: Subproblem, choices: Choices, temperature: float
 ) -> tuple[Floats, Hessian]:
     """The gradient (3), and the Hessian (4) and (5) of `newton`."""
-    limits = market.limits
+    limits = problem.limits
     gradient, blocks = np.empty((len(limits), PRICES_PER_SERVER)), np.zeros((len(limits), 3, 3))
-    for server, supply in enumerate(gradient):
-        supply[0], supply[1], supply[2], supply[3] = 1.0, 1.0, limits[server, 0], -limits[server, 1]
+    for server in range(len(limits)):
+        gradient[server, BANDWIDTH_PRICE] = gradient[server, CPU_PRICE] = 1.0
+        gradient[server, MOST_PRICE] = limits[server, MOST]
+        gradient[server, FEWEST_PRICE] = -limits[server, FEWEST]
     size = 0
     for chance in choices.chance:
-        size += _torn(chance)
+        size += _is_undecided(chance)
     hessian = Hessian(blocks, np.empty(size, np.int64), np.empty(size, np.int64), np.empty((size, 3)))
-    _add_demands(n_servers, market, choices, temperature, gradient, hessian)
+    _add_demands(n_servers, problem, choices, temperature, gradient, hessian)
     return gradient.reshape(gradient.size), hessian
 
 
 @inlined
-def _torn(chance: float) -> bool:
-    """Past the upper limit, none of the user's other links passes the lower one."""
+def _is_undecided(chance: float) -> bool:
+    """True if this link and another of the same user may both have more than the least chance."""
     return LEAST_CHANCE < chance < 1 - LEAST_CHANCE
 
 
 @compiled_no_refcount
 def _add_demands(
-    n_servers: int, market: Market, choices: Choices, temperature: float, gradient: Floats, hessian: Hessian
+    n_servers: int,
+    problem: Subproblem,
+    choices: Choices,
+    temperature: float,
+    gradient: Floats,
+    hessian: Hessian,
 ) -> None:
-    torn = 0
-    for index, chance in enumerate(choices.chance):
+    """Add each link's part of the sums in (3) and (4), and list the links of (5)."""
+    undecided = 0
+    for index in range(len(choices.chance)):
+        chance = choices.chance[index]
         if chance == 0:
             continue
-        user, server = divmod(market.candidates[index], n_servers)
-        server -= market.first_server
+        user, server = divmod(problem.candidates[index], n_servers)
+        server -= problem.first_server
         response, block = choices.responses[index], hessian.blocks[server]
-        demand = response[BANDWIDTH], response[CPU], market.counted[user]
+        demand = response[BANDWIDTH], response[CPU], problem.counted[user]
         variance = chance * (1 - chance) / temperature
         for kind in range(3):
             gradient[server, kind] -= chance * demand[kind]
             for other in range(3):
                 block[kind, other] += variance * demand[kind] * demand[other]
-        gradient[server, 3] += chance * market.counted[user]
-        block[0, 0] += chance * response[CURVE_BB]
-        block[0, 1] += chance * response[CURVE_BC]
-        block[1, 0] += chance * response[CURVE_BC]
-        block[1, 1] += chance * response[CURVE_CC]
-        if _torn(chance):
-            hessian.torn_user[torn], hessian.torn_server[torn] = user, server
+        gradient[server, FEWEST_PRICE] += chance * problem.counted[user]
+        block[BANDWIDTH_PRICE, BANDWIDTH_PRICE] += chance * response[CURVE_BB]
+        block[BANDWIDTH_PRICE, CPU_PRICE] += chance * response[CURVE_BC]
+        block[CPU_PRICE, BANDWIDTH_PRICE] += chance * response[CURVE_BC]
+        block[CPU_PRICE, CPU_PRICE] += chance * response[CURVE_CC]
+        if _is_undecided(chance):
+            hessian.undecided_user[undecided], hessian.undecided_server[undecided] = user, server
             for kind in range(3):
-                hessian.torn_demand[torn, kind] = chance * demand[kind] / math.sqrt(temperature)
-            torn += 1
+                hessian.undecided_demand[undecided, kind] = chance * demand[kind] / math.sqrt(temperature)
+            undecided += 1

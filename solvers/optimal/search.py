@@ -27,8 +27,8 @@ from solvers.optimal.links import (
     Links,
     link_tables,
 )
-from solvers.optimal.newton import MIN_PRICE, PRICES_PER_SERVER
-from solvers.optimal.prices import Choices, Market, minimise_bound
+from solvers.optimal.newton import BANDWIDTH_PRICE, CPU_PRICE, MIN_PRICE, PRICES_PER_SERVER
+from solvers.optimal.prices import FEWEST, MOST, Choices, Subproblem, minimise_bound
 from solvers.solution import OPTIMAL, Outcome, Status
 
 # The local search keeps tables of M x M.
@@ -37,6 +37,7 @@ MAX_SERVERS = 5000
 _MARGIN = 1e-11
 # What the interpreter spends on a node, in units of work.
 _NODE_WORK = 500
+_RESOURCE_PRICES = [BANDWIDTH_PRICE, CPU_PRICE]
 
 
 def optimal(
@@ -95,17 +96,19 @@ class _Node:
 
 
 class _Search:
+    """Best-bound-first search. `best` is the best association so far, and `value` its server DPE."""
+
     def __init__(self, links: Links, gap: float, budget: Floats) -> None:
         self.links, self.gap, self.budget = links, gap, budget
         self.n_servers = len(links.servers)
         self.ceilings = links.table[:, CEILING].reshape(-1, self.n_servers)
         self.n_users = len(self.ceilings)
         self.counted = np.ones(self.n_users)
-        # The highest bound of anything that was set aside.
-        self.discarded = 0.0
+        # The highest bound of the nodes and links that were pruned.
+        self.pruned_bound = 0.0
         self.tried: set[bytes] = set()
         prices = np.zeros((self.n_servers, PRICES_PER_SERVER))
-        prices[:, :2] = 0.1
+        prices[:, _RESOURCE_PRICES] = 0.1
         server = np.where(self.ceilings.any(axis=1), self.ceilings.argmax(axis=1), -1)
         self.best = associate(links, server, prices, budget)
 
@@ -122,102 +125,100 @@ class _Search:
         """Search until the gap or a limit is reached. Returns the bound."""
         prices = np.full_like(self.best.prices, self.best.prices.mean(axis=0))
         limits = np.full((self.n_servers, 2), [self.n_users, 0.0])
-        bound, temperature = (
-            float(self.ceilings.max(axis=1).sum()),
-            0.05 * self.value / self.n_users + MIN_PRICE,
-        )
-        order = itertools.count()
-        heap = [
-            (-bound, next(order), _Node(bound, np.flatnonzero(self.ceilings), limits, prices, temperature))
-        ]
-        root = True
-        while heap and (root or -heap[0][0] > self.cutoff) and bound > 0 and not limit_reached(self.budget):
-            for child in self._expand(heapq.heappop(heap)[2], root):
+        bound = float(self.ceilings.max(axis=1).sum())
+        temperature = 0.05 * self.value / self.n_users + MIN_PRICE
+        node = root = _Node(bound, np.flatnonzero(self.ceilings), limits, prices, temperature)
+        heap: list[tuple[float, int, _Node]] = []
+        order = itertools.count()  # breaks ties between equal bounds
+        while node.bound > (0 if node is root else self.cutoff) and not limit_reached(self.budget):
+            for child in self._expand(node, node is root):
                 heapq.heappush(heap, (-child.bound, next(order), child))
-            root = False
-        return max(self.value, self.discarded, -heap[0][0] if heap else 0.0)
+            if not heap:
+                return max(self.value, self.pruned_bound)
+            _, _, node = heapq.heappop(heap)
+        return max(self.value, self.pruned_bound, node.bound)
 
     def _expand(self, node: _Node, root: bool) -> list[_Node]:
+        """Tighten the node's bound, try its rounded association, and return its children."""
         candidates, prices = node.candidates, node.prices.copy()
         count = len(candidates)
         choices = Choices(np.empty((count, RESPONSE_SIZE)), np.empty(count), np.empty(count))
-        market, cutoff = Market(candidates, self.counted, node.limits, 0), -math.inf if root else self.cutoff
+        problem = Subproblem(candidates, self.counted, node.limits, first_server=0)
+        cutoff = -math.inf if root else self.cutoff
         tolerance = min(max(0.1 * self.gap, 1e-12), 1e-3)
         least, latest, temperature = minimise_bound(
-            self.links, market, prices, choices, node.temperature, cutoff, tolerance, self.budget
+            self.links, problem, prices, choices, node.temperature, cutoff, tolerance, self.budget
         )
         spend(self.budget, _NODE_WORK)
         bound = min(node.bound, least)
         if root or bound > self.cutoff:
-            self._offer(
-                round_chances(candidates, choices.chance, self.n_users, self.n_servers), prices, bound, root
-            )
+            rounded = round_chances(candidates, choices.chance, self.n_users, self.n_servers)
+            self._try_association(rounded, prices, bound, root)
         if bound <= self.cutoff or latest <= self.cutoff:
-            self.discarded = max(self.discarded, bound)
+            self.pruned_bound = max(self.pruned_bound, bound)
             return []
 
         # Making a user take a link lowers the bound by that link's regret.
-        hopeless = latest - choices.regret <= self.cutoff
-        if hopeless.any():
-            self.discarded = max(self.discarded, latest - choices.regret[hopeless].min())
+        ruled_out = latest - choices.regret <= self.cutoff
+        if ruled_out.any():
+            self.pruned_bound = max(self.pruned_bound, latest - choices.regret[ruled_out].min())
         user, server = np.divmod(candidates, self.n_servers)
-        spent = (choices.responses[:, [BANDWIDTH, CPU]] * prices[server, :2]).sum(axis=1)
+        payment = (choices.responses[:, [BANDWIDTH, CPU]] * prices[:, _RESOURCE_PRICES][server]).sum(axis=1)
         if root:
             # Users who buy next to nothing could make up any count, so the limits leave them out.
-            by_user = np.bincount(user, choices.chance * spent, self.n_users)
+            by_user = np.bincount(user, choices.chance * payment, self.n_users)
             self.counted = (by_user > 0.2 * by_user.mean()).astype(np.float64)
-        kept = _Node(bound, candidates[~hopeless], node.limits, prices, 9 * temperature)
-        children = self._split_count(
-            kept, np.bincount(server, choices.chance * self.counted[user], self.n_servers)
-        )
-        children = children or self._split_user(kept, choices.chance[~hopeless], spent[~hopeless])
+        kept = _Node(bound, candidates[~ruled_out], node.limits, prices, 9 * temperature)
+        expected_counts = np.bincount(server, choices.chance * self.counted[user], self.n_servers)
+        children = self._branch_on_count(kept, expected_counts)
+        children = children or self._branch_on_link(kept, choices.chance[~ruled_out], payment[~ruled_out])
         if not children:
-            self._offer_only(kept)
+            self._close_leaf(kept)
         return children
 
-    def _split_count(self, node: _Node, counts: NDArray[Any]) -> list[_Node]:
+    def _branch_on_count(self, node: _Node, counts: NDArray[Any]) -> list[_Node]:
         """Split at the number of users of the server where that is furthest from a whole number."""
         most, fewest = node.limits.T
-        doubt = np.where((fewest < counts) & (counts < most), np.abs(counts - np.round(counts)), 0.0)
-        server = (doubt * (doubt > 0.05) / np.sqrt(counts + 1)).argmax()
-        if doubt[server] <= 0.05:
+        fraction = np.where((fewest < counts) & (counts < most), np.abs(counts - np.round(counts)), 0.0)
+        server = (fraction * (fraction > 0.05) / np.sqrt(counts + 1)).argmax()
+        if fraction[server] <= 0.05:
             return []
         below, above = node.limits.copy(), node.limits.copy()
-        below[server, 0], above[server, 1] = math.floor(counts[server]), math.ceil(counts[server])
+        below[server, MOST], above[server, FEWEST] = math.floor(counts[server]), math.ceil(counts[server])
         return [dataclasses.replace(node, limits=limits) for limits in (below, above)]
 
-    def _split_user(self, node: _Node, chance: Floats, spent: Floats) -> list[_Node]:
-        """Split at the link whose doubt costs most: its user takes it, or does not."""
+    def _branch_on_link(self, node: _Node, chance: Floats, payment: Floats) -> list[_Node]:
+        """Split at the link with the largest variance of choice times payment: it is taken, or not."""
         user = node.candidates // self.n_servers
-        open_: NDArray[np.bool_] = np.bincount(user)[user] > 1
-        if not open_.any():
+        has_choice: NDArray[np.bool_] = np.bincount(user)[user] > 1
+        if not has_choice.any():
             return []
-        link = np.where(open_, (chance * (1 - chance) + 1e-9) * (spent + 1e-9), -1.0).argmax()
+        link = np.where(has_choice, (chance * (1 - chance) + 1e-9) * (payment + 1e-9), -1.0).argmax()
         chosen = np.arange(len(user)) == link
         subsets = (user != user[link]) | chosen, ~chosen
         return [dataclasses.replace(node, candidates=node.candidates[subset]) for subset in subsets]
 
-    def _offer_only(self, node: _Node) -> None:
+    def _close_leaf(self, node: _Node) -> None:
         """Close a node with one association left. Without the limits, its own prices bound it tightly."""
         count = len(node.candidates)
         server = round_chances(node.candidates, np.ones(count), self.n_users, self.n_servers)
         association = associate(self.links, server, node.prices, self.budget)
-        self._take(association)
+        self._keep_if_better(association)
         bound = association.responses[:, PROFIT].sum() + association.prices.sum()
-        self.discarded = max(self.discarded, min(node.bound, bound))
+        self.pruned_bound = max(self.pruned_bound, min(node.bound, bound))
 
-    def _offer(self, server: Ints, prices: Floats, bound: float, root: bool) -> None:
+    def _try_association(self, server: Ints, prices: Floats, bound: float, root: bool) -> None:
+        """Value an association that is new, and improve it by local search if it is promising."""
         if (key := server.astype(np.int16).tobytes()) in self.tried:
             return
         self.tried.add(key)
         association = associate(self.links, server, prices, self.budget)
         value = association.values.sum()
         if (root or value > self.value) and bound > value * (1 + 0.2 * self.gap):
-            improve(
-                self.links, association, max(0.01 * self.gap, 1e-11) * value / self.n_servers, self.budget
-            )
-        self._take(association)
+            least_gain = max(0.01 * self.gap, 1e-11) * value / self.n_servers
+            improve(self.links, association, least_gain, self.budget)
+        self._keep_if_better(association)
 
-    def _take(self, association: Association) -> None:
+    def _keep_if_better(self, association: Association) -> None:
         if association.values.sum() > self.value:
             self.best = association

@@ -41,7 +41,8 @@ FIRST_PRICE, LEAST_PRICE = 0.2, 1e-14
 # Relative errors of a server's value: where it is shared, and where it is only compared with another.
 EXACT, CLOSE = 1e-11, 1e-4
 ROUGH = 0.04  # the slack of a response that only has to show the way
-_MAX_FACTOR = 30.0
+_MAX_FACTOR = 30.0  # by which one step may change a price
+_N_RATIOS = len(allocation.RATIOS)
 
 
 class Demand(NamedTuple):
@@ -60,7 +61,7 @@ class Demand(NamedTuple):
 
 @inlined
 def joined(demand: Demand, response: Floats, weight: float) -> Demand:
-    """With one user more (weight 1) or less (-1), whose `response` is to the same prices."""
+    """The demand with one user more (weight 1) or less (-1), whose `response` is to the same prices."""
     return Demand(
         demand.bandwidth_price,
         demand.cpu_price,
@@ -78,6 +79,7 @@ def joined(demand: Demand, response: Floats, weight: float) -> Demand:
 def demand_at(
     links: Floats, server: Floats, bandwidth_price: float, cpu_price: float, slack: float, responses: Floats
 ) -> Demand:
+    """D for `links` at these prices. Each link's response is written to `responses`."""
     demand = Demand(bandwidth_price, cpu_price, bandwidth_price + cpu_price, 1.0, 1.0, 0.0, 0.0, 0.0, slack)
     for index in range(len(links)):
         estimate(links[index], server, bandwidth_price, cpu_price, slack, responses[index])
@@ -89,15 +91,17 @@ def demand_at(
 def settle(
     links: Floats, server: Floats, demand: Demand, tolerance: float, responses: Floats
 ) -> tuple[float, Demand]:
-    """What `links` earn together at best, and the last demand on the way there from `demand`.
+    """Minimise D from `demand` on. Returns the minimum, which is what `links` can earn, and the last demand.
 
     If any step is taken, `responses` are those of the demand that is returned.
     """
     for steps in range(100):
         bandwidth_price, cpu_price, decrease = _newton_step(demand)
         # The quadratic model errs by about its decrease times the relative step.
-        stride = abs(bandwidth_price / demand.bandwidth_price - 1) + abs(cpu_price / demand.cpu_price - 1)
-        error = decrease * min(stride + math.sqrt(tolerance), 1.0) / demand.bound
+        relative_step = abs(bandwidth_price / demand.bandwidth_price - 1) + abs(
+            cpu_price / demand.cpu_price - 1
+        )
+        error = decrease * min(relative_step + math.sqrt(tolerance), 1.0) / demand.bound
         # A price can look settled where all its users are at their caps, and still have far to rise.
         overfull = min(demand.spare_bandwidth, demand.spare_cpu) < -0.02
         if not (overfull or max(error, 0.01 * demand.slack**3) > tolerance):
@@ -107,14 +111,15 @@ def settle(
             trial = demand_at(links, server, bandwidth_price, cpu_price, slack, responses)
             if trial.bound <= demand.bound * (1 + 1e-12 + demand.slack**3 + slack**3):
                 break
-            bandwidth_price = _between(demand.bandwidth_price, bandwidth_price)
-            cpu_price = _between(demand.cpu_price, cpu_price)
+            bandwidth_price = _backtrack(demand.bandwidth_price, bandwidth_price)
+            cpu_price = _backtrack(demand.cpu_price, cpu_price)
         demand = trial
     return demand.bound, demand
 
 
 @inlined
-def _between(old: float, new: float) -> float:
+def _backtrack(old: float, new: float) -> float:
+    """The price 30% of the way from the old one to the new, in square roots."""
     return (0.7 * math.sqrt(old) + 0.3 * math.sqrt(new)) ** 2
 
 
@@ -126,16 +131,16 @@ def _newton_step(demand: Demand) -> tuple[float, float, float]:
     price is price * (1 + d / 2 price)**2. Where that matrix is not safely positive, it steps in the prices.
     """
     p, q, _, spare_b, spare_c, bb, bc, cc, _ = demand
-    root_b, root_c = bb + spare_b / (2 * p) > 0.2 * bb, cc + spare_c / (2 * q) > 0.2 * cc
+    in_root_b, in_root_c = bb + spare_b / (2 * p) > 0.2 * bb, cc + spare_c / (2 * q) > 0.2 * cc
     # Where no user reacts to a price, it grows by the largest factor.
-    bb = bb + spare_b / (2 * p) if root_b else max(bb, -spare_b / (_MAX_FACTOR * p), 1e-30)
-    cc = cc + spare_c / (2 * q) if root_c else max(cc, -spare_c / (_MAX_FACTOR * q + p), 1e-30)
+    bb = bb + spare_b / (2 * p) if in_root_b else max(bb, -spare_b / (_MAX_FACTOR * p), 1e-30)
+    cc = cc + spare_c / (2 * q) if in_root_c else max(cc, -spare_c / (_MAX_FACTOR * q + p), 1e-30)
     bc = min(bc, 0.99 * math.sqrt(bb * cc))
     step_b = (bc * spare_c - cc * spare_b) / (bb * cc - bc * bc)
     step_c = (bc * spare_b - bb * spare_c) / (bb * cc - bc * bc)
     decrease = -(spare_b * step_b + spare_c * step_c) / 2
-    new_p = p * max(1 + step_b / (2 * p), 0.0) ** 2 if root_b else p + step_b
-    new_q = q * max(1 + step_c / (2 * q), 0.0) ** 2 if root_c else q + step_c
+    new_p = p * max(1 + step_b / (2 * p), 0.0) ** 2 if in_root_b else p + step_b
+    new_q = q * max(1 + step_c / (2 * q), 0.0) ** 2 if in_root_c else q + step_c
     # Free bandwidth would have every user ask for all of it, which tells nothing about the right price.
     return max(new_p, p / _MAX_FACTOR, LEAST_PRICE), max(new_q, LEAST_PRICE), decrease
 
@@ -156,7 +161,8 @@ def share_batch(
     If `added` has rows, it gets the server DPE that each user's server would lose without that user.
     """
     count, n_users, n_servers = gain.shape
-    ratios, members = np.empty((6, count, n_users)), np.empty((2, n_users), np.int64)
+    ratios = np.empty((_N_RATIOS, count, n_users))
+    users, order = np.empty(n_users, np.int64), np.empty(n_users, np.int64)
     links, responses = np.empty((n_users, LINK_SIZE)), np.empty((n_users, RESPONSE_SIZE))
     for row in range(count):
         servers = describe_servers(tables, first + row)
@@ -167,10 +173,11 @@ def share_batch(
                     wait = migration_s[row, user, index] if len(migration_s) else 0.0
                     now = gain[row, user, index], data_bits[row, user], wait
                     describe_link(tables, first + row, user, index, *now, servers[index], links[size])
-                    members[0, size] = user
+                    users[size] = user
                     size += 1
             if size:
-                _share(links[:size], servers[index], members, responses, ratios[:, row], added[row : row + 1])
+                own_ratios, own_added = ratios[:, row], added[row : row + 1]
+                _share_server(links[:size], servers[index], users, order, responses, own_ratios, own_added)
         for user in range(n_users):
             cpu_hz, _, _, capacitance, _, delay, energy, _ = tables.users[:, first + row, user]
             best_hz = np.cbrt(delay / (2 * energy * capacitance))
@@ -180,14 +187,14 @@ def share_batch(
 
 
 @compiled_no_refcount
-def _share(
-    links: Floats, server: Floats, members: Ints, responses: Floats, ratios: Floats, added: Floats
+def _share_server(
+    links: Floats, server: Floats, users: Ints, order: Ints, responses: Floats, ratios: Floats, added: Floats
 ) -> None:
     """One server's part of `share_batch`, for `ratios` (6, N) and `added` (1 or 0, N).
 
-    `members` (2, N) holds each link's user, and a row of scratch.
+    `users` holds each link's user. `order` and `responses` are scratch space.
     """
-    users, order, unit = members[0], members[1], 1e-300
+    unit = 1e-300
     for link in links:
         unit = max(unit, link[CEILING])
     for link in links:
@@ -251,7 +258,6 @@ def share_exactly(instance: Instance, server: Ints) -> Allocation:
     )
     tables = pack(vars(instance), 1, instance.n_users, instance.n_servers)
     arrays = instance.gain, instance.data_bits, instance.migration_delay_s, server
-    ratios = share_batch(
-        tables, 0, *(array[None].copy() for array in arrays), np.empty((0, instance.n_users))
-    )
+    batch_of_one = [array[None].copy() for array in arrays]
+    ratios = share_batch(tables, 0, *batch_of_one, np.empty((0, instance.n_users)))
     return Allocation(server, *ratios[:, 0])

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from dpe_gym.support import jit
+from dpe_gym.support import jit, numba_internals
 from tests.helpers import ROOT
 
 INNER = """
@@ -67,3 +67,20 @@ def test_it_warns_and_goes_on_if_numba_drops_its_private_option(monkeypatch):
     monkeypatch.delattr("numba.core.cpu.CPUTargetOptions")
     with pytest.warns(UserWarning, match="runs slower"):
         assert jit._without_reference_counts() == {}
+
+
+@pytest.mark.parametrize("shortcuts", [True, False])
+def test_compiled_code_calls_compiled_code(shortcuts, tmp_path, monkeypatch):
+    """With the shortcuts, a callee is compiled once for all constants, and can still be called by itself."""
+    shortcuts = shortcuts and numba_internals._TAKES_SHORTCUTS
+    monkeypatch.setattr(numba_internals, "_TAKES_SHORTCUTS", shortcuts)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / f"calling_{shortcuts}.py").write_text(
+        "from dpe_gym.support.jit import compiled\n"
+        "square = compiled(lambda x: x * x)\n"
+        "@compiled\ndef total(x):\n    return square(2) + square(3) + square(x)\n"
+    )
+    module = importlib.import_module(f"calling_{shortcuts}")
+    assert module.total(4) == 29
+    assert len(module.square._callee.signatures) == (1 if shortcuts else 3)
+    assert module.square(5) == 25

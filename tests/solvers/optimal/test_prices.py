@@ -17,16 +17,16 @@ class Setting:
         rng, count = np.random.default_rng(seed), N_USERS * N_SERVERS
         self.links = link_tables(sample("mixed", seed, n_users=N_USERS))[0]
         limits = np.tile([3.0, 1.0], (N_SERVERS, 1))
-        self.market = prices.Market(np.arange(count), rng.integers(2, size=N_USERS) * 1.0, limits, 0)
+        self.problem = prices.Subproblem(np.arange(count), rng.integers(2, size=N_USERS) * 1.0, limits, 0)
         self.choices = prices.Choices(np.empty((count, RESPONSE_SIZE)), np.empty(count), np.empty(count))
         self.prices = rng.uniform(0.1, 0.4, 4 * N_SERVERS)
 
     def at(self, flat):
         """The bound, the smoothed bound, its gradient and its Hessian."""
         table = flat.reshape(-1, 4)
-        prices._respond_all(self.links, self.market, table, self.choices.responses)
-        bound, smooth, _ = prices._choose(N_SERVERS, self.market, table, self.choices, TEMPERATURE)
-        return bound, smooth, *prices._derivatives(N_SERVERS, self.market, self.choices, TEMPERATURE)
+        prices._respond_all(self.links, self.problem, table, self.choices.responses)
+        bound, smooth, _ = prices._evaluate_bound(N_SERVERS, self.problem, table, self.choices, TEMPERATURE)
+        return bound, smooth, *prices._derivatives(N_SERVERS, self.problem, self.choices, TEMPERATURE)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -34,7 +34,7 @@ def test_the_bounds_and_their_derivatives(seed):
     setting = Setting(seed)
     bound, smooth, gradient, hessian = setting.at(setting.prices)
     table, profit = setting.prices.reshape(-1, 4), setting.choices.responses[:, PROFIT].reshape(N_USERS, -1)
-    surplus = profit - np.outer(setting.market.counted, table[:, 2] - table[:, 3])
+    surplus = profit - np.outer(setting.problem.counted, table[:, 2] - table[:, 3])
     supply = (table @ [1, 1, 3, -1]).sum()
     assert bound == pytest.approx(supply + surplus.max(axis=1).sum())
     assert smooth == pytest.approx(supply + TEMPERATURE * special.logsumexp(surplus / TEMPERATURE, 1).sum())
