@@ -1,4 +1,6 @@
 import copy
+import subprocess
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 
 import solvers  # noqa: F401, registers the association ids
+from dpe_gym.support.threads import together
 
 
 @pytest.mark.parametrize("name", ["DPE-v0", "DPEMobility-v0", "DPEMobilityAssociation-v0", "DPETasks-v0"])
@@ -40,3 +43,23 @@ def test_a_bad_action_in_one_threads_share_changes_no_env(name, bad):
 def test_the_number_is_checked():
     with pytest.raises(ValueError, match="threads is 0"):
         gym.make_vec("DPE-v0", 2, threads=0)
+
+
+def test_threads_work_after_the_main_thread_has_returned():
+    code = """
+import threading
+from dpe_gym.support.threads import together
+
+def late():
+    threading.main_thread().join()
+    seen = set()
+    print(together([lambda: not seen.add(threading.get_ident())] * 3)(), len(seen))
+
+threading.Thread(target=late).start()
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["True", "3"]
+
+
+def test_an_error_in_another_thread_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        together([lambda divisor: True, lambda divisor: 1 / divisor])(0)
