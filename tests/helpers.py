@@ -6,12 +6,14 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import dpe_gym
 from dpe_gym import Allocation, Episode, Instance, Workload
 from dpe_gym.model.allocation import within_capacity
 
 DATA = Path(__file__).parent / "data"
+needs_posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or files")
 ROOT = DATA.parents[1]
 REFERENCE_CASES = json.loads((DATA / "reference_cases.json").read_text())
 REFERENCE_EPISODES = json.loads((DATA / "reference_episodes.json").read_text())

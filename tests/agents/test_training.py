@@ -20,7 +20,7 @@ from agents.validation import Validation
 from dpe_bench import benchmark
 from dpe_gym import Scenario, evaluate, load_scenario
 from solvers.score import score
-from tests.helpers import DPE, read_csv, sample, wait_for
+from tests.helpers import DPE, needs_posix, read_csv, sample, wait_for
 
 SMALL = load_scenario(n_users=3)
 QUICK = {"steps": 12_000, "n_envs": 32, "batch_size": 128, "learning_starts": 512}
@@ -110,7 +110,7 @@ def test_it_learns_and_keeps_its_best(algo, settings, least, tmp_path):
     assert (tmp_path / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("stop", [pytest.param("ctrl_c", marks=needs_posix), "kill"])
 def test_the_command_resumes_after_a_signal(stop, tmp_path):
     command = [*DPE, "train", "--steps", "81920", "--set", "validation_instances=2", "--out", str(tmp_path)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
@@ -118,8 +118,12 @@ def test_the_command_resumes_after_a_signal(stop, tmp_path):
             lambda: (tmp_path / "progress.csv").exists() and len(read_csv(tmp_path / "progress.csv")) > 2,
             process,
         )
-        process.send_signal(stop)
-        assert "Traceback" not in process.communicate()[1] and process.returncode in (130, -9)
+        if stop == "kill":
+            process.kill()
+        else:
+            process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.communicate()[1]
+        assert process.returncode != 0 if stop == "kill" else process.returncode == 130
     agents.train(out=tmp_path, resume=True, progress=False)
     assert [int(row["steps"]) for row in read_csv(tmp_path / "progress.csv")] == list(range(0, 81921, 4096))
 

@@ -1,6 +1,5 @@
 import json
 import shutil
-import signal
 import subprocess
 import threading
 import time
@@ -302,7 +301,7 @@ def test_the_command_carries_on_after_a_kill(policy, tmp_path):
         wait_for(lambda: (out / "results.csv").exists() and len(read_csv(out / "results.csv")) > 20, process)
         with pytest.raises(ValueError, match="in use by another run"):
             run("gucaa", out=out, overwrite=True)
-        process.send_signal(signal.SIGKILL)
+        process.kill()
     with (out / "journal.jsonl").open("a") as file:
         file.write('{"format": 1, "key": "[39, ')
     run(methods, instances=40, daur=False, out=out)

@@ -17,7 +17,7 @@ from solvers.daur.association import association_weights, relax
 from solvers.daur.options import Options
 from solvers.daur.relaxation import Relaxed, Weights
 from solvers.daur.rounding import ROUNDINGS
-from tests.helpers import random_allocation, sample, wide_instance
+from tests.helpers import needs_posix, random_allocation, sample, wide_instance
 
 
 def crowded(seed):
@@ -212,6 +212,7 @@ def test_trouble_in_scs_shows_in_the_status(monkeypatch):
 @pytest.mark.parametrize(
     ("method", "options"), [("daur", "matrix='dense'"), ("optimal", "gap=0, work_limit=1e13")]
 )
+@needs_posix
 def test_ctrl_c_stops_a_solver(method, options):
     code = f"""
 import dpe_gym, solvers
@@ -233,6 +234,7 @@ while True:
             process.kill()
 
 
+@needs_posix
 def test_ctrl_c_during_the_set_up_of_scs_is_not_lost():
     """The signal comes from a thread that waits until SCS has put its own handler in place of Python's."""
     code = """
