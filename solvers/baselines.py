@@ -27,7 +27,7 @@ def best_gain(instance: Instance) -> Ints:
 
 
 def resting_server(instance: Instance) -> Ints:
-    """Where a user goes who earns nothing on any server: it keeps its host, which starts no migration."""
+    """The server for users who earn nothing anywhere: their host, to avoid a migration, or the best gain."""
     return best_gain(instance) if instance.host is None else instance.host
 
 
@@ -78,12 +78,12 @@ def greedy(instance: Instance, scenario: Scenario) -> Outcome:
     """Place the users one by one under equal shares: next is the user and server that add most to the DPE."""
     server, active = resting_server(instance).copy(), instance.data_bits > 0
     ratios, wanted_cpu = stacked_ratios(_equal_shares(instance, server)), _wanted_cpu(instance)
-    what_if, hosts, waiting = evaluator(instance), np.arange(instance.n_servers), active.copy()
+    evaluate_ratios, hosts, waiting = evaluator(instance), np.arange(instance.n_servers), active.copy()
 
     def terms_on(host: int, load: int) -> Floats:
         """Each user's server term, if it were one of `load` users on this host."""
         ratios[BANDWIDTH], ratios[SERVER_CPU] = 1 / load, min(wanted_cpu[host], 1 / load)
-        return what_if(np.full(instance.n_users, host), ratios).server_terms
+        return evaluate_ratios(np.full(instance.n_users, host), ratios).server_terms
 
     # With one more user on a server: what each user would earn there (M, N), and what its members would lose.
     earned, lost = np.array([terms_on(host, 1) for host in hosts.tolist()]), np.zeros(instance.n_servers)

@@ -15,7 +15,7 @@ from dpe_gym.envs.common.action_encoding import Floats32, write_actions
 from dpe_gym.envs.common.allocation_engine import AllocationEngine
 from dpe_gym.envs.parallel import DPEParallelEnv
 from dpe_gym.model.allocation import RATIOS
-from dpe_gym.model.formulas import Tables
+from dpe_gym.model.formulas import LOCAL_TERM, SERVER_TERM, Tables
 from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_nogil
@@ -57,7 +57,7 @@ class ExactResources(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def step(self, action: Ints) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         engine = self._engine
-        actions, added = _complete(engine, action, engine.data_bits.shape[1:])
+        actions, added = _complete_actions(engine, action, engine.data_bits.shape[1:])
         observation, reward, terminated, truncated, info = self.env.step(actions[0])
         by_user = {key: rows[0] for key, rows in zip(_USER_KEYS, _by_user(engine, added), strict=True)}
         return observation, reward, terminated, truncated, info | by_user
@@ -72,7 +72,9 @@ class _BatchedExactResources(VectorWrapper):
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         observations, info = self.env.reset(seed=seed, options=options)
-        return observations, _with_users(info, np.zeros((len(_USER_KEYS), *self._engine.data_bits.shape)))
+        return observations, _add_user_arrays(
+            info, np.zeros((len(_USER_KEYS), *self._engine.data_bits.shape))
+        )
 
     def step(self, actions: Ints) -> tuple[Any, Any, Any, Any, Any]:
         engine, playing = self._engine, cast(DPEVectorEnv, self.unwrapped).playing
@@ -81,18 +83,13 @@ class _BatchedExactResources(VectorWrapper):
             actions = np.where(
                 playing[:, None], checks.shaped("action", np.asarray(actions), engine.data_bits.shape), 0
             )
-        whole, added = _complete(engine, actions, engine.data_bits.shape)
+        whole, added = _complete_actions(engine, actions, engine.data_bits.shape)
         observations, rewards, terminated, truncated, info = self.env.step(whole)
-        return (
-            observations,
-            rewards,
-            terminated,
-            truncated,
-            _with_users(info, np.array(_by_user(engine, added))),
-        )
+        info = _add_user_arrays(info, np.array(_by_user(engine, added)))
+        return observations, rewards, terminated, truncated, info
 
 
-class _Maker:
+class _EntryPoint:
     """Gymnasium's entry point for an env class under `ExactResources`."""
 
     def __init__(self, env_class: Any) -> None:
@@ -102,12 +99,15 @@ class _Maker:
         return ExactResources(self._env_class(**arguments))
 
 
-association, association_batch = _Maker(DPEEnv), _Maker(DPEVectorEnv)
-mobility_association, mobility_association_batch = _Maker(DPEMobilityEnv), _Maker(DPEMobilityVectorEnv)
+association, association_batch = _EntryPoint(DPEEnv), _EntryPoint(DPEVectorEnv)
+mobility_association, mobility_association_batch = (
+    _EntryPoint(DPEMobilityEnv),
+    _EntryPoint(DPEMobilityVectorEnv),
+)
 
 
 def register_association_envs() -> None:
-    """By the names of their entry points, which lets a spec be stored as JSON."""
+    """Register the envs with their entry points as text, so that their specs can be stored as JSON."""
     for env_id, maker in (
         ("DPEAssociation-v0", "association"),
         ("DPEMobilityAssociation-v0", "mobility_association"),
@@ -130,7 +130,9 @@ def _server_space(engine: AllocationEngine) -> gym.spaces.MultiDiscrete:
     return gym.spaces.MultiDiscrete(np.full(engine.scenario.n_users, engine.scenario.n_servers))
 
 
-def _complete(engine: AllocationEngine, action: Any, shape: tuple[int, ...]) -> tuple[Floats32, Floats]:
+def _complete_actions(
+    engine: AllocationEngine, action: Any, shape: tuple[int, ...]
+) -> tuple[Floats32, Floats]:
     """The env's actions (B, ...) for the servers in `action`, and the server DPE that each user adds."""
     server, n_servers = checks.shaped("action", np.asarray(action), shape), engine.scenario.n_servers
     if server.dtype.kind not in "iu":
@@ -147,11 +149,11 @@ def _complete(engine: AllocationEngine, action: Any, shape: tuple[int, ...]) -> 
 
 @functools.cache
 def _writer(count: int, threads: int) -> Callable[..., bool]:
-    return together([partial(_write_share, *rows) for rows in shares_of(count, threads)])
+    return together([partial(_write_rows, *rows) for rows in shares_of(count, threads)])
 
 
 @compiled_nogil
-def _write_share(
+def _write_rows(
     first: int,
     end: int,
     users: Floats,  # the four Tables, apart because numba finds the types of plain arguments faster
@@ -173,18 +175,19 @@ def _write_share(
     tables = Tables(users, servers, preference, max_offload)
     ratios = share_batch(tables, first, gain[rows], data_bits[rows], delay[rows], server[rows], added[rows])
     written = write_actions(server[rows], ratios, max_offload[rows], n_servers)
-    for row, entry in np.ndindex(written.shape):
-        actions[first + row, entry] = written[row, entry]
+    for row in range(end - first):
+        for entry in range(actions.shape[1]):
+            actions[first + row, entry] = written[row, entry]
     return True
 
 
 def _by_user(engine: AllocationEngine, added: Floats) -> tuple[Floats, Floats, Floats]:
     """An array (B, N) for each of _USER_KEYS, after a step."""
-    terms = engine.user_terms
-    return terms[0], terms[1], terms[0] + added
+    local_terms, server_terms = engine.user_terms[LOCAL_TERM], engine.user_terms[SERVER_TERM]
+    return local_terms, server_terms, local_terms + added
 
 
-def _with_users(info: Any, by_user: Floats) -> Any:
+def _add_user_arrays(info: Any, by_user: Floats) -> Any:
     """Add the arrays for the envs that have a DPE, in Gymnasium's form or that of `DictInfoToList`."""
     if isinstance(info, list):
         for row, own in enumerate(info):
@@ -193,7 +196,7 @@ def _with_users(info: Any, by_user: Floats) -> Any:
                     part.update(zip(_USER_KEYS, by_user[:, row].copy(), strict=True))
         return info
     if "final_info" in info:
-        _with_users(info["final_info"], by_user)
+        _add_user_arrays(info["final_info"], by_user)
     valid = info["_server_dpe"]
     for key, values in zip(_USER_KEYS, by_user * valid[:, None], strict=True):
         info[key], info[f"_{key}"] = values, valid.copy()

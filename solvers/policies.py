@@ -1,4 +1,4 @@
-"""A solver or rule as a policy: the one kind of object that plays."""
+"""Any solver or rule as a policy, which envs and the benchmark can run."""
 
 import warnings
 from typing import Any
@@ -24,7 +24,7 @@ class NamedPolicy:
 
 
 class SolverPolicy(NamedPolicy):
-    """One that plays instances and episodes."""
+    """A policy for static instances and the slots of episodes."""
 
     def reset(self) -> None:
         """No method keeps anything from one slot to the next: the instance tells who is hosted where."""
@@ -41,7 +41,7 @@ class SolverPolicy(NamedPolicy):
 
 
 class TaskPolicy(NamedPolicy):
-    """One that plays workloads."""
+    """A policy that dispatches the tasks of workloads."""
 
     def __init__(self, method: str, scenario: Scenario, options: dict[str, Any]) -> None:
         super().__init__(method, scenario, options)
@@ -49,7 +49,7 @@ class TaskPolicy(NamedPolicy):
 
     @property
     def status(self) -> Status:
-        """How the method has fared since the last `reset`."""
+        """The method's status, over all decisions since the last `reset`."""
         return self._rule.status
 
     def reset(self) -> None:
@@ -73,7 +73,7 @@ def policy(method: str, scenario: ScenarioLike | None = None, **options: Any) ->
     """Any solver or rule as a policy, with `allocate(instance)` and `reset()`.
 
     A solver takes the options of `solve`. The rules for mobility read the slot length, the path loss and the
-    users' habits from `scenario` ("commute" by default), and their options default to tuned values:
+    users' movement from `scenario` ("commute" by default), and their options default to tuned values:
 
     - `stay`: none.
     - `a3`: `margin_db`.
@@ -94,6 +94,6 @@ def policy(method: str, scenario: ScenarioLike | None = None, **options: Any) ->
     checks.one_of("method", method, TABLE)
     if scenario is None:
         scenario = MOBILITY.preset if MOBILITY in TABLE[method] else first_problem(method).preset
-    played = load_scenario(scenario)
-    kind = TaskPolicy if played.problem is TASKS else SolverPolicy
-    return kind(method, played, options)
+    loaded = load_scenario(scenario)
+    policy_class = TaskPolicy if loaded.problem is TASKS else SolverPolicy
+    return policy_class(method, loaded, options)

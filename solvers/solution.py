@@ -13,7 +13,7 @@ class Status(str):
 
     @classmethod
     def failure(cls, cause: str, round_: int | None = None) -> "Status":
-        """A solver that fails in a round still has its best iterate. With no round, nothing was decided."""
+        """The status of a failure: in a round, which leaves the best iterate, or else with no result."""
         return cls(f"failed: {cause}" if round_ is None else f"failed in round {round_}: {cause}")
 
     @property
@@ -120,7 +120,7 @@ class Solution:
 
 
 def solution_of(outcome: Outcome, result: Evaluation, seconds: float) -> Solution:
-    """A method's answer, with what the evaluator made of it."""
+    """A method's answer, together with its evaluation."""
     allocation, status, upper_bound, history = outcome
     history = history or (Step("result", result.dpe, result.server_dpe, seconds),)
     return Solution(

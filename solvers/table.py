@@ -7,7 +7,7 @@ from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
 
 
 class Method(NamedTuple):
-    """How a name plays one problem: as the function of that name in `module`.
+    """How a method is run on one problem. `module` has a function with the method's name:
 
         name(instance, scenario, *, option=...) -> Outcome    for an instance or a slot
         name(scenario, *, option=...) -> Rule                 for tasks
@@ -16,7 +16,7 @@ class Method(NamedTuple):
         module: it loads on first use, as cvxpy takes a second, and may have a function
             `check_size(n_users, n_servers)` that refuses networks past the method's limit.
         only_when_named: the benchmark leaves it out by default, as it is slow on this problem.
-        reads_scenario: its decisions depend on the scenario, and not only on what it is shown in play.
+        reads_scenario: its decisions depend on the scenario, and not only on the state that it is given.
         cached: `solve` takes longer than reading its solution from a file.
         warm_up_preset: an instance that is hard enough to reach all its compiled code, if a small one is not.
         grids: for each option that `dpe tune` fits, the values to try.

@@ -41,7 +41,7 @@ class SolverInfo(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def _answer(self) -> dict[str, Any]:
         env = cast(DPEEnv, self.env.unwrapped)
-        allocation, status = self._policy.decide(env.instance)[:2]
+        allocation, status, _, _ = self._policy.decide(env.instance)
         self._dpe = evaluate(env.instance, allocation).dpe
         picks_servers = isinstance(self.action_space, gym.spaces.MultiDiscrete)
         action = allocation.server.copy() if picks_servers else env.encode(allocation)

@@ -104,7 +104,7 @@ def all_of(what: str, values: Iterable[Any], allowed: Collection[str]) -> None:
 
 
 class UnexpectedKeyword(ValueError, TypeError):
-    """Bad input, and also what Python raises: libraries try a keyword and look for these very words."""
+    """An unknown keyword. Libraries that try a keyword expect a TypeError, with Python's own wording."""
 
 
 def keywords(what: str, names: Iterable[str], allowed: Collection[str]) -> None:
@@ -117,5 +117,5 @@ def keywords(what: str, names: Iterable[str], allowed: Collection[str]) -> None:
 
 
 def cause_of(error: BaseException) -> str:
-    """On one line of limited length, and fit to be written as UTF-8."""
+    """The error's type and message, on one line of limited length that can be written as UTF-8."""
     return " ".join(f"{type(error).__name__}: {error}".split())[:200].encode(errors="replace").decode()

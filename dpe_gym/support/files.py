@@ -1,4 +1,4 @@
-"""Files that stay whole: atomic writes, versioned JSON, safe CSV and locked folders."""
+"""Reading and writing files: atomic writes, versioned JSON, safe CSV and locked folders."""
 
 import csv
 import hashlib
@@ -24,7 +24,7 @@ PathLike = str | os.PathLike[str]
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """Readers see the old file or the whole new one, also after a kill."""
+    """Write a file so that readers see the old one or the whole new one, also after a kill."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
@@ -68,7 +68,7 @@ def write_json(path: Path, document: Mapping[str, Any], *, compact: bool = False
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front, which marks it as text."""
+    """The rows as CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     for row in rows:
@@ -79,7 +79,7 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 
 
 def csv_records(records: Sequence[Mapping[str, Any]]) -> str:
-    """A column for each key that any record has."""
+    """The records as CSV, with a column for each key that any record has."""
     columns = list({name: None for record in records for name in record})
     return csv_text([columns, *([record.get(name) for name in columns] for record in records)])
 

@@ -56,7 +56,7 @@ def importing_from(directory: str) -> Iterator[None]:
 
 
 class _UsersModules:
-    """Asked last, for the modules that our package lacks."""
+    """An import finder that looks in the user's folders for the modules that our package lacks."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         package = name.rpartition(".")[0]
@@ -94,6 +94,6 @@ def _module_names(folder: Path) -> set[str]:
 
 
 def _command_is_starting() -> bool:
-    """Until `dpe` has imported its own code, nothing of it can catch an error. Python calls itself "-m"."""
+    """True if the program is `dpe`, or `python -m dpe_bench` during its imports, when argv[0] is "-m"."""
     program = Path(sys.argv[0]).stem if sys.argv else ""
     return program == "dpe" or (program == "-m" and "dpe_bench" in sys.orig_argv)

@@ -59,7 +59,7 @@ def gucro(instance: Instance, scenario: Scenario, **options: Any) -> Outcome:
     return _alternate(instance, Options(**options), associate=False, allocate=True)
 
 
-class _Record:
+class _Iterates:
     """The history, the latest iterate and the best."""
 
     def __init__(self, instance: Instance, start: Allocation) -> None:
@@ -82,15 +82,17 @@ class _Record:
 def _alternate(instance: Instance, options: Options, *, associate: bool, allocate: bool) -> Outcome:
     check_size(instance.n_users, instance.n_servers, options.matrix)
     rng = generator(instance, options.seed)
-    start, offer = STARTS[options.start](instance, rng)
+    start, unused_share = STARTS[options.start](instance, rng)
     if not associate:
         start = average_allocation(instance, best_gain(instance))
-    record, status = _Record(instance, start), Status("max_rounds")
+    record, status = _Iterates(instance, start), Status("max_rounds")
     for round_ in range(1, options.max_rounds + 1):
         before = record.best_dpe
         try:
             if associate:
-                for allocation, relaxed in association_step(instance, record.latest, offer, options, rng):
+                for allocation, relaxed in association_step(
+                    instance, record.latest, unused_share, options, rng
+                ):
                     record.rank_residual = relaxed.rank_residual
                     record.add("association", round_, allocation, relaxed.run)
             if allocate:

@@ -18,22 +18,24 @@ from solvers.daur.rounding import ROUNDINGS
 _LEAST_OFFLOAD = 1e-3
 
 
-def association_weights(instance: Instance, allocation: Allocation, offer: Floats, printed: bool) -> Weights:
+def association_weights(
+    instance: Instance, allocation: Allocation, unused_share: Floats, printed: bool
+) -> Weights:
     """The first-order model of each link's server term, as if the link were in use.
 
     With the paper's alpha = 1 / cost and vartheta = the term, it is vartheta + alpha (bits - vartheta cost).
-    A link not in use has the share `offer` (M,) of its server.
+    A link not in use has the share `unused_share` (M,) of its server.
     """
     n_users, n_servers = instance.gain.shape
     used = allocation.server[:, None] == np.arange(n_servers)
     active = instance.data_bits[:, None] > 0
-    bandwidth = np.where(used, allocation.bandwidth[:, None], offer) * active
-    server_cpu = np.where(used, allocation.server_cpu[:, None], offer) * active
+    bandwidth = np.where(used, allocation.bandwidth[:, None], unused_share) * active
+    server_cpu = np.where(used, allocation.server_cpu[:, None], unused_share) * active
     ratios, term, cost = stacked_ratios(allocation), np.empty(used.shape), np.empty(used.shape)
-    what_if = evaluator(instance)
+    evaluate_ratios = evaluator(instance)
     for server in range(n_servers):
         ratios[BANDWIDTH], ratios[SERVER_CPU] = bandwidth[:, server], server_cpu[:, server]
-        result = what_if(np.full(n_users, server), ratios)
+        result = evaluate_ratios(np.full(n_users, server), ratios)
         term[:, server] = result.server_terms
         cost[:, server] = (
             instance.delay_weight * result.server_delay_s + instance.energy_weight * result.server_energy_j
@@ -62,11 +64,8 @@ def relax(instance: Instance, weights: Weights, options: Options) -> Iterator[Re
         if not options.rank_constraint or relaxed.rank_residual < 3 * ACCURACY * instance.n_users:
             return
         if last is not None:
-            gained = (
-                relaxed.objective
-                - last.objective
-                + options.penalty * (last.rank_residual - relaxed.rank_residual)
-            )
+            penalty_saved = options.penalty * (last.rank_residual - relaxed.rank_residual)
+            gained = relaxed.objective - last.objective + penalty_saved
             if gained <= options.tolerance * (abs(last.objective) + options.penalty * last.rank_residual):
                 return
         last = relaxed
@@ -88,9 +87,14 @@ def rounded(
 
 
 def association_step(
-    instance: Instance, allocation: Allocation, offer: Floats, options: Options, rng: np.random.Generator
+    instance: Instance,
+    allocation: Allocation,
+    unused_share: Floats,
+    options: Options,
+    rng: np.random.Generator,
 ) -> Iterator[tuple[Allocation, Relaxed]]:
-    weights = association_weights(instance, allocation, offer, options.weights == "printed")
+    """Each relaxed solution of the step, with the allocation that it is rounded to."""
+    weights = association_weights(instance, allocation, unused_share, options.weights == "printed")
     for relaxed in relax(instance, weights, options):
         server = ROUNDINGS[options.rounding](relaxed, weights, rng)
         yield rounded(instance, allocation, weights, relaxed, server), relaxed

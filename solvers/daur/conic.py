@@ -1,4 +1,4 @@
-"""Running SCS on a cvxpy problem, with nothing hidden."""
+"""Running SCS on a cvxpy problem, with a starting point, and with every failure and Ctrl-C reported."""
 
 import ctypes
 import sys
@@ -95,10 +95,10 @@ def run_scs(
 
 
 def _pass_on_ctrl_c() -> None:
-    """SCS takes Ctrl-C from Python while it runs, but acts on it only between its iterations.
+    """Raise the KeyboardInterrupt for a Ctrl-C that SCS has caught and not acted on.
 
-    One that came during its set-up, or after its last look, is still in its flag: the first integer of the
-    state that SCS's extension modules share.
+    SCS looks for one only between its iterations. One that came before or after them is still in its flag:
+    the first integer of the state that SCS's extension modules share.
     """
     state = getattr(sys.modules.get("_scs_interrupt_registry"), _INTERRUPT_STATE, None)
     if state is not None and _capsule_pointer(state, _INTERRUPT_STATE.encode())[0]:

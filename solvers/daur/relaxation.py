@@ -143,7 +143,8 @@ class Relaxation:
         """
         equal = slice(program.n_equalities)
         below = slice(program.n_equalities, program.n_equalities + program.n_inequalities)
-        used = np.unique(program.A[: below.stop].nonzero()[1])
+        _, columns = program.A[: below.stop].nonzero()
+        used = np.unique(columns)
         rows = program.A[:, used].tocsr()
         linear = optimize.linprog(
             program.c[used], rows[below], program.b[below], rows[equal], program.b[equal], bounds=(None, None)

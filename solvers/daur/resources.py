@@ -43,6 +43,7 @@ class _Costs(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def _problem(n_users: int, n_servers: int) -> cp.Problem:
+    """P5 for this size, with the parameters that `resource_parameters` fills."""
     constraints = []
 
     def given(name: str, *rows: int) -> cp.Parameter:
@@ -83,7 +84,7 @@ def _problem(n_users: int, n_servers: int) -> cp.Problem:
 
 
 def _total_cost(instance: Instance, terms: Floats, delay_s: Floats, energy_j: Floats) -> Floats:
-    """Infinite where the term is 0."""
+    """Each user's weighted delay and energy; infinite where its term is 0."""
     return np.where(terms > 0, instance.delay_weight * delay_s + instance.energy_weight * energy_j, np.inf)
 
 
@@ -112,7 +113,7 @@ def _costs(instance: Instance, allocation: Allocation, weight: Floats) -> _Costs
 
 
 def _not_negligible(delay: Floats, energy: Floats) -> tuple[Floats, Floats]:
-    """Raise tiny costs in proportion, or SCS leaves their variables adrift.
+    """Raise tiny costs in proportion, or SCS does not converge in their variables.
 
     Where there is no cost, take one that is least at the current point.
     """
@@ -122,7 +123,7 @@ def _not_negligible(delay: Floats, energy: Floats) -> tuple[Floats, Floats]:
 
 
 def _snr(instance: Instance, allocation: Allocation) -> Floats:
-    """Next to 0 for a user with no data, who then has no use for bandwidth."""
+    """Each user's signal-to-noise ratio. It is about 0 for a user with no data, who needs no bandwidth."""
     gain = instance.gain[np.arange(instance.n_users), allocation.server] * (instance.data_bits > 0)
     bandwidth_hz = allocation.bandwidth * instance.bandwidth_hz[allocation.server]
     noise_w = noise_w_per_hz(instance.noise_dbm_per_hz) * bandwidth_hz
@@ -197,7 +198,7 @@ def _with_ratios(allocation: Allocation, ratios: dict[str, Floats]) -> Allocatio
 
 
 def _guess(instance: Instance, allocation: Allocation, weight: Floats) -> Allocation:
-    """Shares near P5's solution, to set it up at: SCS is slow where a multiple has to move far from 1.
+    """Shares near P5's solution, around which P5 is scaled. SCS is slow if a multiple must move far from 1.
 
     For costs like 1 / share, the best shares of a server go with the square roots of the costs.
     """

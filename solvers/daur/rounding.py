@@ -19,7 +19,8 @@ def rank_one(relaxed: Relaxed, weights: Weights, rng: np.random.Generator) -> In
 def hungarian(relaxed: Relaxed, weights: Weights, rng: np.random.Generator) -> Ints:
     """A matching of users to seats. A server has as many seats as its relaxed load, rounded up."""
     seats = np.repeat(np.arange(relaxed.x.shape[1]), np.ceil(relaxed.x.sum(axis=0)).astype(int))
-    return seats[optimize.linear_sum_assignment(relaxed.x[:, seats], maximize=True)[1]]
+    _, seat_of_user = optimize.linear_sum_assignment(relaxed.x[:, seats], maximize=True)
+    return seats[seat_of_user]
 
 
 def randomized(relaxed: Relaxed, weights: Weights, rng: np.random.Generator) -> Ints:

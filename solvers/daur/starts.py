@@ -1,4 +1,4 @@
-"""Where DAUR begins. That decides much, as the association step judges a link at a given share."""
+"""DAUR's starting points. They matter, as they set the share at which an unused link is valued."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,15 +13,14 @@ from solvers import baselines
 
 class Start(NamedTuple):
     allocation: Allocation
-    offer: Floats  # (M,), the share of each server that a link not in use is judged at
+    unused_share: Floats  # (M,), the share of each server that a link not in use is judged at
 
 
 def round_robin(instance: Instance, rng: np.random.Generator) -> Start:
-    """The paper's. With shares of 1 / N, an empty server looks no better than a crowded one."""
+    """The paper's start. With shares of 1 / N, an empty server looks no better than a crowded one."""
     server = np.arange(instance.n_users) % instance.n_servers
-    return Start(
-        baselines.average_allocation(instance, server), np.full(instance.n_servers, 1 / instance.n_users)
-    )
+    allocation = baselines.average_allocation(instance, server)
+    return Start(allocation, np.full(instance.n_servers, 1 / instance.n_users))
 
 
 def random(instance: Instance, rng: np.random.Generator) -> Start:
@@ -35,16 +34,16 @@ def random(instance: Instance, rng: np.random.Generator) -> Start:
 
 def balanced(instance: Instance, rng: np.random.Generator) -> Start:
     """Shares of 1 / ceil(N / M), so that the association has to spread the users."""
-    return _seated(instance, np.ones(instance.n_servers))
+    return _fill_equal_shares(instance, np.ones(instance.n_servers))
 
 
 def proportional(instance: Instance, rng: np.random.Generator) -> Start:
     """As `balanced`, but with more users, and so smaller shares, on a larger server."""
-    return _seated(instance, np.sqrt(instance.bandwidth_hz * instance.server_cpu_hz))
+    return _fill_equal_shares(instance, np.sqrt(instance.bandwidth_hz * instance.server_cpu_hz))
 
 
-def _seated(instance: Instance, size: Floats) -> Start:
-    """Each server has equal seats, as many as its `size` gives it. The users with data take them in order."""
+def _fill_equal_shares(instance: Instance, size: Floats) -> Start:
+    """Cut each server into equal shares (seats), in number proportional to `size`, and fill them in order."""
     active = instance.data_bits > 0
     due = max(active.sum(), 1) * size / size.sum()
     # Less a rounding error, which would add a seat to a whole number.

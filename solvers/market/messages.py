@@ -1,4 +1,4 @@
-"""All that crosses between users and servers, once the servers have posted their hardware."""
+"""The messages between users and servers. Apart from the servers' hardware, nothing else is exchanged."""
 
 from typing import NamedTuple
 
@@ -25,6 +25,6 @@ class Demands(NamedTuple):
     user: Ints
     server: Ints
     shares: Floats  # (K, 2), of bandwidth and CPU, that the user would buy at the last prices that it heard
-    give: Floats  # (K, 2), how fast those shares fall with the logarithm of both prices
+    sensitivity: Floats  # (K, 2), -d(shares) / dlog(price), where both prices change alike
     chance: Floats  # (K,), that the user ends up on this server
     first_choice: NDArray[np.bool_]  # (K,), true if it would come here, were the market to close now

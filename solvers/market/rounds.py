@@ -19,7 +19,7 @@ _Messages = TypeVar("_Messages", Prices, Demands)
 def market(
     instance: Instance, scenario: Scenario, *, rounds: int = 100, message_loss: float = 0.0, seed: int = 0
 ) -> Outcome:
-    """The allocation after the last round: nobody in the market could tell that an earlier one was better.
+    """Run the market, and return its last round's allocation: nobody in it can tell which round was best.
 
     Each message fails to reach its receiver with the chance `message_loss`.
     """
@@ -37,9 +37,9 @@ def market(
         return type(messages)._make(column[arrives] for column in messages)
 
     for round_ in range(1, rounds + 1):
-        users.hear(delivered(servers.post()))
+        users.receive(delivered(servers.broadcast()))
         demands = users.demand(round_)
-        servers.hear(delivered(demands))
+        servers.receive(delivered(demands))
         servers.move_prices(round_)
 
         allocation = users.allocation(servers.grants())

@@ -80,7 +80,7 @@ def test_a_users_messages_do_not_depend_on_the_other_users():
         prices = Prices(user, server, np.random.default_rng(round_).uniform(0.5, 5, (4, 2))[server])
         sent = []
         for side in sides:
-            side.hear(prices)
+            side.receive(prices)
             demands = side.demand(round_)
             sent.append([column[demands.user == 0] for column in demands])
         np.testing.assert_equal(*sent)
@@ -89,9 +89,11 @@ def test_a_users_messages_do_not_depend_on_the_other_users():
 def test_a_server_answers_its_own_demand_alone():
     def after(elsewhere):
         servers, shares = Servers(3, 2), np.array([[0.9, 0.1], [0.6, 0.3], [elsewhere, elsewhere]])
-        servers.hear(Demands(np.arange(3), np.array([0, 0, 1]), shares, shares, np.ones(3), np.ones(3, bool)))
+        servers.receive(
+            Demands(np.arange(3), np.array([0, 0, 1]), shares, shares, np.ones(3), np.ones(3, bool))
+        )
         servers.move_prices(1)
-        return servers.post().price[0], servers.grants()[0]
+        return servers.broadcast().price[0], servers.grants()[0]
 
     np.testing.assert_equal(after(0.1), after(1.0))
     (bandwidth_price, cpu_price), grants = after(0.1)
