@@ -1,15 +1,22 @@
 """The benchmark: run every method on the same tests, and report the results."""
 
+import warnings
 from pathlib import Path
-from typing import Any
 
 from dpe_bench.methods.resolving import Methods
+from dpe_bench.reports.notes import on_saturation
 from dpe_bench.reports.results import OUTPUTS, TABLE, Results, write_results
 from dpe_bench.reports.statistics import summarise
-from dpe_bench.running import runner
-from dpe_bench.running.given_tests import Tests, read_tests, scenario_of
+from dpe_bench.running import old_runs, runner
+from dpe_bench.running.given_tests import (
+    Tests,
+    adapted_scenario,
+    fitted_scenario,
+    read_tests,
+    saturated_shares,
+)
 from dpe_bench.running.journal import open_journal, stored_run
-from dpe_bench.running.runner import Contest, Rows
+from dpe_bench.running.runner import BenchmarkConfig
 from dpe_bench.running.suites import suite
 from dpe_bench.running.workers import check_workers
 from dpe_gym import load_scenario
@@ -41,10 +48,10 @@ def benchmark(
     Args:
         methods: a list, or a dict from labels to a method or to a list of its training seeds. A method is a
             solver's or shipped agent's name, a run folder, "module:function", an SB3 zip, a function from
-            observation to action, an object with `predict`, `allocate` or `dispatch`, or
-            what `per_user` returns.
-            By default, all that ship.
-        scenario: "paper" by default. With `tests`, it tells the methods the scales and rules to assume.
+            observation to action, an object with `predict`, `allocate` or `dispatch`, or what `per_user`
+            returns. By default, all that ship.
+        scenario: "paper" by default. With `tests`, it gives the scales of the observations and what the rules
+            are fitted to; by default those are then taken from the tests.
         tests: instances, episodes or workloads that were made elsewhere, in place of the scenario's own: a
             list, or a folder of JSON files.
         instances: how many of the tests; see `suite`.
@@ -59,16 +66,18 @@ def benchmark(
         progress: show a progress bar on standard error.
     """
     check_workers(jobs, dask)
-    folder, given = (
-        None if out is None else Path(out),
-        None if tests is None else read_tests(tests, instances),
-    )
-    if given is None:
-        scenario = load_scenario("paper" if scenario is None else scenario)
-    else:
-        scenario = scenario_of(list(given.values()), scenario, "tests")
+    folder = None if out is None else Path(out)
     earlier = stored_run(None if overwrite else folder)
-    contest = runner.line_up(
+    given = {} if tests is None else read_tests(tests, instances)
+    fitted = None
+    if not given:
+        scenario = load_scenario("paper" if scenario is None else scenario)
+    elif scenario is None:
+        fitted = fitted_scenario(list(given.values()), "tests")
+        scenario = old_runs.preset_scales(next(iter(given.values())), earlier, fitted) or fitted
+    else:
+        scenario = adapted_scenario(load_scenario(scenario), next(iter(given.values())))
+    config = runner.configure(
         methods,
         scenario,
         given or suite(scenario, instances),
@@ -78,11 +87,12 @@ def benchmark(
         trust_pickle=trust_pickle,
         tuned=None if tuned is None else (Path(tuned), scenario),
     )
-    return play_contest(contest, folder, jobs=jobs, dask=dask, overwrite=overwrite, progress=progress)
+    config = config._replace(scales_from_tests=scenario is fitted)
+    return run_benchmark(config, folder, jobs=jobs, dask=dask, overwrite=overwrite, progress=progress)
 
 
-def play_contest(
-    contest: Contest,
+def run_benchmark(
+    config: BenchmarkConfig,
     folder: Path | None,
     *,
     jobs: int,
@@ -91,23 +101,22 @@ def play_contest(
     overwrite: bool = False,
     sweep_point: str | None = None,
 ) -> Results:
-    """A point of a sweep goes by its own name, and has no page, as the sweep has one."""
-    title = sweep_point or contest.scenario.name
-    with open_journal(folder, contest.settings, OUTPUTS, overwrite) as journal:
-        origins, rows = runner.run(contest, journal, folder and folder / TABLE, jobs, dask, progress, title)
-        results = _results(contest, origins, rows)
+    """Run a configured benchmark, and write its files. A point of a sweep gets no HTML report of its own."""
+    specs = config.listed.values()
+    reads_observations = any(spec.details.get("reads_observations") for spec in specs)
+    saturated = saturated_shares(config.tests, config.scenario) if reads_observations else {}
+    if saturated:
+        warnings.warn(on_saturation(saturated), stacklevel=3)
+    title = (sweep_point or config.scenario.name) if progress else None
+    with open_journal(folder, config.settings, OUTPUTS, overwrite) as journal:
+        provenance, by_method = runner.run(config, journal, folder and folder / TABLE, jobs, dask, title)
+        summary = provenance | summarise(config, by_method)
+        summary |= {"problem": str(config.problem.kind), "scenario": config.fields}
+        summary |= {"scales_from_tests": config.scales_from_tests, "saturated": saturated}
+        public = [*config.columns.csv_header, "upper_bound"]
+        by_test = zip(*(by_method[name] for name in config.listed), strict=True)
+        rows = [{key: row[key] for key in public} for test in by_test for row in test]
+        results = Results(summary, rows, by_method)
         if folder is not None:
             write_results(results, folder, with_report=sweep_point is None)
     return results
-
-
-def _results(contest: Contest, origins: dict[str, Any], rows: Rows) -> Results:
-    scenario = contest.scenario
-    fields = scenario.to_dict()
-    if scenario.traces is not None:
-        fields["traces"] = repr(scenario.traces)  # whole, they can take hundreds of MB
-    summary = origins | summarise(contest.groups, rows, scenario)
-    summary |= {"problem": str(scenario.problem), "scenario": fields}
-    public = (*contest.problem.csv_columns, "upper_bound")
-    by_test = zip(*(rows[name] for name in contest.listed), strict=True)
-    return Results(summary, [{key: row[key] for key in public} for test in by_test for row in test], rows)

@@ -5,24 +5,23 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dpe_bench.benchmarking import play_contest
+from dpe_bench.benchmarking import run_benchmark
 from dpe_bench.methods import resolving
 from dpe_bench.methods.resolving import Methods
-from dpe_bench.problems import PROBLEMS
 from dpe_bench.reports.results import OUTPUTS
 from dpe_bench.reports.sweep_results import Sweep, outputs_of, write_sweep
-from dpe_bench.running import journal, resuming, runner
-from dpe_bench.running.points import Point, Vary, points_of
-from dpe_bench.running.runner import Contest
+from dpe_bench.running import journal, old_runs, runner
+from dpe_bench.running.runner import BenchmarkConfig
 from dpe_bench.running.suites import suite
+from dpe_bench.running.sweep_points import Point, Vary, points_of
 from dpe_bench.running.workers import check_workers
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.support import files
 from dpe_gym.support.files import PathLike
 
-# For each method that cannot play a point, the cause.
-Misfits = dict[str, str]
+# For each method that cannot play a point of the sweep, the reason.
+SkipReasons = dict[str, str]
 
 
 def sweep(
@@ -61,12 +60,12 @@ def sweep(
     if isinstance(methods, Iterator):
         methods = list(methods)
 
-    contests, misfits = [], []
+    configs, skipped = [], []
     for point, own_folder in zip(points, folders, strict=True):
-        misfits.append(Misfits())
+        skipped.append(SkipReasons())
         with files.located(point.name):
-            contest = runner.line_up(
-                resolving.moved_to(methods, base, point.scenario),
+            config = runner.configure(
+                resolving.rebuilt_for(methods, base, point.scenario),
                 point.scenario,
                 suite(point.scenario, instances),
                 journal.stored_run(None if overwrite else own_folder),
@@ -74,19 +73,19 @@ def sweep(
                 fresh=fresh,
                 trust_pickle=trust_pickle,
                 tuned=None if tuned is None else (Path(tuned), base),
-                misfits=misfits[-1],
+                skipped=skipped[-1],
             )
-        contests.append(contest)
-    _check_that_each_fits_somewhere(methods, base, trust_pickle, contests, misfits)
+        configs.append(config)
+    _check_that_each_fits_somewhere(methods, base, trust_pickle, configs, skipped)
 
-    with _claimed(folder, base, points, contests, overwrite):
+    with _locked_folders(folder, base, points, configs, overwrite):
         results = [
-            play_contest(contest, own_folder, jobs=jobs, dask=dask, progress=progress, sweep_point=point.name)
-            if contest.groups
+            run_benchmark(config, own_folder, jobs=jobs, dask=dask, progress=progress, sweep_point=point.name)
+            if config.groups
             else None
-            for point, contest, own_folder in zip(points, contests, folders, strict=True)
+            for point, config, own_folder in zip(points, configs, folders, strict=True)
         ]
-        found = Sweep.of(base, points, contests, results, misfits)
+        found = Sweep.of(base, points, configs, results, skipped)
         if folder is not None:
             write_sweep(found, folder)
     return found
@@ -96,42 +95,42 @@ def _check_that_each_fits_somewhere(
     methods: Methods | None,
     base: Scenario,
     trust_pickle: bool,
-    contests: list[Contest],
-    misfits: list[Misfits],
+    configs: list[BenchmarkConfig],
+    skipped: list[SkipReasons],
 ) -> None:
-    """A method that fits no value, nor the unchanged scenario, is a mistake and no gap."""
-    nowhere = [label for label in misfits[0] if all(label in others for others in misfits)]
+    """Raise ValueError for a method that fits neither any value nor the unchanged scenario."""
+    nowhere = [label for label in skipped[0] if all(label in others for others in skipped)]
     if methods is None or not nowhere:
         return
-    of_base = Misfits()
+    of_base = SkipReasons()
     resolving.resolve(methods, base, trust_pickle, of_base)
     for label in nowhere:
-        if label in of_base or not any(contest.groups for contest in contests):
-            raise ValueError(misfits[0][label])
+        if label in of_base or not any(config.groups for config in configs):
+            raise ValueError(skipped[0][label])
 
 
 @contextlib.contextmanager
-def _claimed(
-    folder: Path | None, base: Scenario, points: list[Point], contests: list[Contest], overwrite: bool
+def _locked_folders(
+    folder: Path | None, base: Scenario, points: list[Point], configs: list[BenchmarkConfig], overwrite: bool
 ) -> Iterator[None]:
-    """Check the folder of every point first, so that a clash does not show hours into the sweep."""
+    """Lock the sweep's folder and check that of every point, so that a clash shows at the start."""
     if folder is None:
         yield
         return
     settings: dict[str, Any] = {
         "command": "sweep",
         "scenario": base.name,
-        "scenario_content": resuming.scenario_content(base, None),
+        "scenario_content": old_runs.scenario_content(base, None),
         "fields": list(points[0].values),
     }
-    with journal.claimed(folder, settings, outputs_of(PROBLEMS[points[0].scenario.problem]), overwrite):
+    with journal.locked_folder(folder, settings, outputs_of(configs[0].columns), overwrite):
         stored = {path.parent for path in folder.glob(f"{settings['fields'][0]}=*/{journal.SETTINGS}")}
-        runs = {folder / point.folder_name: contest for point, contest in zip(points, contests, strict=True)}
+        runs = {folder / point.folder_name: config for point, config in zip(points, configs, strict=True)}
         if overwrite:
             for run in stored | runs.keys():
                 journal.clear(run, OUTPUTS)
         elif left_out := sorted(run.name for run in stored - runs.keys()):
             raise ValueError(f"{folder} holds a sweep that also has {left_out[0]}; {journal.ADVICE}")
-        for run, contest in runs.items():
-            journal.check_folder(run, contest.settings, (journal.ENTRIES, *OUTPUTS))
+        for run, config in runs.items():
+            journal.check_folder(run, config.settings, (journal.ENTRIES, *OUTPUTS))
         yield

@@ -6,50 +6,34 @@ from typing import Annotated, Any
 from typer import Option
 
 from dpe_bench.benchmarking import benchmark
+from dpe_bench.cli import flags
 from dpe_bench.cli.console import stop, unused_folder
-from dpe_bench.cli.flags import (
-    DEFAULT_HELP,
-    SCENARIO_HELP,
-    Dask,
-    Daur,
-    Fresh,
-    Jobs,
-    MethodList,
-    Out,
-    Overwrite,
-    TestCount,
-    TrustPickle,
-    Tuned,
-    default_preset,
-    scenario_from,
-    with_scenario_flags,
-)
 
 
-@with_scenario_flags
+@flags.with_scenario_flags
 def bench(
     fields: dict[str, Any],
-    scenario: Annotated[str | None, Option(help=f"{SCENARIO_HELP} {DEFAULT_HELP}")] = None,
-    methods: MethodList = None,
+    scenario: Annotated[str | None, Option(help=f"{flags.SCENARIO_HELP} {flags.DEFAULT_HELP}")] = None,
+    methods: flags.MethodList = None,
     tests: Annotated[Path | None, Option(help="A folder of your own tests, as JSON files.")] = None,
-    instances: TestCount = None,
-    out: Out = None,
-    jobs: Jobs = 1,
-    dask: Dask = None,
-    daur: Daur = True,
-    tuned: Tuned = None,
-    fresh: Fresh = False,
-    trust_pickle: TrustPickle = False,
-    overwrite: Overwrite = False,
+    instances: flags.TestCount = None,
+    out: flags.Out = None,
+    jobs: flags.Jobs = 1,
+    dask: flags.Dask = None,
+    daur: flags.Daur = True,
+    tuned: flags.Tuned = None,
+    fresh: flags.Fresh = False,
+    trust_pickle: flags.TrustPickle = False,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Compare methods on the same test instances, episodes or workloads."""
     if scenario is None and tests is None:
-        scenario = default_preset(fields)
+        scenario = flags.default_preset(fields)
     elif scenario is None and fields:
         raise ValueError(
             f"--tests is given, so name the --scenario whose {next(iter(fields))} you are setting"
         )
-    source = None if scenario is None else scenario_from(scenario, fields)
+    source = None if scenario is None else flags.scenario_from(scenario, fields)
     out = out or unused_folder(Path("results", Path(tests or str(scenario)).stem))
     results = benchmark(
         methods,

@@ -1,5 +1,6 @@
 """`dpe demo`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +9,7 @@ from typer import Option
 from dpe_bench.benchmarking import benchmark
 from dpe_bench.cli.flags import Overwrite
 from dpe_bench.reports.tables import Table
-from dpe_bench.running.workers import run_tasks
+from dpe_bench.running.workers import run_jobs
 from dpe_gym import load_scenario
 from dpe_gym.support.progress import progress_bar
 
@@ -20,7 +21,6 @@ _RUNS = {
 }
 # The first two share most of their compiled code, so one worker takes both.
 _WORKERS = (("hotspot", "commute"), ("sensors",))
-_COLUMNS = {"delay (s)": ("delay_s", "{:.1f}"), "dropped": ("dropped_share", "{:.0%}")}
 _DESCRIPTIONS = {
     "optimal": "certified optimum",
     "hindsight": "knows the future",
@@ -40,7 +40,7 @@ def demo(
     """Compare a few methods on each of the three envs."""
     tables: dict[str, Table] = {}
     with progress_bar("compiling and playing", len(_RUNS)) as bar:
-        for found in run_tasks(_play, [(presets, out, overwrite) for presets in _WORKERS], 2, None):
+        for found in run_jobs(partial(_play, out=out, overwrite=overwrite), _WORKERS, jobs=2, dask=None):
             tables |= found
             bar.advance(len(found))
     for preset in _RUNS:
@@ -56,17 +56,24 @@ def _play(presets: tuple[str, ...], out: Path, overwrite: bool) -> dict[str, Tab
         results = benchmark(
             methods, preset, instances=count, out=out / preset, overwrite=overwrite, progress=False
         )
-        rows = [
-            [
-                label,
-                _DESCRIPTIONS.get(label, "shipped agent"),
-                f"{method['score']['value']:.3f}",
-                *(form.format(method[key]) for key, form in _COLUMNS.values()),
-            ]
-            for label, method in results.summary["methods"].items()
+        rows = []
+        for label, method in results.summary["methods"].items():
+            description, score = _DESCRIPTIONS.get(label, "shipped agent"), method["score"]["value"]
+            rows.append(
+                [
+                    label,
+                    description,
+                    f"{score:.3f}",
+                    f"{method['delay_s']:.1f}",
+                    f"{method['dropped_share']:.0%}",
+                ]
+            )
+        header = [
+            load_scenario(preset).problem.env_id,
+            f"{preset}, {count} tests",
+            "score",
+            "delay (s)",
+            "dropped",
         ]
-        title = load_scenario(preset).problem.env_id
-        tables[preset] = Table(
-            [title, f"{preset}, {count} tests", "score", *_COLUMNS], rows, [], text_columns=2
-        )
+        tables[preset] = Table(header, rows, [], text_columns=2)
     return tables

@@ -6,14 +6,14 @@ from typing import Annotated
 from typer import Argument, Option
 
 from dpe_bench.cli.console import unused_folder
-from dpe_bench.cli.flags import Dask, Jobs, Overwrite, count
+from dpe_bench.cli.flags import Dask, Jobs, Out, Overwrite, count
 
 
 def reproduce(
     experiment: Annotated[
         str | None, Argument(help="One experiment; by default all.", show_default=False)
     ] = None,
-    out: Annotated[Path | None, Option(help="A run with the same settings carries on here.")] = None,
+    out: Out = None,
     quick: Annotated[bool, Option("--quick", help="Few draws: about two minutes.")] = False,
     draws: Annotated[int | None, count(help_text="Draws for each point; 100 by default.")] = None,
     jobs: Jobs = 1,

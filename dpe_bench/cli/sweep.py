@@ -9,7 +9,7 @@ from typer import Option
 from dpe_bench import sweeping
 from dpe_bench.cli import flags
 from dpe_bench.cli.console import stop, unused_folder
-from dpe_bench.running.points import is_number, unit_of
+from dpe_bench.running.sweep_points import is_number, unit_of
 
 # A comma that no ] closes round: values may be lists.
 _SEPARATOR = re.compile(r",(?![^\[]*\])")

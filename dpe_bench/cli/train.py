@@ -6,16 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from dpe_bench.cli.flags import (
-    SCENARIO_HELP,
-    Overwrite,
-    count,
-    default_preset,
-    given,
-    pairs,
-    scenario_from,
-    with_scenario_flags,
-)
+from dpe_bench.cli import flags
 from dpe_bench.methods.agent_table import agent_table
 from dpe_gym.support.shared_names import require_ours
 
@@ -28,16 +19,17 @@ def _scenario_help() -> str:
     for algo in _TABLE.algorithms():
         by_default[_TABLE.AGENTS[algo].default_scenario or "random networks"].append(algo)
     defaults = [f"{scenario} for {', '.join(algos)}" for scenario, algos in by_default.items()]
-    return f"{SCENARIO_HELP} By default {'; '.join(defaults)}."
+    return f"{flags.SCENARIO_HELP} By default {'; '.join(defaults)}."
 
 
-@with_scenario_flags
+@flags.with_scenario_flags
 def train(
     fields: dict[str, Any],
     algo: Annotated[str | None, Option(help=_ALGO_HELP)] = None,
     scenario: Annotated[str | None, Option(help=_scenario_help())] = None,
     steps: Annotated[
-        int | None, count(help_text="Instances, slots or tasks to train on; by default the tuned number.")
+        int | None,
+        flags.count(help_text="Instances, slots or tasks to train on; by default the tuned number."),
     ] = None,
     seed: Annotated[int | None, Option(help="0 by default.")] = None,
     start_from: Annotated[
@@ -50,7 +42,7 @@ def train(
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="Override one setting.")
     ] = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint in --out.")] = False,
-    overwrite: Overwrite = False,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Train an agent."""
     require_ours("agents")
@@ -61,13 +53,13 @@ def train(
     if algo is None and start_from in _TABLE.algorithms():
         algo = start_from
     out = out or Path("runs", algo or ("fine-tuned" if start_from else _TABLE.DEFAULT_ALGO))
-    overrides = pairs("--set", single) | given(steps=steps)
+    overrides = flags.pairs("--set", single) | flags.given(steps=steps)
     check_names(overrides)
     if scenario is None and fields:
         scenario = _preset_to_change(algo, fields)
     agents.train(
         algo,
-        None if scenario is None else scenario_from(scenario, fields),
+        None if scenario is None else flags.scenario_from(scenario, fields),
         out=out,
         seed=seed,
         start_from=start_from,
@@ -85,6 +77,6 @@ def _preset_to_change(algo: str | None, fields: dict[str, Any]) -> str:
     """An agent of one problem starts from that problem's preset. For the others, the flags tell."""
     row = agent_table().AGENTS.get(algo)
     if row is None or len(row.training) != 1:
-        return default_preset(fields)
+        return flags.default_preset(fields)
     (problem,) = row.training
     return problem.preset

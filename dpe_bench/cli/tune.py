@@ -5,35 +5,27 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from dpe_bench.cli.flags import (
-    SCENARIO_HELP,
-    Dask,
-    Jobs,
-    Overwrite,
-    count,
-    scenario_from,
-    with_scenario_flags,
-)
+from dpe_bench.cli import flags
 from dpe_bench.reports.tables import Table
 from dpe_bench.running import tuning
 from dpe_bench.running.workers import check_workers
 from dpe_gym.support import files
 
 
-@with_scenario_flags
+@flags.with_scenario_flags
 def tune(
     fields: dict[str, Any],
-    scenario: Annotated[str, Option(help=SCENARIO_HELP)] = "commute",
+    scenario: Annotated[str, Option(help=flags.SCENARIO_HELP)] = "commute",
     methods: Annotated[
         str | None, Option(help="Comma-separated; by default every rule with options to fit.")
     ] = None,
     instances: Annotated[
-        int, count("--instances", "--episodes", "--workloads", help_text="How many to validate on.")
+        int, flags.count("--instances", "--episodes", "--workloads", help_text="How many to validate on.")
     ] = 8,
     out: Annotated[Path, Option(help="The file to write, for dpe bench --tuned.")] = Path("tuned.json"),
-    jobs: Jobs = 1,
-    dask: Dask = None,
-    overwrite: Overwrite = False,
+    jobs: flags.Jobs = 1,
+    dask: flags.Dask = None,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Fit the rules' options on validation episodes or workloads."""
     check_workers(jobs, dask)
@@ -41,7 +33,7 @@ def tune(
         raise ValueError(f"{out} is a folder; the output must be a file")
     if out.exists() and not overwrite:
         raise ValueError(f"{out} already exists; choose another file, or pass --overwrite to replace it")
-    source = scenario_from(scenario, fields)
+    source = flags.scenario_from(scenario, fields)
     names = tuning.tunable(source) if methods is None else [name.strip() for name in methods.split(",")]
     document = tuning.tune(names, source, instances, jobs, dask)
     files.write_json(out, document)

@@ -8,11 +8,11 @@ import time
 
 import numpy as np
 
-from dpe_bench.methods.specs import solver_entrant
-from dpe_bench.problems.playing import Played, Test
+from dpe_bench.methods.specs import solver_spec
+from dpe_bench.problems.playing import PlayResult, Test
 from dpe_bench.running import plans, shipped
 from dpe_bench.running.suites import suite
-from dpe_bench.running.trials import play_entrant
+from dpe_bench.running.trials import play_method
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.support import checks
 from dpe_gym.support.progress import progress_bar
@@ -45,11 +45,11 @@ def ship(preset: str, method: str) -> None:
             bar.advance()
 
 
-def _play(method: str, scenario: Scenario, test: Test) -> Played:
+def _play(method: str, scenario: Scenario, test: Test) -> PlayResult:
     """Its time is the processor's, so that other work on the machine does not count."""
     with one_thread():
         wall, cpu = time.perf_counter(), time.process_time()
-        played = play_entrant(solver_entrant(method, scenario), test)
+        played = play_method(solver_spec(method, scenario), test)
         own_share = (time.process_time() - cpu) / (time.perf_counter() - wall)
     return played._replace(seconds=played.seconds * min(own_share, 1.0))
 

@@ -1,1 +1,1 @@
-"""From what a user names to a policy that plays."""
+"""Turning the methods that a user names (solvers, agents, files and objects) into policies."""

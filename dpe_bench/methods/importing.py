@@ -34,7 +34,7 @@ def import_object(reference: str, directory: str) -> tuple[Any, Path | None]:
 
 
 def import_module(source: str, directory: str) -> ModuleType:
-    """By its name, or by the path of its file."""
+    """Import a module by its name, or by the path of its file."""
     with _as_bad_input():
         return _from_file(Path(directory, source)) if source.endswith(".py") else _by_name(source, directory)
 
@@ -50,7 +50,7 @@ def _as_bad_input() -> Iterator[None]:
 
 
 def _from_file(path: Path) -> ModuleType:
-    """Under a name of its own, so that two files called policy.py stay two modules."""
+    """Import a file under a unique name, so that two files called policy.py stay two modules."""
     name = f"{path.stem}_{files.digest(str(path.resolve()), path.read_bytes())[:12]}"
     if name not in sys.modules:
         if str(path.parent) not in sys.path:
@@ -68,7 +68,7 @@ def _from_file(path: Path) -> ModuleType:
 
 
 def _by_name(name: str, directory: str) -> ModuleType:
-    """A file that was edited since its first use here is read again: its results are filed under its text."""
+    """Import a module. If its file was edited since the first import, read it again so that the edit counts."""
     with importing_from(directory):
         module = importlib.import_module(name)
     path = Path(getattr(module, "__file__", None) or "")

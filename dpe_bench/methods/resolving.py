@@ -1,4 +1,4 @@
-"""From the methods that a user names to labelled groups of entrants: one entrant for each training seed."""
+"""Resolving the methods that a user names into labelled groups of specs, one for each training seed."""
 
 import collections
 import dataclasses
@@ -10,7 +10,7 @@ from typing import Any
 
 from dpe_bench.methods.agent_table import agent_table
 from dpe_bench.methods.policies import PerUser
-from dpe_bench.methods.specs import Entrant, entrants_of, is_text, own_settings, solver_names
+from dpe_bench.methods.specs import MethodSpec, is_text, own_settings, solver_names, specs_of
 from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.problem import is_large
 from dpe_gym import Scenario
@@ -21,7 +21,7 @@ from solvers.policies import NamedPolicy, policy
 from solvers.table import TABLE
 
 Methods = str | Iterable[Any] | Mapping[str, Any]
-Groups = dict[str, list[Entrant]]
+Groups = dict[str, list[MethodSpec]]
 
 
 def default_methods(scenario: Scenario) -> list[str]:
@@ -36,7 +36,7 @@ def default_methods(scenario: Scenario) -> list[str]:
     except NameTaken as error:
         warnings.warn(f"the shipped agents are left out: {error}", stacklevel=1)
         agents = []
-    return [name for name in (*solver_names(), *agents) if name not in left_out and _fits(name, scenario)]
+    return [name for name in (*solver_names(), *agents) if name not in left_out and _can_run(name, scenario)]
 
 
 def daur_is_feasible(scenario: Scenario) -> bool:
@@ -46,44 +46,44 @@ def daur_is_feasible(scenario: Scenario) -> bool:
 
 
 def resolve(
-    methods: Methods, scenario: Scenario, trust_pickle: bool, misfits: dict[str, str] | None = None
+    methods: Methods, scenario: Scenario, trust_pickle: bool, skipped: dict[str, str] | None = None
 ) -> Groups:
-    """The entrants of each method, by label, after checking that all of them load and fit the scenario.
+    """The specs of each method, by label, after checking that all of them load and fit the scenario.
 
-    With `misfits`, a method that does not is left out, and its label is entered there with the cause.
+    If `skipped` is given, a method that does not fit is left out, and the reason is entered under its label.
     """
     groups: Groups = {}
     for label, sources in _labelled(methods, scenario):
         try:
-            members = _members(label, sources, scenario, trust_pickle)
+            specs = _specs_of_seeds(label, sources, scenario, trust_pickle)
         except ValueError as error:
-            if misfits is None:
+            if skipped is None:
                 raise
-            misfits[label] = str(error)
+            skipped[label] = str(error)
             continue
-        if label in groups or not members:
+        if label in groups or not specs:
             raise ValueError(f"method {label!r} is given twice, or is empty; each needs a label of its own")
-        groups[label] = members
-    if not groups and not misfits:
+        groups[label] = specs
+    if not groups and not skipped:
         raise ValueError("methods is empty; name at least one")
     _check_names(groups, scenario)
     return groups if isinstance(methods, Mapping) else _merge_seeds(groups)
 
 
-def moved_to(methods: Any, before: Scenario, after: Scenario) -> Any:
-    """`methods`, in which the rules that `solvers.policy` made for one scenario are made for another."""
+def rebuilt_for(methods: Any, before: Scenario, after: Scenario) -> Any:
+    """`methods`, with each policy that `solvers.policy` built for `before` rebuilt for `after`."""
     if isinstance(methods, Mapping):
-        return {label: moved_to(method, before, after) for label, method in methods.items()}
+        return {label: rebuilt_for(method, before, after) for label, method in methods.items()}
     if isinstance(methods, list | tuple):
-        return [moved_to(method, before, after) for method in methods]
+        return [rebuilt_for(method, before, after) for method in methods]
     if isinstance(methods, NamedPolicy) and methods.scenario == before:
         return policy(methods.method, after, **methods.options)
     return methods
 
 
-def _fits(name: str, scenario: Scenario) -> bool:
+def _can_run(name: str, scenario: Scenario) -> bool:
     try:
-        entrants_of(name, name, scenario, trust_pickle=False)
+        specs_of(name, name, scenario, trust_pickle=False)
     except ValueError:
         return False
     return True
@@ -104,14 +104,14 @@ def _labelled(methods: Any, scenario: Scenario) -> Iterator[tuple[str, list[Any]
 
 
 def _split_label(source: Any) -> tuple[str, list[Any]]:
-    """From "label=A+B". A path that exists is taken whole, whatever signs are in it."""
+    """The label and the sources in "label=A+B". A path that exists is taken whole, even with = or + in it."""
     text = str(source)
-    label, equals, members = text.partition("=")
+    label, equals, sources = text.partition("=")
     if not label or not equals or Path(text).exists():
         return text, [source]
-    if Path(members).exists():
-        return label, [members]
-    return label, members.split("+")
+    if Path(sources).exists():
+        return label, [sources]
+    return label, sources.split("+")
 
 
 def _label_of(policy: Any, scenario: Scenario) -> str:
@@ -123,46 +123,48 @@ def _label_of(policy: Any, scenario: Scenario) -> str:
     return getattr(policy, "__name__", None) or getattr(policy, "algo", type(policy).__name__)
 
 
-def _members(label: str, sources: list[Any], scenario: Scenario, trust_pickle: bool) -> list[Entrant]:
-    members = []
+def _specs_of_seeds(
+    label: str, sources: list[Any], scenario: Scenario, trust_pickle: bool
+) -> list[MethodSpec]:
+    specs = []
     for seed, source in enumerate(sources):
         name = label if len(sources) == 1 else f"{label}@{seed}"
         with files.located(f"method '{source if is_text(source) else label}'"):
-            members += entrants_of(source, name, scenario, trust_pickle)
-    if len(members) == 1:
-        return [dataclasses.replace(members[0], name=label)]
-    return members
+            specs += specs_of(source, name, scenario, trust_pickle)
+    if len(specs) == 1:
+        return [dataclasses.replace(specs[0], name=label)]
+    return specs
 
 
 def _check_names(groups: Groups, scenario: Scenario) -> None:
-    names = collections.Counter(entrant.name for members in groups.values() for entrant in members)
+    names = collections.Counter(spec.name for specs in groups.values() for spec in specs)
     for name, count in names.items():
         if count > 1:
             raise ValueError(f"method {name!r} is given twice; name each once")
     # The other methods are compared with these.
     problem = PROBLEMS[scenario.problem]
-    reserved = {"daur", "optimal", problem.reference, *problem.rivals}
+    reserved = {"daur", "optimal", problem.reference, *problem.baselines}
     for label in groups.keys() & reserved:
-        if [entrant.solver for entrant in groups[label]] != [label]:
+        if [spec.solver for spec in groups[label]] != [label]:
             raise ValueError(f"the label {label!r} belongs to the solver of that name; choose another")
 
 
 def _merge_seeds(groups: Groups) -> Groups:
     """Run folders that were named one by one, and differ only in their seed, become one method."""
     families = collections.defaultdict(list)
-    for label, members in groups.items():
-        if len(members) == 1 and members[0].folder == Path(label).resolve():
-            families[members[0].family].append(members[0])
+    for label, specs in groups.items():
+        if len(specs) == 1 and specs[0].folder == Path(label).resolve():
+            families[specs[0].family].append(specs[0])
     merged = dict(groups)
-    for members in families.values():
-        seeds = {entrant.details["seed"] for entrant in members}
-        if len(members) == 1 or len(seeds) < len(members):
+    for specs in families.values():
+        seeds = {spec.details["seed"] for spec in specs}
+        if len(specs) == 1 or len(seeds) < len(specs):
             continue
-        names = [entrant.name for entrant in members]
+        names = [spec.name for spec in specs]
         for name in names:
             del merged[name]
         label = os.path.commonprefix(names) + "*"  # noqa: RUF071
         if label == "*" or label in merged:
             label = "+".join(names)
-        merged[label] = members
+        merged[label] = specs
     return merged

@@ -13,7 +13,7 @@ from dpe_bench.paper.findings import METHODS, Findings, Number
 from dpe_bench.reports.pages import plot_style, render
 from dpe_bench.reports.tables import Table
 from dpe_bench.running.journal import Journal, open_journal
-from dpe_bench.running.workers import check_workers, run_tasks
+from dpe_bench.running.workers import check_workers, run_jobs
 from dpe_bench.sweeping import sweep
 from dpe_gym.envs.common.rendering import png
 from dpe_gym.scenarios.draws import TEST_SEED
@@ -54,9 +54,9 @@ def reproduce(
     with open_journal(out, settings, _OUTPUTS, overwrite) as journal:
         for name in chosen:
             _sweep_into(journal, EXPERIMENTS[name].points, draws, jobs, dask)
-        missing = [(key,) for key in wanted if key not in journal.results]
+        missing = [key for key in wanted if key not in journal.results]
         with progress_bar("experiments", len(wanted), len(wanted) - len(missing)) as bar:
-            for key, result in run_tasks(run_case, missing, jobs, dask):
+            for key, result in run_jobs(run_case, missing, jobs, dask):
                 journal.add(key, result)
                 bar.advance()
         found, pictures = {}, {}

@@ -7,40 +7,34 @@ from typing import Any
 import numpy as np
 
 import solvers
-from dpe_bench.problems import service
-from dpe_bench.problems.playing import (
-    TERMS,
-    Played,
-    allocations_of,
-    check_hindsight_options,
-    plan_of,
-    play,
-    replay,
-    user_rows,
-)
-from dpe_bench.problems.problem import Column, Outputs, Problem, Row, Wording
+from dpe_bench.problems import playing, service
+from dpe_bench.problems.playing import TERMS, PlayResult, allocations_of, play, user_rows
+from dpe_bench.problems.problem import Column, Columns, Problem, Row, ScoreDefinition, SolveOutputs
 from dpe_gym import Episode, Scenario, evaluate_episode, load_scenario
+from dpe_gym.envs.common import observations
+from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.model.rollout import Replay
 from dpe_gym.scenarios.problems import MOBILITY
 from dpe_gym.support import files
 
 _MIGRATIONS = Column(
-    "migrations", "migrations_per_user", "migrations per user", "{:.2f}", "Migrations per user", per_user=True
+    "migrations", "{:.2f}", "Migrations per user", per_user=True, heading="migrations per user"
 )
 
 
-def _scenario_for(episode: Episode, name: str) -> Scenario:
-    names = "n_users", "n_servers", "state_bits", "link_bps", "slot_s"
-    return load_scenario("commute", name=name, **{field: getattr(episode, field) for field in names})
+def _has_negative_delay_or_load(frames: Floats32, n_users: int) -> bool:
+    names, blocks = observations.PER_SERVER, observations.user_blocks(frames, n_users, mobile=True)
+    links = blocks[..., : -len(observations.OWN)].reshape(-1, len(names))
+    return bool(np.any(links[:, [names.index("migration_delay"), names.index("load")]] < 0))
 
 
-def _play(policy: solvers.Policy, episode: Episode) -> Played:
-    """A bound on each slot of one plan says nothing of other plans."""
+def _play(policy: solvers.Policy, episode: Episode) -> PlayResult:
+    """Play a policy, and drop its bound: a bound on one slot is none on the episode."""
     return play(policy, episode)._replace(upper_bound=None)
 
 
-def _hindsight(episode: Episode, **options: Any) -> Played:
-    check_hindsight_options(options)
+def _hindsight(episode: Episode, **options: Any) -> PlayResult:
+    playing.check_hindsight_options(options)
     _warm_up()
     best = solvers.hindsight(episode, **options)
     played, n_slots = play(Replay(best.allocations), episode), episode.n_slots
@@ -55,13 +49,13 @@ def _warm_up() -> None:
     solvers.hindsight(load_scenario("commute", episode_length=2).sample_episode(0))
 
 
-def _moved(episode: Episode, played: Played) -> np.ndarray:
+def _moved(episode: Episode, played: PlayResult) -> np.ndarray:
     """(T, N), true where a user changes its server."""
     servers = [episode.first_server, *(allocation.server for allocation in allocations_of(played))]
     return np.diff(servers, axis=0) != 0
 
 
-def _measure(episode: Episode, played: Played | None) -> Row:
+def _measure(episode: Episode, played: PlayResult | None) -> Row:
     if played is None:
         nothing = {"migrations": 0, "slot_dpe": [0.0] * episode.n_slots}
         return nothing | service.measure(service.all_dropped(episode.data_bits))
@@ -79,14 +73,12 @@ def _notes(methods: Collection[str]) -> list[str]:
         "hindsight is no policy: it knows the whole episode beforehand."
     ]
     if "optimal" in methods:
-        notes.append(
-            "optimal is per slot here: the best for the present slot, with no regard for later ones."
-        )
+        notes.append("optimal maximises the present slot's DPE, with no regard for later slots.")
     return [*notes, service.SLOT_NOTE]
 
 
-def _document(episode: Episode, played: Played) -> Row:
-    """The DPE, its bound and the time are sums over the slots."""
+def _document(episode: Episode, played: PlayResult) -> Row:
+    """The content of solution.json, in which the DPE, its bound and the time are sums over the slots."""
     return {
         "format": files.FORMAT,
         "allocations": [allocation.to_dict() for allocation in allocations_of(played)],
@@ -98,13 +90,13 @@ def _document(episode: Episode, played: Played) -> Row:
     }
 
 
-def _lines(episode: Episode, played: Played) -> tuple[str, str, str]:
+def _lines(episode: Episode, played: PlayResult) -> tuple[str, str, str]:
     count = _moved(episode, played).sum()
     moves = f"{count} migrations, {count / episode.n_users:.2f} per user"
     return f", {episode.n_slots} slots", ", summed over the slots", moves
 
 
-def _table(episode: Episode, played: Played) -> list[Row]:
+def _table(episode: Episode, played: PlayResult) -> list[Row]:
     allocations, moved = allocations_of(played), _moved(episode, played)
     return [
         {"slot": slot, **row, "migrated": int(moved[slot, user])}
@@ -113,8 +105,8 @@ def _table(episode: Episode, played: Played) -> list[Row]:
     ]
 
 
-def _map(episode: Episode, played: Played) -> bytes:
-    from dpe_gym.envs.mobility.rendering import animated_map  # loads matplotlib
+def _map(episode: Episode, played: PlayResult) -> bytes:
+    from dpe_gym.envs.mobility.animation import animated_map  # loads matplotlib
 
     return animated_map(episode, allocations_of(played))
 
@@ -122,38 +114,26 @@ def _map(episode: Episode, played: Played) -> bytes:
 PROBLEM = Problem(
     kind=MOBILITY,
     test_type=Episode,
+    test_name="episode",
     draw=Scenario.sample_episode,
     suite_sizes=(20, 5),
-    scenario_for=_scenario_for,
     common_fields=("n_users", "n_servers", "slot_s"),
+    decision_method="allocate",
+    action_spaces=playing.action_spaces,
+    is_impossible=_has_negative_delay_or_load,
     play=_play,
-    plan_of=plan_of,
-    replay=replay,
-    daur_runs=lambda scenario: scenario.episode_length,
+    plan_of=playing.plan_of,
+    replay=playing.replay,
     reference="hindsight",
-    oracles={"hindsight": _hindsight},
-    rivals=("lookahead",),
-    daur_when_large=False,
-    columns=(_MIGRATIONS, *service.COLUMNS),
+    offline_solvers={"hindsight": _hindsight},
+    baselines=("lookahead",),
+    daur_runs=lambda scenario: scenario.episode_length,
+    score=ScoreDefinition(
+        "dpe", "server_dpe", "1 - (hindsight DPE - DPE) / hindsight server DPE", "hindsight", "server DPE"
+    ),
+    columns=lambda fields: Columns((_MIGRATIONS, *service.COLUMNS)),
     measure=_measure,
-    wording=Wording(
-        test="episode",
-        reference="hindsight",
-        troubles="episodes had a decision that",
-        failure="episode",
-        notes=_notes,
-        marks={"hindsight": "no policy", "optimal": "per slot"},
-    ),
-    outputs=Outputs(
-        file_names={
-            "table": "plan.csv",
-            "map": "map.gif",
-            "solution": "solution.json",
-            "test": "episode.json",
-        },
-        document=_document,
-        lines=_lines,
-        table=_table,
-        picture=_map,
-    ),
+    notes=_notes,
+    marks={"hindsight": "no policy", "optimal": "per slot"},
+    outputs=SolveOutputs("plan.csv", "map.gif", _document, _lines, _table, _map),
 )

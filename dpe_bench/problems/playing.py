@@ -7,8 +7,10 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
-from dpe_gym import Allocation, Episode, Evaluation, Instance, Workload, rollout
+from dpe_gym import Allocation, Episode, Evaluation, Instance, Scenario, Workload, rollout
+from dpe_gym.envs.common.action_encoding import action_space
 from dpe_gym.model.allocation import RATIOS, stacked_ratios
 from dpe_gym.model.rollout import Replay, reset_if_able
 from dpe_gym.support import checks
@@ -24,7 +26,7 @@ Plan = dict[str, Any]
 TERMS = ("dpe", "local_dpe", "server_dpe")
 
 
-class Played(NamedTuple):
+class PlayResult(NamedTuple):
     """How a method did on a test.
 
     Attributes:
@@ -41,20 +43,21 @@ class Played(NamedTuple):
     record: Any
 
 
-def played_as(slots: list[Solution]) -> Played:
-    """The status is the commonest bad one, if any slot has one. The bound is the first slot's."""
+def result_of_slots(slots: list[Solution]) -> PlayResult:
+    """The means over the slots, with the commonest bad status if there is one, and the first slot's bound."""
     statuses = collections.Counter(slot.status for slot in slots)
     troubles = [status for status, _ in statuses.most_common() if not status.good]
     terms = {term: fmean(getattr(slot, term) for slot in slots) for term in TERMS}
-    status, seconds = troubles[0] if troubles else slots[0].status, fmean(slot.seconds for slot in slots)
-    return Played(terms, status, seconds, slots[0].upper_bound, len(slots), slots)
+    status = troubles[0] if troubles else slots[0].status
+    seconds = fmean(slot.seconds for slot in slots)
+    return PlayResult(terms, status, seconds, slots[0].upper_bound, len(slots), slots)
 
 
-def allocations_of(played: Played) -> list[Allocation]:
+def allocations_of(played: PlayResult) -> list[Allocation]:
     return [slot.allocation for slot in played.record]
 
 
-def plan_of(played: Played) -> Plan:
+def plan_of(played: PlayResult) -> Plan:
     allocations = allocations_of(played)
     return {
         "server": np.array([allocation.server for allocation in allocations], np.uint16),
@@ -62,8 +65,8 @@ def plan_of(played: Played) -> Plan:
     }
 
 
-def replay(plan: Plan, test: Instance | Episode) -> Played:
-    """A plan without ratios has its resources shared exactly."""
+def replay(plan: Plan, test: Instance | Episode) -> PlayResult:
+    """Play stored decisions. Where only the servers are stored, resources are shared optimally."""
     servers = plan["server"].astype(np.int64)
     if "ratios" not in plan:
         return play(ServerPlan(servers), test)
@@ -82,28 +85,37 @@ class _Timed:
         reset_if_able(self._policy)
 
     def allocate(self, instance: Instance) -> Allocation:
-        policy = self._policy
-        if isinstance(policy, SolverPolicy):
-            warm_up(instance, policy.method, **policy.options)
-        began = time.perf_counter()
-        outcome = (
-            policy.decide(instance)
-            if isinstance(policy, SolverPolicy)
-            else Outcome(policy.allocate(instance))
-        )
+        if isinstance(self._policy, SolverPolicy):
+            warm_up(instance, self._policy.method, **self._policy.options)
+            began = time.perf_counter()
+            outcome = self._policy.decide(instance)
+        else:
+            began = time.perf_counter()
+            outcome = Outcome(self._policy.allocate(instance))
         self.decisions.append((outcome, time.perf_counter() - began))
         return outcome.allocation
 
 
-def play(policy: Policy, test: Instance | Episode) -> Played:
+def play(policy: Policy, test: Instance | Episode) -> PlayResult:
     timed = _Timed(policy)
     results = rollout(timed, test)
     decisions = zip(timed.decisions, results, strict=True)
-    return played_as([solution_of(outcome, result, seconds) for (outcome, seconds), result in decisions])
+    return result_of_slots(
+        [solution_of(outcome, result, seconds) for (outcome, seconds), result in decisions]
+    )
+
+
+def action_spaces(scenario: Scenario, per_user: bool) -> list[spaces.Space[Any]]:
+    """The env's own actions, or else the choice of servers alone."""
+    n_users, n_servers = scenario.n_users, scenario.n_servers
+    if per_user:
+        return [action_space(1, n_servers), spaces.Discrete(n_servers)]
+    return [action_space(n_users, n_servers), spaces.MultiDiscrete([n_servers] * n_users)]
 
 
 def check_hindsight_options(options: dict[str, Any]) -> None:
-    checks.all_of("hindsight option", options, list(inspect.signature(hindsight).parameters)[1:])
+    _test, *names = inspect.signature(hindsight).parameters
+    checks.all_of("hindsight option", options, names)
 
 
 def user_rows(test: Instance | Episode, allocation: Allocation, result: Evaluation) -> list[dict[str, Any]]:

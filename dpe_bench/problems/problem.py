@@ -4,101 +4,124 @@ import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
-from dpe_bench.problems.playing import Plan, Played, Test
+from gymnasium import Space
+
+from dpe_bench.problems.playing import Plan, PlayResult, Test
 from dpe_gym import Scenario
+from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.scenarios.problems import ProblemKind
 
 # A scenario of more links than this is large: it has fewer tests, and DAUR may take too long on it.
 SMALL_LINKS = 1_000
-_COLUMNS = ("scenario", "instance", "method", "dpe", "local_dpe", "server_dpe", "seconds", "status")
+_CSV_COLUMNS = ("scenario", "instance", "method", "dpe", "local_dpe", "server_dpe", "seconds", "status")
 
 Row = dict[str, Any]
 
 
 class Column(NamedTuple):
-    """A measure besides the DPE: a column of results.csv, whose mean over the tests the table shows."""
+    """A column of results.csv. Tables and figures show its mean over the tests."""
 
     name: str
-    summary_key: str
-    heading: str
     format: str
     axis: str  # its label in a figure
     per_user: bool = False  # the mean is divided by the number of users
+    heading: str = ""  # its label in a table
+
+    @property
+    def summary_key(self) -> str:
+        return f"{self.name}_per_user" if self.per_user else self.name
 
 
-class Yardstick(NamedTuple):
-    """score = 1 - (best - DPE) / scale, where the two are fields of the reference's result."""
-
-    best: str = "dpe"
-    scale: str = "server_dpe"
-    formula: str = "1 - ({0} DPE - DPE) / {0} server DPE"  # of the reference's name
-    best_name: str = "{0}"
-    scale_name: str = "server DPE"
+DPE_COLUMNS = (
+    Column("dpe", "{:.2f}", "DPE", heading="DPE"),
+    Column("server_dpe", "{:.2f}", "Server DPE", heading="server DPE"),
+)
 
 
-class Wording(NamedTuple):
-    test: str  # what one test is called
-    reference: str  # what the best known solution is called
-    troubles: str  # what comes between "3 of 20" and "did not end well"
-    failure: str  # what earns nothing when a policy fails
-    notes: Callable[[Collection[str]], list[str]]  # under a table of these methods
-    marks: Mapping[str, str]  # in brackets after a method's name
+class Columns(NamedTuple):
+    """The measures of the two tables: the objective stands beside the scores, and the service below."""
+
+    service: tuple[Column, ...]
+    objective: tuple[Column, ...] = DPE_COLUMNS
+
+    @property
+    def all(self) -> tuple[Column, ...]:
+        return self.objective + self.service
+
+    @property
+    def csv_header(self) -> list[str]:
+        return list(dict.fromkeys([*_CSV_COLUMNS, *(column.name for column in self.all)]))
 
 
-class Outputs(NamedTuple):
+class ScoreDefinition(NamedTuple):
+    """score = 1 - (best - DPE) / scale, where `best` and `scale` name fields of the reference's result."""
+
+    best: str
+    scale: str
+    formula: str  # this and the next two are words for the reports
+    best_name: str
+    scale_name: str
+
+
+class SolveOutputs(NamedTuple):
     """What `dpe solve` prints and writes. Each function takes the test and how it was played."""
 
-    file_names: Mapping[str, str]  # of the table, the map, the solution and the test
-    document: Callable[[Any, Played], Row]
-    lines: Callable[[Any, Played], tuple[str, str, str]]  # after the size, after the DPE, and a last line
-    table: Callable[[Any, Played], list[Row]]
-    picture: Callable[[Any, Played], bytes]
+    table_file: str
+    picture_file: str
+    document: Callable[[Any, PlayResult], Row]
+    lines: Callable[[Any, PlayResult], tuple[str, str, str]]  # after the size, after the DPE, and a last line
+    table: Callable[[Any, PlayResult], list[Row]]
+    picture: Callable[[Any, PlayResult], bytes]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Problem:
-    """One row of `PROBLEMS`.
-
-    Attributes:
-        draw: the test of a scenario and a seed.
-        suite_sizes: the default number of tests, on a small and on a large scenario.
-        scenario_for: the scenario that goes with a stored test, if the user names none.
-        common_fields: those that methods read from the scenario, and in which given tests must agree.
-        play: a policy's decisions on a test.
-        solve_cached: a solver's play from the solvers' own cache, where a test is a single decision.
-        plan_of, replay: from a played test to its decisions as arrays, and back.
-        daur_runs: how many instances DAUR solves on a test of this scenario.
-        reference: the method that gives the certified bound, and that scores are measured against.
-        oracles: methods that are given the whole test, and so are no policies.
-        rivals: methods that the others are compared with, if they run.
-        daur_when_large: whether DAUR is quick enough to run unasked on a large scenario.
-        measure: the values of `columns`, and any curves or `classes`, for a played test. None is a failure.
-    """
+    """All that differs between the static, mobility and tasks problems in this package."""
 
     kind: ProblemKind
+
     test_type: type[Test]
-    draw: Callable[[Scenario, int], Any]
-    suite_sizes: tuple[int, int]
-    scenario_for: Callable[[Any, str], Scenario]
-    common_fields: tuple[str, ...] = ("n_users", "n_servers")
-    play: Callable[[Any, Any], Played]
-    plan_of: Callable[[Played], Plan]
-    replay: Callable[[Plan, Any], Played]
-    solve_cached: Callable[[str, Any], Played] | None = None
-    daur_runs: Callable[[Scenario], int]
-    reference: str
-    yardstick: Yardstick = Yardstick()  # noqa: RUF009
-    oracles: Mapping[str, Callable[..., Played]] = dataclasses.field(default_factory=dict)
-    rivals: tuple[str, ...] = ()
-    daur_when_large: bool = True
-    columns: tuple[Column, ...]
-    measure: Callable[[Any, Played | None], Row]
-    wording: Wording
-    outputs: Outputs
+    test_name: str
+    draw: Callable[[Scenario, int], Any]  # the test of a seed
+    suite_sizes: tuple[int, int]  # the default number of tests, on a small and on a large scenario
+    common_fields: tuple[str, ...]  # the scenario's fields in which all given tests must agree
+
+    decision_method: str  # what a policy that reads the model's state must have
+    action_spaces: Callable[[Scenario, bool], list[Space[Any]]]  # those allowed, for all users or for one
+    # Whether these observations (B, entries) of so many users have a value that the env never gives.
+    is_impossible: Callable[[Floats32, int], bool]
+    # Whether a model's observation, which could be a stack of this env's, may be another env's instead.
+    may_observe_another_env: Callable[[Any, int, int], bool] = lambda model, n_users, n_servers: False
+    actions_affect_future: bool = True
+
+    play: Callable[[Any, Any], PlayResult]  # a policy on a test
+    plan_of: Callable[[PlayResult], Plan]
+    replay: Callable[[Plan, Any], PlayResult]
+    solve_cached: Callable[[str, Any], PlayResult] | None = None  # where a test is a single decision
+
+    reference: str  # the method that gives the certified bound, and that scores are measured against
+    offline_solvers: Mapping[str, Callable[..., PlayResult]]  # they are given the whole test beforehand
+    baselines: tuple[str, ...] = ()  # methods that the others are compared with, if they run
+    daur_runs: Callable[[Scenario], int]  # how many instances DAUR solves in one test
+    daur_when_large: bool = False  # whether DAUR is quick enough to run unasked on a large scenario
+
+    score: ScoreDefinition
+    columns: Callable[[Row], Columns]  # from the scenario's fields, as summary.json holds them
+    # The values of the service columns, and any curves or `classes`. None stands for a policy that failed.
+    measure: Callable[[Any, PlayResult | None], Row]
+    notes: Callable[[Collection[str]], list[str]]  # under a table of these methods
+    marks: Mapping[str, str]  # in brackets after a method's name
+    outputs: SolveOutputs
 
     @property
-    def csv_columns(self) -> tuple[str, ...]:
-        return *_COLUMNS, *(column.name for column in self.columns)
+    def solve_files(self) -> dict[str, str]:
+        """The name of each file that `dpe solve` writes."""
+        return {
+            "table": self.outputs.table_file,
+            "picture": self.outputs.picture_file,
+            "solution": "solution.json",
+            "test": f"{self.test_name}.json",
+        }
 
 
 def is_large(scenario: Scenario) -> bool:

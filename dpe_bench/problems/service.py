@@ -11,11 +11,11 @@ from dpe_gym import Allocation, Evaluation
 from dpe_gym.support.checks import Floats, Ints
 
 COLUMNS = (
-    Column("dropped_share", "dropped_share", "dropped", "{:.1%}", "Share of tasks dropped"),
-    Column("delay_s", "delay_s", "delay (s)", "{:.4g}", "Mean delay (s)"),
-    Column("delay_p95_s", "delay_p95_s", "95% delay (s)", "{:.4g}", "95th-percentile delay (s)"),
-    Column("energy_j", "energy_j", "energy (J)", "{:.3g}", "Energy per task (J)"),
-    Column("jain_index", "jain_index", "Jain", "{:.3f}", "Jain's fairness index"),
+    Column("dropped_share", "{:.1%}", "Share of tasks dropped", heading="dropped"),
+    Column("delay_s", "{:.4g}", "Mean delay (s)", heading="delay (s)"),
+    Column("delay_p95_s", "{:.4g}", "95th-percentile delay (s)", heading="95% delay (s)"),
+    Column("energy_j", "{:.3g}", "Energy per task (J)", heading="energy (J)"),
+    Column("jain_index", "{:.3f}", "Jain's fairness index", heading="Jain"),
 )
 SLOT_NOTE = (
     "A task is one user's data in one slot. Its local and offloaded parts run side by side, so its delay is "
@@ -39,13 +39,14 @@ class Tasks(NamedTuple):
 
 
 def measure(tasks: Tasks) -> Row:
-    """The values of COLUMNS. One that has no tasks to be taken over is None."""
+    """The value of each of COLUMNS, or None where there is no task to average over."""
     row: Row = dict.fromkeys(column.name for column in COLUMNS)
     if len(tasks.user):
-        counts = np.bincount(tasks.user)
+        counts, earned = np.bincount(tasks.user), np.bincount(tasks.user, tasks.earned)
         row["dropped_share"] = float(tasks.dropped.mean())
-        row["jain_index"] = jain_index(np.bincount(tasks.user, tasks.earned)[counts > 0] / counts[counts > 0])
-    if len((done := tasks.only(~tasks.dropped)).user):
+        row["jain_index"] = jain_index(earned[counts > 0] / counts[counts > 0])
+    done = tasks.only(~tasks.dropped)
+    if len(done.user):
         row["delay_s"] = float(done.delay_s.mean())
         row["delay_p95_s"] = float(np.quantile(done.delay_s, 0.95))
         row["energy_j"] = float(done.energy_j.mean())
@@ -63,7 +64,7 @@ def jain_index(shares: Floats) -> float | None:
 def tasks_of_slots(
     data_bits: Floats, allocations: Sequence[Allocation], results: Sequence[Evaluation]
 ) -> Tasks:
-    """From the data sizes (T, N), and each slot's allocation and evaluation."""
+    """One task for each active user and slot, from the data sizes (T, N) and each slot's allocation and evaluation."""
     offload = np.array([allocation.offload for allocation in allocations])
     local_s, server_s, local_j, server_j, earned = (
         np.array([getattr(result, name) for result in results])
@@ -77,6 +78,6 @@ def tasks_of_slots(
 
 def all_dropped(data_bits: Floats) -> Tasks:
     """The tasks of a policy that failed, from the data sizes (T, N)."""
-    user = np.nonzero(data_bits)[1]
+    _, user = np.nonzero(data_bits)
     nothing = np.zeros(len(user))
-    return Tasks(user, nothing, nothing == 0, nothing, nothing)
+    return Tasks(user, nothing, np.full(len(user), True), nothing, nothing)

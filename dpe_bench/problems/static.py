@@ -1,24 +1,36 @@
 """DPE-v0: a test is one instance, and `optimal` bounds it."""
 
+from typing import Any
+
 import numpy as np
 
-from dpe_bench.problems import service
-from dpe_bench.problems.playing import Played, allocations_of, plan_of, play, played_as, replay, user_rows
-from dpe_bench.problems.problem import Outputs, Problem, Row, Wording
-from dpe_gym import Instance, Scenario, evaluate, load_scenario
+from dpe_bench.problems import playing, service
+from dpe_bench.problems.playing import PlayResult, allocations_of
+from dpe_bench.problems.problem import Columns, Problem, Row, ScoreDefinition, SolveOutputs
+from dpe_gym import Instance, Scenario, evaluate
+from dpe_gym.envs.common import observations
+from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.scenarios.problems import STATIC
 from solvers.cache import solve_cached
 
 
-def _scenario_for(instance: Instance, name: str) -> Scenario:
-    return load_scenario(name=name, n_users=instance.n_users, n_servers=instance.n_servers)
+def _has_impossible_data_size(frames: Floats32, n_users: int) -> bool:
+    data_sizes = frames[:, -n_users:]
+    return bool(np.any(np.abs(data_sizes) > 1))
 
 
-def _solve_cached(method: str, instance: Instance) -> Played:
-    return played_as([solve_cached(instance, method)])
+def _may_observe_mobility(model: Any, n_users: int, n_servers: int) -> bool:
+    """A mobility observation is as long as five static ones, but all its users see the same server loads."""
+    block = observations.entries_per_user(n_servers, mobile=True)
+    if model.observation_space.shape[0] % (n_users * block):
+        return False
+    if model.last_observations is None:
+        return True
+    loads = model.last_observations.reshape(-1, n_users, block)[..., observations.PER_SERVER.index("load")]
+    return bool(np.all(loads == loads[:, :1]))
 
 
-def _measure(instance: Instance, played: Played | None) -> Row:
+def _measure(instance: Instance, played: PlayResult | None) -> Row:
     data_bits = instance.data_bits[None]
     if played is None:
         return service.measure(service.all_dropped(data_bits))
@@ -26,57 +38,57 @@ def _measure(instance: Instance, played: Played | None) -> Row:
     return service.measure(service.tasks_of_slots(data_bits, allocations, [evaluate(instance, *allocations)]))
 
 
-def _lines(instance: Instance, played: Played) -> tuple[str, str, str]:
-    counts = np.bincount(played.record[0].allocation.server, minlength=instance.n_servers)
+def _document(instance: Instance, played: PlayResult) -> Row:
+    (solution,) = played.record
+    return solution.to_dict()
+
+
+def _lines(instance: Instance, played: PlayResult) -> tuple[str, str, str]:
+    (allocation,) = allocations_of(played)
+    counts = np.bincount(allocation.server, minlength=instance.n_servers)
     loads = " ".join(map(str, counts)) if len(counts) <= 20 else f"{counts.min()} to {counts.max()}"
     return "", "", f"users per server: {loads}"
 
 
-def _table(instance: Instance, played: Played) -> list[Row]:
-    return user_rows(instance, played.record[0].allocation, evaluate(instance, played.record[0].allocation))
+def _table(instance: Instance, played: PlayResult) -> list[Row]:
+    (allocation,) = allocations_of(played)
+    return playing.user_rows(instance, allocation, evaluate(instance, allocation))
 
 
-def _map(instance: Instance, played: Played) -> bytes:
+def _map(instance: Instance, played: PlayResult) -> bytes:
     from dpe_gym.envs.common import rendering  # loads matplotlib
-    from dpe_gym.envs.static.rendering import draw
 
     figure = rendering.new_figure()
-    draw(figure, instance, played.record[0].allocation)
+    rendering.draw(figure, instance, *allocations_of(played))
     return rendering.png(figure)
 
 
 PROBLEM = Problem(
     kind=STATIC,
     test_type=Instance,
+    test_name="instance",
     draw=Scenario.sample,
     suite_sizes=(200, 20),
-    scenario_for=_scenario_for,
-    play=play,
-    plan_of=plan_of,
-    replay=replay,
-    solve_cached=_solve_cached,
-    daur_runs=lambda scenario: 1,
+    common_fields=("n_users", "n_servers"),
+    decision_method="allocate",
+    action_spaces=playing.action_spaces,
+    is_impossible=_has_impossible_data_size,
+    may_observe_another_env=_may_observe_mobility,
+    actions_affect_future=False,
+    play=playing.play,
+    plan_of=playing.plan_of,
+    replay=playing.replay,
+    solve_cached=lambda method, instance: playing.result_of_slots([solve_cached(instance, method)]),
     reference="optimal",
-    columns=service.COLUMNS,
+    offline_solvers={},
+    daur_runs=lambda scenario: 1,
+    daur_when_large=True,
+    score=ScoreDefinition(
+        "dpe", "server_dpe", "1 - (optimal DPE - DPE) / optimal server DPE", "optimal", "server DPE"
+    ),
+    columns=lambda fields: Columns(service.COLUMNS),
     measure=_measure,
-    wording=Wording(
-        test="instance",
-        reference="the optimum",
-        troubles="decisions",
-        failure="decision",
-        notes=lambda methods: [service.SLOT_NOTE],
-        marks={},
-    ),
-    outputs=Outputs(
-        file_names={
-            "table": "allocation.csv",
-            "map": "map.png",
-            "solution": "solution.json",
-            "test": "instance.json",
-        },
-        document=lambda instance, played: played.record[0].to_dict(),
-        lines=_lines,
-        table=_table,
-        picture=_map,
-    ),
+    notes=lambda methods: [service.SLOT_NOTE],
+    marks={},
+    outputs=SolveOutputs("allocation.csv", "map.png", _document, _lines, _table, _map),
 )

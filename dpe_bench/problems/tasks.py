@@ -6,25 +6,28 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 import solvers
 from dpe_bench.problems import service
-from dpe_bench.problems.playing import Plan, Played, check_hindsight_options
-from dpe_bench.problems.problem import Outputs, Problem, Row, Wording, Yardstick
+from dpe_bench.problems.playing import Plan, PlayResult, check_hindsight_options
+from dpe_bench.problems.problem import Columns, Problem, Row, ScoreDefinition, SolveOutputs
 from dpe_gym import Decision, Scenario, Workload, evaluate_workload, load_scenario, rollout
 from dpe_gym.model.dispatching import Dispatcher, WorkloadEvaluation
 from dpe_gym.model.rollout import reset_if_able
+from dpe_gym.model.workload import count_actions
 from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.support import files
 from solvers.policies import TaskPolicy
 from solvers.solution import OK
 
-_COMMON_FIELDS = ("n_users", "n_servers", "server_units", "unit_sizes")
+_TASK_FIELDS = ("arrival_s", "user", "data_bits", "utility", "deadline_s")
+_ON_DEVICE = 0  # the action
 
 
-def _scenario_for(workload: Workload, name: str) -> Scenario:
-    fields = {field: getattr(workload, field) for field in _COMMON_FIELDS}
-    return load_scenario("sensors", name=name, **fields)
+def _action_spaces(scenario: Scenario, per_user: bool) -> list[spaces.Space[Any]]:
+    """There are none for a single user, because a step is one task."""
+    return [] if per_user else [spaces.Discrete(count_actions(scenario.n_servers, scenario.unit_sizes))]
 
 
 class _Timed:
@@ -43,25 +46,25 @@ class _Timed:
         return action
 
 
-def _play(policy: Dispatcher, workload: Workload) -> Played:
+def _play(policy: Dispatcher, workload: Workload) -> PlayResult:
     if isinstance(policy, TaskPolicy):
         _warm_up(policy.method)
     timed = _Timed(policy)
-    played = _played_as(rollout(timed, workload), timed.seconds)
+    played = _result_of(rollout(timed, workload), timed.seconds)
     return played._replace(status=policy.status) if isinstance(policy, TaskPolicy) else played
 
 
-def _hindsight(workload: Workload, **options: Any) -> Played:
+def _hindsight(workload: Workload, **options: Any) -> PlayResult:
     check_hindsight_options(options)
     _warm_up("hindsight")
     best = solvers.hindsight(workload, **options)
-    played = _played_as(evaluate_workload(workload, best.actions), best.seconds)
+    played = _result_of(evaluate_workload(workload, best.actions), best.seconds)
     return played._replace(status=best.status, upper_bound=best.upper_bound)
 
 
 @functools.cache
 def _warm_up(method: str) -> None:
-    """Load and compile its code, so that times leave that out."""
+    """Load and compile the method's code, so that times leave that out."""
     scenario = load_scenario("sensors", n_users=4, n_servers=2, episode_length=2)
     if method == "hindsight":
         solvers.hindsight(scenario.sample_workload(0))
@@ -69,24 +72,21 @@ def _warm_up(method: str) -> None:
         rollout(solvers.policy(method, scenario), scenario.sample_workload(0))
 
 
-def _played_as(result: WorkloadEvaluation, seconds: float) -> Played:
-    local_dpe = float(result.reward[result.actions == 0].sum())
-    terms = {
-        "dpe": result.dpe,
-        "local_dpe": local_dpe,
-        "server_dpe": float(result.reward[result.actions > 0].sum()),
-    }
+def _result_of(result: WorkloadEvaluation, seconds: float) -> PlayResult:
+    is_local = result.actions == _ON_DEVICE
+    local_dpe, server_dpe = float(result.reward[is_local].sum()), float(result.reward[~is_local].sum())
+    terms = {"dpe": result.dpe, "local_dpe": local_dpe, "server_dpe": server_dpe}
     n_tasks = len(result.actions)
-    return Played(terms, OK, seconds / max(n_tasks, 1), None, n_tasks, result)
+    return PlayResult(terms, OK, seconds / max(n_tasks, 1), None, n_tasks, result)
 
 
-def _replay(plan: Plan, workload: Workload) -> Played:
-    """In a file, the actions are padded to the longest workload."""
-    return _played_as(evaluate_workload(workload, plan["actions"][: workload.n_tasks]), 0.0)
+def _replay(plan: Plan, workload: Workload) -> PlayResult:
+    """Play stored actions, which a file pads to the length of its longest workload."""
+    return _result_of(evaluate_workload(workload, plan["actions"][: workload.n_tasks]), 0.0)
 
 
-def _measure(workload: Workload, played: Played | None) -> Row:
-    """A policy that failed has dropped every task."""
+def _measure(workload: Workload, played: PlayResult | None) -> Row:
+    """The service over all tasks and for each class. A policy that failed has dropped every task."""
     rejections = np.full(workload.n_tasks, workload.n_actions - 1)
     result = evaluate_workload(workload, rejections) if played is None else played.record
     task_class, names = workload.classes()
@@ -104,7 +104,7 @@ def _notes(methods: Collection[str]) -> list[str]:
     ]
 
 
-def _document(workload: Workload, played: Played) -> Row:
+def _document(workload: Workload, played: PlayResult) -> Row:
     return {
         "format": files.FORMAT,
         "actions": played.record.actions.tolist(),
@@ -116,7 +116,7 @@ def _document(workload: Workload, played: Played) -> Row:
     }
 
 
-def _lines(workload: Workload, played: Played) -> tuple[str, str, str]:
+def _lines(workload: Workload, played: PlayResult) -> tuple[str, str, str]:
     found = _measure(workload, played)
     measures = [
         f"{one.heading} {one.format.format(found[one.name])}"
@@ -126,15 +126,12 @@ def _lines(workload: Workload, played: Played) -> tuple[str, str, str]:
     return f", {workload.n_tasks:,} tasks", ", summed over the tasks", ", ".join(measures)
 
 
-def _table(workload: Workload, played: Played) -> list[Row]:
+def _table(workload: Workload, played: PlayResult) -> list[Row]:
     result, (task_class, names) = played.record, workload.classes()
     columns = {
         "task": np.arange(workload.n_tasks),
         "class": np.array(names, object)[task_class],
-        **{
-            name: getattr(workload, name)
-            for name in ("arrival_s", "user", "data_bits", "utility", "deadline_s")
-        },
+        **{name: getattr(workload, name) for name in _TASK_FIELDS},
         "action": result.actions,
         "server": workload.action_server[result.actions],
         "units": workload.action_units[result.actions],
@@ -145,57 +142,35 @@ def _table(workload: Workload, played: Played) -> list[Row]:
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
-def _schedule(workload: Workload, played: Played) -> bytes:
+def _schedule(workload: Workload, played: PlayResult) -> bytes:
     from dpe_gym.envs.common import rendering  # loads matplotlib
-    from dpe_gym.envs.tasks import rendering as schedule
 
-    figure = rendering.new_figure()
-    schedule.draw_schedule(figure, workload, played.record.actions)
-    return rendering.png(figure)
+    return rendering.png(rendering.schedule_figure(workload, played.record.actions))
 
 
 PROBLEM = Problem(
     kind=TASKS,
     test_type=Workload,
+    test_name="workload",
     draw=Scenario.sample_workload,
     suite_sizes=(20, 5),
-    scenario_for=_scenario_for,
-    common_fields=_COMMON_FIELDS,
+    common_fields=("n_users", "n_servers", "server_units", "unit_sizes"),
+    decision_method="dispatch",
+    action_spaces=_action_spaces,
+    is_impossible=lambda frames, n_users: bool(np.any(frames < 0)),
     play=_play,
     plan_of=lambda played: {"actions": played.record.actions.astype(np.uint32)},
     replay=_replay,
-    daur_runs=lambda scenario: scenario.episode_length,
     reference="hindsight",
-    yardstick=Yardstick(
-        best="upper_bound",
-        scale="upper_bound",
-        formula="DPE / the upper bound of {0}",
-        best_name="the bound",
-        scale_name="upper bound",
+    offline_solvers={"hindsight": _hindsight},
+    baselines=("lookahead", "bid_price"),
+    daur_runs=lambda scenario: scenario.episode_length,
+    score=ScoreDefinition(
+        "upper_bound", "upper_bound", "DPE / the upper bound of hindsight", "the bound", "upper bound"
     ),
-    oracles={"hindsight": _hindsight},
-    rivals=("lookahead", "bid_price"),
-    daur_when_large=False,
-    columns=service.COLUMNS,
+    columns=lambda fields: Columns(service.COLUMNS),
     measure=_measure,
-    wording=Wording(
-        test="workload",
-        reference="hindsight",
-        troubles="workloads had a decision that",
-        failure="workload",
-        notes=_notes,
-        marks={"hindsight": "no policy"},
-    ),
-    outputs=Outputs(
-        file_names={
-            "table": "tasks.csv",
-            "map": "schedule.png",
-            "solution": "solution.json",
-            "test": "workload.json",
-        },
-        document=_document,
-        lines=_lines,
-        table=_table,
-        picture=_schedule,
-    ),
+    notes=_notes,
+    marks={"hindsight": "no policy"},
+    outputs=SolveOutputs("tasks.csv", "schedule.png", _document, _lines, _table, _schedule),
 )

@@ -14,7 +14,8 @@ from matplotlib.ticker import MaxNLocator
 
 from dpe_bench.problems.problem import Row
 from dpe_bench.reports.pages import short_label
-from dpe_bench.running.points import is_number, text_of, unit_of
+from dpe_bench.running.sweep_points import is_number, text_of, unit_of
+from dpe_gym.support.figures import TrueTypeFigure
 
 COLUMN_INCHES = 3.5  # of an IEEE paper
 _STYLE: Any = {
@@ -26,7 +27,6 @@ _STYLE: Any = {
     "legend.fontsize": 8,
     "axes.linewidth": 0.6,
     "axes.formatter.useoffset": False,
-    "pdf.fonttype": 42,  # IEEE refuses Type 3 fonts
 }
 # Marker and dashes tell the curves apart in grey. The three lengths share no factor.
 _MARKERS = "os^vD<>Xph*"
@@ -53,12 +53,12 @@ _NAMES = {
 
 
 def column_figure(rows: list[Row], field: str, measure: str, ylabel: str) -> Figure:
-    """`rows` are those of sweep.csv."""
+    """A figure one IEEE column wide, of `measure` against `field`. `rows` are those of sweep.csv."""
     labels = [short_label(label) for label in dict.fromkeys(row["method"] for row in rows)]
     n_columns = max(min(len(labels), 64 // (max(map(len, labels)) + 8)), 1)
     with matplotlib.rc_context(_STYLE):
         height = 2.25 + 0.16 * math.ceil(len(labels) / n_columns)
-        figure = Figure(figsize=(COLUMN_INCHES, height), layout="constrained")
+        figure = TrueTypeFigure(figsize=(COLUMN_INCHES, height), layout="constrained")
         axes = figure.add_subplot(ylabel=ylabel)
         lines = draw_curves(axes, rows, field, measure)
         axes.grid(color="0.88", linewidth=0.5)
@@ -85,7 +85,7 @@ def column_figure(rows: list[Row], field: str, measure: str, ylabel: str) -> Fig
 
 
 def draw_curves(axes: Axes, rows: list[Row], field: str, measure: str) -> list[Line2D]:
-    """The column `measure` with the interval in its _low and _high. Named values get no lines."""
+    """Draw each method's `measure` with error bars from its _low and _high. Only numbers are joined by lines."""
     values = list(dict.fromkeys(row[field] for row in rows))
     labels = list(dict.fromkeys(row["method"] for row in rows))
     is_numeric = all(map(is_number, values))
@@ -96,9 +96,9 @@ def draw_curves(axes: Axes, rows: list[Row], field: str, measure: str) -> list[L
         mean, low, high = np.array(
             [[row[measure + end] for row in own] for end in ("", "_low", "_high")], float
         )
-        aside = 0.0 if is_numeric else 0.6 * ((index + 0.5) / len(labels) - 0.5)
+        offset = 0.0 if is_numeric else 0.6 * ((index + 0.5) / len(labels) - 0.5)
         curve = axes.errorbar(
-            [places[row[field]] + aside for row in own],
+            [places[row[field]] + offset for row in own],
             mean,
             np.nan_to_num(np.abs([mean - low, high - mean])),
             label=label,
@@ -112,14 +112,15 @@ def draw_curves(axes: Axes, rows: list[Row], field: str, measure: str) -> list[L
             elinewidth=0.6,
             capsize=1.5,
         )
-        for cap in curve.lines[1]:
+        line, caps, _ = curve.lines
+        for cap in caps:
             cap.set_markeredgewidth(0.6)
-        lines.append(curve.lines[0])
+        lines.append(line)
     return lines
 
 
 def saved(figure: Figure, kind: str) -> bytes:
-    """As "pdf" or "png". The same figure gives the same bytes."""
+    """The figure as "pdf" or "png". The same figure gives the same bytes."""
     content = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
@@ -156,7 +157,7 @@ def _named_axis(axes: Axes, field: str, values: list[Any]) -> dict[Any, float]:
 
 
 def _name(field: str) -> str:
-    """From server_cpu_hz, "Server CPU"."""
+    """A field's axis label, such as "Server CPU" for server_cpu_hz."""
     words = field.split("_")
     if unit_of(field) and words[-1] in ("hz", "bits", "w", "m", "s", "mps", "db"):
         words.pop()

@@ -1,8 +1,7 @@
 """Self-contained HTML pages, and the pictures in them."""
 
 import base64
-import contextlib
-from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +25,12 @@ _STYLE: Any = {
 }
 
 
-@contextlib.contextmanager
-def plot_style() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE):
-        yield
+def plot_style() -> AbstractContextManager[None]:
+    return matplotlib.rc_context(_STYLE)
 
 
 def short_label(label: str) -> str:
-    """Dollar signs are escaped, or matplotlib would read the text between them as mathematics."""
+    """A label of at most 30 characters, with dollar signs escaped so that matplotlib reads no mathematics."""
     return printable(label if len(label) <= 30 else f"...{label[-27:]}").replace("$", r"\$")
 
 

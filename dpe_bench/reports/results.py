@@ -1,42 +1,25 @@
-"""A finished benchmark: its table and its files."""
+"""A finished benchmark: its tables and its files."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dpe_bench.problems import PROBLEMS, service
-from dpe_bench.reports.notes import SHIPPED_MARK, notes, problem_in
+from dpe_bench.problems.problem import Column, Columns
+from dpe_bench.reports.notes import SHIPPED_MARK, notes
 from dpe_bench.reports.statistics import Rows
 from dpe_bench.reports.tables import Cut, Table, duration
+from dpe_bench.running.old_runs import problem_in
 from dpe_gym.support import files
 
-TABLE, SUMMARY, REPORT, MARKDOWN, LATEX = OUTPUTS = (
-    "results.csv",
-    "summary.json",
-    "report.html",
-    "table.md",
-    "table.tex",
-)
-# What a narrow terminal does without, first to last.
-_CUTS = (
-    Cut("score IQM"),
-    Cut("server DPE / DAUR", interval_only=True),
-    Cut("DPE / DAUR", interval_only=True),
-    Cut("server DPE"),
-    Cut("DPE"),
-    *(Cut(f"score - {rival}", interval_only=True) for one in PROBLEMS.values() for rival in one.rivals),
-    Cut("95% delay (s)"),
-    Cut("Jain"),
-    Cut("energy (J)"),
-    Cut("DPE / DAUR"),
-    Cut("delay (s)"),
-    Cut("server DPE / DAUR"),
-    Cut("dropped"),
-    Cut("score", interval_only=True),
-)
+TABLE, SUMMARY, REPORT = "results.csv", "summary.json", "report.html"
+MARKDOWN, LATEX = "table.md", "table.tex"
+OUTPUTS = TABLE, SUMMARY, REPORT, MARKDOWN, LATEX
 
 Method = dict[str, Any]
+# For each heading, the function that writes a method's cell.
+Cells = dict[str, Callable[[Method], str]]
 
 
 def with_interval(found: dict[str, Any] | None, digits: int) -> str:
@@ -60,60 +43,88 @@ class Results:
     _by_method: Rows
 
     def markdown(self) -> str:
-        """The table with its notes, as in table.md."""
+        """The tables of scores and of service with their notes, as in table.md."""
         return "\n".join(table.markdown() for table in self._tables())
 
     def latex(self) -> str:
-        """The table for the booktabs package, as in table.tex."""
-        return "\n".join(table.latex() for table in self._tables())
+        """One table of every column and interval, for the booktabs package, as in table.tex."""
+        service = _means(self._columns.service)
+        whole = self._table(self._score_cells() | service | {"time": _time}, list(notes(self.summary)))
+        return "\n".join(table.latex() for table in (whole, *self._class_tables()))
 
     def show(self) -> None:
-        """Print the table."""
-        for table in self._tables():
-            table.show()
+        """Print the tables of scores and of service, and their notes."""
+        scores, service, *by_class = self._tables()
+        scores.show()
+        print()
+        more = ["The service of each task class is in report.html and table.md."] if by_class else []
+        service._replace(notes=service.notes + more).show()
 
     __repr__ = _repr_markdown_ = markdown
 
+    @property
+    def _columns(self) -> Columns:
+        return problem_in(self.summary).columns(self.summary["scenario"])
+
     def _tables(self) -> list[Table]:
-        """The methods' table and, where tasks have classes, one with a row for each method and class."""
-        own, rows = problem_in(self.summary).columns, []
+        """The scores, the service with all notes, and the service by class if tasks have classes."""
+        service = _means(self._columns.service) | {"time": _time}
+        service_cuts = [Cut(heading) for heading in ("95% delay (s)", "Jain", "energy (J)", "dropped")]
+        return [
+            self._table(self._score_cells(), [])._replace(cuts=self._score_cuts()),
+            self._table(service, list(notes(self.summary)))._replace(cuts=service_cuts),
+            *self._class_tables(),
+        ]
+
+    def _table(self, cells: Cells, notes: list[str]) -> Table:
+        rows = []
         for label, method in self.summary["methods"].items():
-            for name, measures in ({} if method["error"] else method.get("classes", {})).items():
-                rows.append([label, name, *(_mean(one.summary_key, one.format)(measures) for one in own)])
-        by_class = Table(["method", "class", *(one.heading for one in own)], rows, [], text_columns=2)
-        return [self._table(), by_class] if rows else [self._table()]
+            texts = [method["error"]] if method["error"] else [cell(method) for cell in cells.values()]
+            rows.append([_marked(label, method), *texts])
+        return Table(["method", *cells], rows, notes)
 
-    def _table(self) -> Table:
-        columns, rows = _columns(self.summary), []
+    def _class_tables(self) -> list[Table]:
+        cells, rows = _means(self._columns.service), []
         for label, method in self.summary["methods"].items():
-            cells = [method["error"]] if method["error"] else [cell(method) for cell in columns.values()]
-            rows.append([_marked(label, method), *cells])
-        return Table(["method", *columns], rows, notes(self.summary), cuts=_CUTS)
+            if not method["error"]:
+                for name, measures in method.get("classes", {}).items():
+                    rows.append([label, name, *(cell(measures) for cell in cells.values())])
+        return [Table(["method", "class", *cells], rows, [], text_columns=2)] if rows else []
 
+    def _score_cells(self) -> Cells:
+        methods, objective = self.summary["methods"], self._columns.objective
+        cells = {"score": _estimate("score", 4)}
+        if any(len(method["runs"]) > 1 for method in methods.values()):
+            cells["score IQM"] = _estimate("score_iqm", 4)
+        for baseline in problem_in(self.summary).baselines:
+            if baseline in methods:
+                cells[f"score - {baseline}"] = _estimate(f"score_minus_{baseline}", 4)
+        cells |= _means(objective)
+        if "daur" in self.summary["settings"]["references"]:
+            for column, digits in zip(objective, (4, 3), strict=False):
+                cells[f"{column.heading} / DAUR"] = _estimate(f"{column.name}_ratio_to_daur", digits)
+        return cells
 
-def _columns(summary: dict[str, Any]) -> dict[str, Callable[[Method], str]]:
-    """Each heading, and how a method's cell under it is written."""
-    methods, problem = summary["methods"], problem_in(summary)
-    columns = {"score": _estimate("score", 4)}
-    if any(len(method["runs"]) > 1 for method in methods.values()):
-        columns["score IQM"] = _estimate("score_iqm", 4)
-    for rival in filter(methods.__contains__, problem.rivals):
-        columns[f"score - {rival}"] = _estimate(f"score_minus_{rival}", 4)
-    columns |= {"DPE": _mean("dpe"), "server DPE": _mean("server_dpe")}
-    if "daur" in summary["settings"]["references"]:
-        columns["DPE / DAUR"] = _estimate("dpe_ratio_to_daur", 4)
-        columns["server DPE / DAUR"] = _estimate("server_dpe_ratio_to_daur", 3)
-    means = {column.heading: _mean(column.summary_key, column.format) for column in problem.columns}
-    of_service = {column.heading: means.pop(column.heading) for column in service.COLUMNS}
-    return columns | means | {"time": _time} | of_service
+    def _score_cuts(self) -> list[Cut]:
+        """What the table of scores leaves out when it is too wide, first to last."""
+        means = [column.heading for column in reversed(self._columns.objective)]
+        ratios = [f"{heading} / DAUR" for heading in means]
+        leads = [f"score - {baseline}" for baseline in reversed(problem_in(self.summary).baselines)]
+        intervals = [Cut(heading, interval_only=True) for heading in ("score IQM", *ratios, *leads)]
+        columns = [Cut(heading) for heading in (*means[:-1], *ratios, "score IQM", *means[-1:], *leads)]
+        return [*intervals, *columns, Cut("score", interval_only=True)]
 
 
 def _estimate(key: str, digits: int) -> Callable[[Method], str]:
     return lambda method: with_interval(method[key], digits)
 
 
-def _mean(key: str, form: str = "{:.2f}") -> Callable[[Method], str]:
-    return lambda method: "n/a" if method.get(key) is None else form.format(method[key])
+def _means(columns: Sequence[Column]) -> Cells:
+    def cell(column: Column, method: Method) -> str:
+        mean = method.get(column.summary_key)
+        return "n/a" if mean is None else column.format.format(mean)
+
+    return {column.heading: partial(cell, column) for column in columns}
 
 
 def _time(method: Method) -> str:
@@ -129,13 +140,13 @@ def _marked(label: str, method: Method) -> str:
 
 
 def write_results(results: Results, folder: Path, with_report: bool = True) -> None:
-    columns = problem_in(results.summary).csv_columns
+    columns = results._columns.csv_header
     lines = ([row[column] for column in columns] for row in results.rows)
     files.write_atomically(folder / TABLE, files.csv_text([columns, *lines]))
     files.write_atomically(folder / MARKDOWN, results.markdown())
     files.write_atomically(folder / LATEX, results.latex())
     if with_report:
-        from dpe_bench.reports.report import bench_report  # loads matplotlib
+        from dpe_bench.reports.html_report import bench_report  # loads matplotlib
 
         page = bench_report(results.summary, results._by_method, results._tables())
         files.write_atomically(folder / REPORT, page)

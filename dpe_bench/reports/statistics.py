@@ -1,25 +1,24 @@
 """Scores and ratios, with paired bootstrap intervals over the tests and training seeds."""
 
 import collections
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dpe_bench.methods.resolving import Groups
-from dpe_bench.methods.specs import Entrant
-from dpe_bench.problems import PROBLEMS
+from dpe_bench.methods.specs import MethodSpec
 from dpe_bench.problems.playing import TERMS
-from dpe_bench.problems.problem import Problem
+from dpe_bench.problems.problem import Column, Problem
+from dpe_bench.running.runner import BenchmarkConfig
 from dpe_bench.running.runner import Rows as Rows
-from dpe_gym import Scenario
 from dpe_gym.support.checks import Floats, Ints
 from solvers.score import score
 from solvers.solution import Status
 
 RESAMPLES = 2_000
 Estimate = dict[str, float | None]
+NO_ESTIMATE: Estimate = {"value": None, "low": None, "high": None}
 
 
 def estimate(statistic: Callable[[Ints, Ints], Floats], n_seeds: int, n_instances: int) -> Estimate:
@@ -51,28 +50,31 @@ def estimate(statistic: Callable[[Ints, Ints], Floats], n_seeds: int, n_instance
 
 
 def column(rows: Rows, names: list[str], field: str) -> Floats:
-    """Shape (seeds, instances)."""
+    """One field of the named methods' results, of shape (seeds, tests)."""
     return np.array([[row[field] for row in rows[name]] for name in names], dtype=np.float64)
 
 
-def yardstick_of(rows: Rows, problem: Problem) -> tuple[Floats, Floats]:
+def values_of(rows: Rows, name: str, field: str) -> Floats:
+    """One field of one method's results, of shape (tests,)."""
+    return column(rows, [name], field).ravel()
+
+
+def best_and_scale(rows: Rows, problem: Problem) -> tuple[Floats, Floats]:
     """The best and the scale of the score, each of shape (instances,)."""
-    fields = problem.yardstick.best, problem.yardstick.scale
-    best, scale = (column(rows, [problem.reference], field)[0] for field in fields)
-    return best, scale
+    reference, definition = problem.reference, problem.score
+    return values_of(rows, reference, definition.best), values_of(rows, reference, definition.scale)
 
 
 def instance_scores(rows: Rows, names: list[str], problem: Problem) -> Floats:
-    """Shape (seeds, instances). Where there is nothing to be had, the score is 1."""
-    best, scale = yardstick_of(rows, problem)
+    """The score on each test, (seeds, tests). It is 1 where even the reference earns nothing."""
+    best, scale = best_and_scale(rows, problem)
     return np.nan_to_num(score(column(rows, names, "dpe")[..., None], best[:, None], scale[:, None]), nan=1.0)
 
 
-def summarise(groups: Groups, rows: Rows, scenario: Scenario) -> dict[str, Any]:
+def summarise(config: BenchmarkConfig, rows: Rows) -> dict[str, Any]:
     """The reference's own gap, and the methods: best first, and last those that have no score."""
-    problem = PROBLEMS[scenario.problem]
-    best, scale = problem.reference, yardstick_of(rows, problem)[1]
-    dpe, bound = (column(rows, [best], field)[0] for field in ("dpe", "upper_bound"))
+    best, (_, scale) = config.problem.reference, best_and_scale(rows, config.problem)
+    dpe, bound = values_of(rows, best, "dpe"), values_of(rows, best, "upper_bound")
     gaps = np.divide(bound - dpe, scale, out=np.zeros_like(dpe), where=scale > 0)
     references = [name for name in (best, "daur") if name in rows]
     reference = {
@@ -82,7 +84,7 @@ def summarise(groups: Groups, rows: Rows, scenario: Scenario) -> dict[str, Any]:
         "statuses": {name: _statuses(rows, [name]) for name in references},
         "shipped": {name: _count(rows, [name], "shipped") for name in references},
     }
-    methods = {label: _method(members, rows, scenario) for label, members in groups.items()}
+    methods = {label: _method(specs, rows, config) for label, specs in config.groups.items()}
     ranked = sorted(methods, key=lambda label: (methods[label]["error"] is not None, -methods[label]["dpe"]))
     return {"reference": reference, "methods": {label: methods[label] for label in ranked}}
 
@@ -104,23 +106,23 @@ def _error(rows: Rows, names: list[str]) -> str | None:
     return None
 
 
-def _method(members: list[Entrant], rows: Rows, scenario: Scenario) -> dict[str, Any]:
-    names = [entrant.name for entrant in members]
-    estimates, error, statuses = (
-        _estimates(rows, names, scenario),
-        _error(rows, names),
-        _statuses(rows, names),
-    )
+def _method(specs: list[MethodSpec], rows: Rows, config: BenchmarkConfig) -> dict[str, Any]:
+    """A method's entry in summary.json."""
+    names, n_users = [spec.name for spec in specs], config.scenario.n_users
+    error, statuses = _error(rows, names), _statuses(rows, names)
+    estimates = _estimates(rows, names, config.problem)
     if error is not None:
-        estimates = {name: dict.fromkeys(("value", "low", "high")) for name in estimates}
-    method = estimates | {term: float(column(rows, names, term).mean()) for term in TERMS}
+        estimates = {name: dict(NO_ESTIMATE) for name in estimates}
     results = [row for name in names for row in rows[name]]
-    method |= _own_measures(results, scenario)
-    by_class = [row["classes"] for row in results if "classes" in row]
+    method = estimates | {term: float(column(rows, names, term).mean()) for term in TERMS}
+    method |= _means(results, config.columns.all, n_users)
+    by_class = collections.defaultdict(list)
+    for result in results:
+        for name, measures in result.get("classes", {}).items():
+            by_class[name].append(measures)
     if by_class:
         method["classes"] = {
-            name: _own_measures([classes[name] for classes in by_class if name in classes], scenario)
-            for name in dict.fromkeys(name for classes in by_class for name in classes)
+            name: _means(own, config.columns.service, n_users) for name, own in by_class.items()
         }
     return method | {
         "median_seconds": float(np.median(column(rows, names, "seconds"))),
@@ -130,27 +132,27 @@ def _method(members: list[Entrant], rows: Rows, scenario: Scenario) -> dict[str,
         "failed": sum(count for status, count in statuses.items() if Status(status).failed),
         "error": error,
         "statuses": statuses,
-        "runs": {entrant.name: entrant.details for entrant in members},
+        "runs": {spec.name: spec.details for spec in specs},
     }
 
 
-def _own_measures(results: list[dict[str, Any]], scenario: Scenario) -> dict[str, float | None]:
-    """The mean of each of the problem's columns, over the results that have a value for it.
+def _means(results: list[dict[str, Any]], columns: Sequence[Column], n_users: int) -> dict[str, float | None]:
+    """The mean of each column, over the results that have a value for it.
 
     There is none if an earlier release left some results unmeasured: the rest would be another test set.
     """
     means: dict[str, float | None] = {}
-    for own in PROBLEMS[scenario.problem].columns:
+    for own in columns:
         values = [result[own.name] for result in results if result[own.name] is not None]
         if any(own.name in result.get("unmeasured", ()) for result in results):
             values = []
-        divisor = scenario.n_users if own.per_user else 1
+        divisor = n_users if own.per_user else 1
         means[own.summary_key] = float(np.mean(values)) / divisor if values else None
     return means
 
 
 def mean_of(values: Floats) -> Estimate:
-    """Of values (seeds, instances), in which NaN stands for none."""
+    """The mean of values (seeds, tests) with its interval, leaving out NaN."""
     known, filled = np.isfinite(values), np.nan_to_num(values)
 
     def mean(seeds: Ints, tests: Ints) -> Floats:
@@ -159,45 +161,44 @@ def mean_of(values: Floats) -> Estimate:
     return estimate(mean, *values.shape)
 
 
-def _estimates(rows: Rows, names: list[str], scenario: Scenario) -> dict[str, Any]:
-    """Each is None if what it compares with was not run."""
+def _estimates(rows: Rows, names: list[str], problem: Problem) -> dict[str, Any]:
+    """A method's score, ratios and differences. One is None if the method that it compares with did not run."""
     from scipy.stats import trim_mean
 
-    problem = PROBLEMS[scenario.problem]
     own = {term: column(rows, names, term) for term in TERMS}
-    best, scale = yardstick_of(rows, problem)
+    best, scale = best_and_scale(rows, problem)
     scores = instance_scores(rows, names, problem)
 
     def pooled_score(seeds: Ints, tests: Ints) -> Floats:
         return score(own["dpe"][seeds, tests], best[tests], scale[tests]).mean(axis=-1)
 
-    def middle_score(seeds: Ints, tests: Ints) -> Floats:
+    def interquartile_mean(seeds: Ints, tests: Ints) -> Floats:
         chosen = scores[seeds, tests]
         return trim_mean(chosen.reshape(*chosen.shape[:-2], -1), 0.25, axis=-1)
 
     def against(other: str, term: str, compare: Callable[[Floats, Floats], Floats]) -> Estimate | None:
         if other not in rows:
             return None
-        theirs = column(rows, [other], term)[0]
+        theirs = values_of(rows, other, term)
 
         def paired(seeds: Ints, tests: Ints) -> Floats:
             return compare(own[term][seeds, tests].mean(-1), theirs[tests].mean(-1)).mean(-1)
 
         return estimate(paired, *scores.shape)
 
-    def score_lead(rival: str, seeds: Ints, tests: Ints) -> Floats:
-        theirs = column(rows, [rival], "dpe")[0][tests]
-        return pooled_score(seeds, tests) - score(theirs, best[tests], scale[tests])[..., 0]
+    def score_lead(baseline: str, seeds: Ints, tests: Ints) -> Floats:
+        theirs = values_of(rows, baseline, "dpe")[tests]
+        return pooled_score(seeds, tests) - score(theirs, best[tests], scale[tests]).squeeze(-1)
 
     found = {
         "score": estimate(pooled_score, *scores.shape),
-        "score_iqm": estimate(middle_score, *scores.shape),
+        "score_iqm": estimate(interquartile_mean, *scores.shape),
         "dpe_ratio_to_daur": against("daur", "dpe", np.divide),
         "server_dpe_ratio_to_daur": against("daur", "server_dpe", np.divide),
         "dpe_minus_daur": against("daur", "dpe", np.subtract),
     }
-    for rival in problem.rivals:
-        lead = partial(score_lead, rival)
-        found[f"score_minus_{rival}"] = estimate(lead, *scores.shape) if rival in rows else None
-        found[f"dpe_minus_{rival}"] = against(rival, "dpe", np.subtract)
+    for baseline in problem.baselines:
+        lead = partial(score_lead, baseline)
+        found[f"score_minus_{baseline}"] = estimate(lead, *scores.shape) if baseline in rows else None
+        found[f"dpe_minus_{baseline}"] = against(baseline, "dpe", np.subtract)
     return found

@@ -3,52 +3,35 @@
 import collections
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from dpe_bench.problems import PROBLEMS
-from dpe_bench.problems.problem import Problem, Row
+from dpe_bench.problems.problem import Column, Columns, Problem, Row
 from dpe_bench.reports.notes import notes_on_methods, scenario_name
 from dpe_bench.reports.results import REPORT, SUMMARY, Results
-from dpe_bench.reports.statistics import Estimate, column, mean_of
+from dpe_bench.reports.statistics import NO_ESTIMATE, column, mean_of
 from dpe_bench.reports.tables import Table
-from dpe_bench.running.points import Point, text_of
-from dpe_bench.running.runner import Contest
+from dpe_bench.running.runner import BenchmarkConfig
+from dpe_bench.running.sweep_points import Point, text_of
 from dpe_gym import Scenario
 from dpe_gym.support import checks, files
+from dpe_gym.support.moved import old_names
 from dpe_gym.support.versions import versions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TABLE = "sweep.csv"
-_NOTHING: Estimate = {"value": None, "low": None, "high": None}
+_SCORE = Column("score", "{:.4f}", "Score")
 
 
-class Measure(NamedTuple):
-    """Its name is that of its column in sweep.csv, and of its figures."""
-
-    field: str  # of a test's result
-    format: str
-    axis: str
-    per_user: bool = False
+def measures_of(columns: Columns) -> dict[str, Column]:
+    """What a sweep plots, by the name that it has in sweep.csv and as a figure's file."""
+    return {column.summary_key: column for column in (_SCORE, *columns.all)}
 
 
-def measures_of(problem: Problem) -> dict[str, Measure]:
-    return {
-        "score": Measure("score", "{:.4f}", "Score"),
-        "dpe": Measure("dpe", "{:.2f}", "DPE"),
-        "server_dpe": Measure("server_dpe", "{:.2f}", "Server DPE"),
-        **{one.summary_key: Measure(one.name, one.format, one.axis, one.per_user) for one in problem.columns},
-    }
-
-
-def outputs_of(problem: Problem) -> list[str]:
-    return [
-        TABLE,
-        REPORT,
-        SUMMARY,
-        *(f"{name}.{kind}" for name in measures_of(problem) for kind in ("pdf", "png")),
-    ]
+def outputs_of(columns: Columns) -> list[str]:
+    figures = [f"{name}.{kind}" for name in measures_of(columns) for kind in ("pdf", "png")]
+    return [TABLE, REPORT, SUMMARY, *figures]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -67,24 +50,23 @@ class Sweep:
     notes: list[str]
     results: dict[Any, Results]
     _scenario: str
-    _measures: dict[str, Measure]
+    _measures: dict[str, Column]
 
     @classmethod
     def of(
         cls,
         base: Scenario,
         points: list[Point],
-        contests: list[Contest],
+        configs: list[BenchmarkConfig],
         results: list[Results | None],
-        misfits: list[dict[str, str]],
+        skipped: list[dict[str, str]],
     ) -> "Sweep":
-        problem = PROBLEMS[points[0].scenario.problem]
-        groups = {label: members for contest in contests for label, members in contest.groups.items()}
+        problem, measures = configs[0].problem, measures_of(configs[0].columns)
+        groups = {label: specs for config in configs for label, specs in config.groups.items()}
         # The seeds of one method are named one by one where they do not fit.
-        seeds = {entrant.name: label for label, members in groups.items() for entrant in members}
-        causes = [{seeds.get(name, name): cause for name, cause in own.items()} for own in misfits]
+        seeds = {spec.name: label for label, specs in groups.items() for spec in specs}
+        causes = [{seeds.get(name, name): cause for name, cause in own.items()} for own in skipped]
         labels = list(dict.fromkeys([*groups, *(label for own in causes for label in own)]))
-        measures = measures_of(problem)
         rows = [
             _row(point, label, found, own.get(label), measures)
             for point, found, own in zip(points, results, causes, strict=True)
@@ -95,7 +77,7 @@ class Sweep:
         return cls(field, rows, _notes(name, field, problem, rows, done), done, name, measures)
 
     def figure(self, measure: str = "score") -> "Figure":
-        """A matplotlib figure of one column of `rows`, such as "delay_s", for you to change and save."""
+        """A matplotlib figure of one column of `rows`, such as "delay_s", to change and save."""
         from dpe_bench.reports.curves import column_figure  # loads matplotlib
 
         checks.one_of("measure", measure, self._measures)
@@ -121,18 +103,21 @@ class Sweep:
 
 
 def _row(
-    point: Point, label: str, results: Results | None, misfit: str | None, measures: dict[str, Measure]
+    point: Point, label: str, results: Results | None, skip_reason: str | None, measures: dict[str, Column]
 ) -> Row:
     method = None if results is None else results.summary["methods"].get(label)
-    estimates, rest = dict.fromkeys(measures, _NOTHING), dict.fromkeys(("seconds", "tests", "failed", "note"))
+    estimates, rest = (
+        dict.fromkeys(measures, NO_ESTIMATE),
+        dict.fromkeys(("seconds", "tests", "failed", "note")),
+    )
     if results is None or method is None:
-        rest["note"] = misfit or "by default it does not run at this size"
+        rest["note"] = skip_reason or "by default it does not run at this size"
     elif method["error"]:
         rest["note"] = method["error"]
     else:
         estimates["score"] = method["score"]
         for name in measures.keys() - {"score"}:
-            values = column(results._by_method, list(method["runs"]), measures[name].field)
+            values = column(results._by_method, list(method["runs"]), measures[name].name)
             estimates[name] = mean_of(values / point.scenario.n_users if measures[name].per_user else values)
         rest |= {"seconds": method["median_seconds"], "failed": method["failed"]}
         rest["tests"] = results.summary["settings"]["instances"]
@@ -147,11 +132,10 @@ def _notes(
     counts = dict.fromkeys(str(found.summary["settings"]["instances"]) for found in results.values())
     gap = max(found.summary["reference"]["certified_gap"] for found in results.values())
     notes = [
-        f"{name}, {' or '.join(counts)} test {problem.wording.test}s at each {field}, with the same seeds. "
-        f"Score = {problem.yardstick.formula.format(problem.reference)}. Intervals: 95% bootstrap.",
-        f"Certified gap of {problem.wording.reference}: "
-        f"at most {gap:.3%} of its {problem.yardstick.scale_name}.",
-        *problem.wording.notes({row["method"] for row in rows}),
+        f"{name}, {' or '.join(counts)} test {problem.test_name}s at each {field}, with the same seeds. "
+        f"Score = {problem.score.formula}. Intervals: 95% bootstrap.",
+        f"Certified gap of {problem.reference}: at most {gap:.3%} of its {problem.score.scale_name}.",
+        *problem.notes({row["method"] for row in rows}),
     ]
     places = collections.defaultdict(list)
     for value, found in results.items():
@@ -189,3 +173,6 @@ def write_sweep(sweep: Sweep, folder: Path) -> None:
     }
     files.write_atomically(folder / REPORT, render("sweep.html", summary=summary, sections=sections))
     files.write_json(folder / SUMMARY, summary | {"rows": sweep.rows})
+
+
+__getattr__ = old_names(__name__)

@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import rich.box
@@ -12,21 +13,22 @@ from rich.console import Console
 from rich.text import Text
 
 _GAP = 2
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {
-    mark: f"\\{mark}" for mark in "&%$#_{}"
-}
+# The width, in characters, that a table is cut to in Markdown and in a pipe.
+_PAGE_WIDTH = 100
+_SHORTENED = "Shortened to fit; report.html and table.tex have every column and interval."
+_LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"|": r"\textbar{}", "<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"}
 _MARKDOWN = re.compile(r"[\\|*`<>&$~]|(?<!\w)_|_(?!\w)|\](?=\()")
 
 
 def printable(text: str) -> str:
-    """On one line, and with no control characters for a terminal to act on."""
+    """The text on one line, and with no control characters for a terminal to act on."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _as_markdown(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", printable(text))
 
 
 def duration(seconds: float) -> str:
@@ -36,7 +38,7 @@ def duration(seconds: float) -> str:
 
 
 class Cut(NamedTuple):
-    """A column that a narrow terminal can do without, or without the brackets that end its cells."""
+    """A column, or only the interval in its cells, that a table leaves out when it is too wide."""
 
     heading: str
     interval_only: bool = False
@@ -49,19 +51,15 @@ class Table(NamedTuple):
     rows: list[list[str]]
     notes: list[str]
     text_columns: int = 1  # aligned left; the rest are numbers
-    cuts: Sequence[Cut] = ()  # made in this order, until the table fits the terminal
+    cuts: Sequence[Cut] = ()  # made in this order, until the table fits
 
     def markdown(self) -> str:
-        def escaped(text: str) -> str:
-            return _MARKDOWN.sub(r"\\\g<0>", printable(text))
-
-        rule = ["---" if index < self.text_columns else "--:" for index in range(len(self.header))]
-        padded = [row + [""] * (len(self.header) - len(row)) for row in self.rows]
-        lines = [f"| {' | '.join(map(escaped, row))} |" for row in (self.header, rule, *padded)]
-        return "\n".join(lines) + "\n" + "".join(f"\n{escaped(note)}\n" for note in self.notes)
+        shown = self._cut_to(_PAGE_WIDTH, Table._markdown_width)
+        paragraphs = ["\n".join(shown._markdown_lines()), *map(_as_markdown, shown.notes)]
+        return "\n\n".join(paragraphs) + "\n"
 
     def latex(self) -> str:
-        """Needs the booktabs package."""
+        """The table as LaTeX, for the booktabs package."""
 
         def line(row: list[str]) -> str:
             cells = [printable(cell).translate(str.maketrans(_LATEX)) for cell in row]
@@ -82,19 +80,33 @@ class Table(NamedTuple):
         return "\n".join([*lines, *(f"% {printable(note)}" for note in self.notes)]) + "\n"
 
     def show(self) -> None:
-        """Numbers are never broken over lines. A pipe gets the whole table, unless COLUMNS is set."""
+        """Print the table and its notes. Numbers are never broken over lines."""
         console = Console(highlight=False)
+        width = console.width
         if not console.is_terminal and "COLUMNS" not in os.environ:
-            console.width = 1_000
+            width, console.width = _PAGE_WIDTH, 1_000  # in a pipe, no text is wrapped
+        shown = self._cut_to(width, lambda table: table._width(wrap_headings=True))
+        shown._print(console, wrap_headings=shown._width(wrap_headings=False) > width)
+        for note in shown.notes:
+            lines = textwrap.fill(
+                printable(note), console.width, break_long_words=False, break_on_hyphens=False
+            )
+            console.print(Text(lines), soft_wrap=True)
+
+    def _cut_to(self, width: int, width_of: Callable[["Table"], int]) -> "Table":
         shown = self
         for cut in self.cuts:
-            if shown._width(wrap_headings=True) > console.width:
+            if width_of(shown) > width:
                 shown = shown._without(cut)
-        shown._print(console)
-        if shown is not self:
-            console.print("Shortened to fit; a wider terminal and the files show more.", soft_wrap=True)
-        for note in self.notes:
-            console.print(Text(printable(note)), soft_wrap=True)
+        return self if shown is self else shown._replace(notes=[_SHORTENED, *self.notes])
+
+    def _markdown_lines(self) -> list[str]:
+        rule = ["---" if index < self.text_columns else "--:" for index in range(len(self.header))]
+        padded = [row + [""] * (len(self.header) - len(row)) for row in self.rows]
+        return [f"| {' | '.join(map(_as_markdown, row))} |" for row in (self.header, rule, *padded)]
+
+    def _markdown_width(self) -> int:
+        return max(map(cell_len, self._replace(rows=self._whole_rows())._markdown_lines()))
 
     def _whole_rows(self) -> list[list[str]]:
         return [row for row in self.rows if len(row) == len(self.header)]
@@ -122,8 +134,8 @@ class Table(NamedTuple):
 
         return self._replace(header=shortened(self.header), rows=[shortened(row) for row in self.rows])
 
-    def _print(self, console: Console) -> None:
-        widths = self._widths(wrap_headings=self._width(wrap_headings=False) > console.width)
+    def _print(self, console: Console, wrap_headings: bool) -> None:
+        widths = self._widths(wrap_headings)
         table = rich.table.Table(
             box=rich.box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), pad_edge=False
         )

@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 
-from dpe_bench.problems.playing import Played, Test
+from dpe_bench.problems.playing import PlayResult, Test
 from dpe_bench.running import plans
 from dpe_gym.model import record
 from dpe_gym.support import files
@@ -16,8 +16,10 @@ _DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.err
 _WORTH_KEEPING_S = 0.1
 
 
-def play_cached(method: str, scenario_content: str, test: Test, compute: Callable[[], Played]) -> Played:
-    """`compute()`, or the plan that it gave before, scored again. Rules also read the scenario."""
+def play_cached(
+    method: str, scenario_content: str, test: Test, compute: Callable[[], PlayResult]
+) -> PlayResult:
+    """The cached plan of the method on this scenario and test, scored again; or else `compute()`."""
     name = files.digest(method, scenario_content, record.digest(test), code_version())
     path = cache_folder() / name[:2] / f"{name[2:40]}.npz"
     with contextlib.suppress(*_DAMAGE):

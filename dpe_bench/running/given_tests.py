@@ -1,29 +1,29 @@
-"""Instances, episodes or workloads that were made elsewhere, and the scenario that the methods assume."""
+"""Instances, episodes or workloads that were made elsewhere, and the scenario that gives their scales."""
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dpe_gym.envs.table import ENVS
 
 from dpe_bench.problems import PROBLEMS, problem_of
 from dpe_bench.problems.playing import Test
 from dpe_gym import Scenario, load_scenario
-from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike
 
 Tests = PathLike | Iterable[Test]
 # What `dpe solve` writes beside a test.
 _SOLUTION_FILES = {
-    name for one in PROBLEMS.values() for kind, name in one.outputs.file_names.items() if kind != "test"
+    name for one in PROBLEMS.values() for kind, name in one.solve_files.items() if kind != "test"
 }
 
 
 def read_test(path: Path) -> Test:
-    """What `to_dict` gave, as JSON. It is of the problem whose tests have the most of its fields."""
+    """Read a test from JSON. Its type is the one that has the most of the file's fields."""
     document = files.read_json(path)
     types = [problem.test_type for problem in PROBLEMS.values()]
     fitting = max(types, key=lambda one: len(document.keys() & one.__dataclass_fields__))
@@ -57,13 +57,19 @@ def read_tests(source: Any, count: int | None) -> dict[str, Test]:
     return dict(list(tests.items())[:count])
 
 
-def scenario_of(tests: list[Test], named: ScenarioLike | None, name: str) -> Scenario:
-    """The one that is named, or else the problem's own, with the size and the area of the tests."""
-    first, problem = tests[0], problem_of(tests[0])
-    scenario = problem.scenario_for(first, name) if named is None else load_scenario(named)
+def fitted_scenario(tests: list[Test], name: str) -> Scenario:
+    """The problem's preset with the size, the hardware and the scales of the tests."""
+    problem = problem_of(tests[0])
+    fields = {field: getattr(tests[0], field) for field in problem.common_fields}
+    return load_scenario(problem.kind.preset, name=name, **ENVS[problem.kind].fitted_scales(tests) | fields)
+
+
+def adapted_scenario(scenario: Scenario, first: Test) -> Scenario:
+    """A scenario that the user named, with the size and the area of the first test."""
+    problem = problem_of(first)
     if scenario.problem is not problem.kind:
         raise ValueError(
-            f"the tests are {problem.wording.test}s, so scenario must be a {problem.kind} scenario, "
+            f"the tests are {problem.test_name}s, so scenario must be a {problem.kind} scenario, "
             f"such as {problem.kind.preset}; {scenario.name!r} {scenario.problem.trait}"
         )
     fields = {field: getattr(first, field) for field in problem.common_fields}
@@ -72,8 +78,17 @@ def scenario_of(tests: list[Test], named: ScenarioLike | None, name: str) -> Sce
         return load_scenario(scenario, **changed, **_area(first, scenario))
 
 
+def saturated_shares(tests: Sequence[Test], scenario: Scenario) -> dict[str, float]:
+    """For each observed quantity that is clipped on these tests, the mean share of its entries that are."""
+    shares: dict[str, float] = {}
+    for test in tests:
+        for quantity, share in ENVS[scenario.problem].saturated_shares(test, scenario).items():
+            shares[quantity] = shares.get(quantity, 0.0) + share / len(tests)
+    return shares
+
+
 def _area(test: Test, scenario: Scenario) -> dict[str, Any]:
-    """Observations and forecasts count from the scenario's disc, so it must be where the users start."""
+    """The fields that move the scenario's disc to where the test's users start, if that lies far outside it."""
     users, servers = test.user_position_m, test.server_position_m
     if users is None or servers is None:
         return {}
@@ -87,7 +102,7 @@ def _area(test: Test, scenario: Scenario) -> dict[str, Any]:
 def _read_folder(folder: Path) -> dict[str, Test]:
     if not folder.is_dir():
         return {folder.name: read_test(folder)}
-    paths = sorted((path for path in folder.rglob("[!.]*") if path.is_file()), key=_as_numbered)
+    paths = sorted((path for path in folder.rglob("[!.]*") if path.is_file()), key=_natural_order)
     paths = [path for path in paths if path.name not in _SOLUTION_FILES]
     stored = [path for path in paths if path.suffix.lower() == ".json"]
     if not stored:
@@ -98,6 +113,6 @@ def _read_folder(folder: Path) -> dict[str, Test]:
     return {str(path.relative_to(folder)): read_test(path) for path in stored}
 
 
-def _as_numbered(path: Path) -> list[Any]:
-    """So that 2.json comes before 10.json."""
+def _natural_order(path: Path) -> list[Any]:
+    """A sort key by which 2.json comes before 10.json."""
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]

@@ -31,6 +31,11 @@ class Journal:
                 self._synced = time.monotonic()
 
 
+def key_of(number: int, name: str) -> str:
+    """The key of a method's result on the test of that number."""
+    return json.dumps([number, name])
+
+
 @contextlib.contextmanager
 def open_journal(
     folder: Path | None, settings: dict[str, Any], outputs: Iterable[str], overwrite: bool
@@ -39,7 +44,7 @@ def open_journal(
     if folder is None:
         yield Journal({})
         return
-    with claimed(folder, settings, (ENTRIES, *outputs), overwrite):
+    with locked_folder(folder, settings, (ENTRIES, *outputs), overwrite):
         results = _read(folder / ENTRIES)
         # Written anew, so that nothing is appended to a line that a kill cut short.
         files.write_atomically(folder / ENTRIES, "".join(_line(*entry) for entry in results.items()))
@@ -48,7 +53,7 @@ def open_journal(
 
 
 @contextlib.contextmanager
-def claimed(
+def locked_folder(
     folder: Path, settings: dict[str, Any], outputs: Sequence[str], overwrite: bool
 ) -> Iterator[None]:
     """Keep other runs out of `folder`, and store the settings of this one."""
@@ -75,16 +80,16 @@ def check_folder(folder: Path, settings: dict[str, Any], outputs: Iterable[str])
         raise ValueError(f"{folder} already holds {present[0]}, from a run with unknown settings; {ADVICE}")
 
 
-class Stored(NamedTuple):
+class StoredRun(NamedTuple):
     settings: dict[str, Any]
     results: dict[str, Any]
 
 
-def stored_run(folder: Path | None) -> Stored:
+def stored_run(folder: Path | None) -> StoredRun:
     """The run in `folder`; empty if there is none."""
     if folder is None or not (folder / SETTINGS).exists():
-        return Stored({}, {})
-    return Stored(files.read_json(folder / SETTINGS), _read(folder / ENTRIES))
+        return StoredRun({}, {})
+    return StoredRun(files.read_json(folder / SETTINGS), _read(folder / ENTRIES))
 
 
 def _line(key: str, result: Any) -> str:
@@ -93,7 +98,7 @@ def _line(key: str, result: Any) -> str:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    """The whole lines. What a damaged line held is computed again."""
+    """The results on the journal's undamaged lines. What a damaged line held is computed again."""
     results = {}
     for line in path.read_bytes().splitlines() if path.exists() else ():
         with contextlib.suppress(ValueError, KeyError, TypeError):

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dpe_bench.problems import problem_of
-from dpe_bench.problems.playing import Played, Test
+from dpe_bench.problems.playing import PlayResult, Test
 from dpe_gym.support import files
 from solvers.solution import Status
 
@@ -23,8 +23,8 @@ Entry = dict[str, Any]
 _TOLERANCE = 1e-6
 
 
-def replay(entry: Entry, test: Test) -> Played | None:
-    """None if the plan earns something else than when it was made: then it is for another test."""
+def replay(entry: Entry, test: Test) -> PlayResult | None:
+    """Play a stored plan. None if it earns something else than it did, as it is then for another test."""
     try:
         played = problem_of(test).replay(entry, test)
     except ValueError:
@@ -37,7 +37,7 @@ def replay(entry: Entry, test: Test) -> Played | None:
     )
 
 
-def entry_of(played: Played, test: Test) -> Entry:
+def entry_of(played: PlayResult, test: Test) -> Entry:
     return problem_of(test).plan_of(played) | {
         "status": played.status,
         "seconds": played.seconds,
@@ -62,7 +62,7 @@ def write_entries(path: Path, entries: list[Entry]) -> None:
 
 
 def _stacked(values: list[Any]) -> np.ndarray:
-    """Workloads differ in length, so their actions are padded with zeros."""
+    """Stack the tests' values. Workloads differ in length, so their actions are padded with zeros."""
     if np.ndim(values[0]) != 1:
         return np.array(values)
     longest = max(map(len, values))

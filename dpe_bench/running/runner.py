@@ -1,7 +1,7 @@
 """The runner: every method on the same tests, with each result kept as it comes."""
 
+import collections
 import contextlib
-import itertools
 import json
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 
 from dpe_bench.methods import resolving
 from dpe_bench.methods.resolving import Groups, Methods
-from dpe_bench.methods.specs import Entrant, solver_entrant
+from dpe_bench.methods.specs import MethodSpec, solver_spec
 from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.playing import Test
-from dpe_bench.problems.problem import Problem
-from dpe_bench.running import resuming, shipped
-from dpe_bench.running.journal import Journal, Stored
-from dpe_bench.running.resuming import key_of
+from dpe_bench.problems.problem import Columns, Problem, Row
+from dpe_bench.running import old_runs, shipped
+from dpe_bench.running.journal import Journal, StoredRun, key_of
 from dpe_bench.running.trials import Result, Trial, run_trial
 from dpe_bench.running.tuning import with_tuned_rules
-from dpe_bench.running.workers import run_tasks
+from dpe_bench.running.workers import run_jobs
 from dpe_gym import Scenario
 from dpe_gym.scenarios.draws import TEST_SEED
 from dpe_gym.scenarios.parameters import own_models
@@ -29,147 +28,154 @@ from dpe_gym.support import files
 from dpe_gym.support.progress import progress_bar
 from dpe_gym.support.versions import versions
 
-# For each entrant's name, its result on each test.
+# For each method's name, its result on each test.
 Rows = dict[str, list[dict[str, Any]]]
 # DAUR takes about a minute for this many decisions.
 _MANY_DECISIONS = 250
 
 
-class Contest(NamedTuple):
-    """Who plays on what."""
+class BenchmarkConfig(NamedTuple):
+    """The methods and the tests of one benchmark."""
 
     scenario: Scenario
-    problem: Problem
-    preset: str | None  # the one whose shipped plans hold for these tests
+    fields: Row  # the scenario's, as summary.json holds them
     tests: Sequence[Test]
     test_names: list[str] | None  # of tests that the user gave
     groups: Groups
-    listed: dict[str, Entrant]  # those of `groups`, by name
-    everyone: dict[str, Entrant]  # those and the references
+    listed: dict[str, MethodSpec]  # the specs in `groups`, by name
+    everyone: dict[str, MethodSpec]  # those, the reference and DAUR
     settings: dict[str, Any]  # what settings.json holds
-    earlier: resuming.Fingerprints  # of the run that this one carries on
+    earlier: old_runs.Fingerprints  # of the run that this one carries on
+    scales_from_tests: bool = False  # the scenario was fitted to the given tests
+
+    @property
+    def problem(self) -> Problem:
+        return PROBLEMS[self.scenario.problem]
+
+    @property
+    def columns(self) -> Columns:
+        return self.problem.columns(self.fields)
+
+    @property
+    def preset(self) -> str | None:
+        """The preset whose shipped plans hold for these tests."""
+        return None if self.test_names else preset_of(self.scenario)
 
 
-def line_up(
+def configure(
     methods: Methods | None,
     scenario: Scenario,
     tests: Sequence[Test] | dict[str, Test],
-    stored: Stored,
+    stored: StoredRun,
     *,
     daur: bool,
     fresh: bool,
     trust_pickle: bool,
     tuned: tuple[Path, Scenario] | None,
-    misfits: dict[str, str] | None = None,
-) -> Contest:
-    """Check that every method loads and fits. Given tests come by name. `stored` is a run to carry on.
+    skipped: dict[str, str] | None = None,
+) -> BenchmarkConfig:
+    """Resolve the methods, and check that each loads and fits. Given tests come as a dict by name.
 
-    `tuned` is a file of `dpe tune`, with the scenario that it must be for. For `misfits`, see `resolve`.
+    `stored` is a run to carry on, and `tuned` a file of `dpe tune` with the scenario that it must be for.
+    For `skipped`, see `resolve`.
     """
     names = list(tests) if isinstance(tests, dict) else None
     tests = list(tests.values()) if isinstance(tests, dict) else tests
     problem, earlier = PROBLEMS[scenario.problem], stored.settings.get("methods", {})
     if methods is None:
-        methods = resuming.earlier_defaults(resolving.default_methods(scenario), earlier)
-    groups = resolving.resolve(methods, scenario, trust_pickle, misfits)
-    groups = resuming.recognised(groups, stored, scenario, tests)
+        methods = old_runs.earlier_defaults(resolving.default_methods(scenario), earlier)
+    groups = resolving.resolve(methods, scenario, trust_pickle, skipped)
+    groups = old_runs.with_old_fingerprints(groups, stored, scenario, tests)
     if tuned is not None:
         groups = with_tuned_rules(groups, *tuned, scenario)
-    listed = {entrant.name: entrant for members in groups.values() for entrant in members}
+    listed = {spec.name: spec for specs in groups.values() for spec in specs}
     references = [problem.reference]
     if "daur" in listed or (daur and resolving.daur_is_feasible(scenario)):
         references.append("daur")
-    everyone = listed | {name: solver_entrant(name, scenario) for name in references}
+    everyone = listed | {name: solver_spec(name, scenario) for name in references}
     settings = {
         "command": "bench",
         "scenario": scenario.name,
-        "scenario_content": resuming.scenario_content(scenario, stored.settings.get("scenario_content")),
+        "scenario_content": old_runs.scenario_content(scenario, stored.settings.get("scenario_content")),
         "instances": len(tests),
         "references": references,
-        "methods": resuming.fingerprints(groups, earlier),
+        "methods": old_runs.fingerprints(groups, earlier),
     }
     if fresh:
         settings["fresh"] = True
     if names:
         settings["tests"] = files.digest(*map(drawn_digest, tests))[:16]
-    return Contest(
-        scenario,
-        problem,
-        None if names else preset_of(scenario),
-        tests,
-        names,
-        groups,
-        listed,
-        everyone,
-        settings,
-        earlier,
-    )
+    fields = scenario.to_dict()
+    if scenario.traces is not None:
+        fields["traces"] = repr(scenario.traces)  # whole, they can take hundreds of MB
+    return BenchmarkConfig(scenario, fields, tests, names, groups, listed, everyone, settings, earlier)
 
 
 def run(
-    contest: Contest,
+    config: BenchmarkConfig,
     journal: Journal,
     table: Path | None,
     jobs: int,
     dask: str | None,
-    progress: bool,
-    title: str,
+    title: str | None,
 ) -> tuple[dict[str, Any], Rows]:
-    """Compute what the journal lacks. Returns where the results come from, for summary.json, and them."""
-    numbers, everyone = range(len(contest.tests)), contest.everyone
-    outdated = resuming.settle_replaced_agents(journal.results, contest.groups, contest.earlier, numbers)
+    """Compute what the journal lacks, under a progress bar if there is a `title`, and append it to `table`.
+
+    Returns the provenance of the results, for summary.json, and the results.
+    """
+    numbers, everyone = range(len(config.tests)), config.everyone
+    outdated = old_runs.drop_results_of_old_weights(journal.results, config.groups, config.earlier, numbers)
     reused = len(journal.results)
-    if progress:
-        _say_if_daur_is_slow(contest)
+    if title is not None:
+        _say_if_daur_is_slow(config)
     with (
-        _live_table(table, contest, journal) as add_row,
-        progress_bar(title, len(numbers) * len(everyone), reused, visible=progress) as bar,
+        _live_table(table, config, journal) as add_row,
+        progress_bar(title or "", len(numbers) * len(everyone), reused, visible=title is not None) as bar,
     ):
-        for number, name, result in _missing_results(contest, set(journal.results), jobs, dask):
-            journal.add(key_of(number, name), resuming.stamped(result, everyone[name]))
-            add_row(key_of(number, name))
+        for key, result in _missing_results(config, set(journal.results), jobs, dask):
+            journal.add(key, result)
+            add_row(key)
             bar.advance()
-    origins = {
-        "settings": contest.settings,
-        "seeds": {"first_instance": None if contest.test_names else TEST_SEED, "solvers": 0},
+    computed_by = [result.get("version", old_runs.FIRST_VERSION) for result in journal.results.values()]
+    provenance = {
+        "settings": config.settings,
+        "seeds": {"first_instance": None if config.test_names else TEST_SEED, "solvers": 0},
         "versions": versions(),
         "reused_results": reused,
-        "results_by_version": resuming.count_versions(journal.results),
+        "results_by_version": dict(collections.Counter(computed_by)),
         "with_earlier_weights": outdated,
     }
-    if contest.test_names:
-        origins["tests"] = contest.test_names
-    return origins, {
-        name: [_row(contest, journal, key_of(one, name)) for one in numbers] for name in everyone
-    }
+    if config.test_names:
+        provenance["tests"] = config.test_names
+    rows = {name: [_row(config, journal, key_of(number, name)) for number in numbers] for name in everyone}
+    return provenance, rows
 
 
 def _missing_results(
-    contest: Contest, done: set[str], jobs: int, dask: str | None
-) -> Iterator[tuple[int, str, Result]]:
-    """In the order they finish."""
-    context = contest.preset, contest.settings["scenario_content"], "fresh" in contest.settings
+    config: BenchmarkConfig, done: set[str], jobs: int, dask: str | None
+) -> Iterator[tuple[str, Result]]:
+    """Run the trials whose keys are not in `done`, and yield keys and results in the order they finish."""
+    preset, content, fresh = config.preset, config.settings["scenario_content"], "fresh" in config.settings
 
-    def trials(entrants: list[Entrant]) -> Iterator[tuple[Trial]]:
-        for number in range(len(contest.tests)):
-            if missing := [entrant for entrant in entrants if key_of(number, entrant.name) not in done]:
-                test = contest.tests[number]
-                yield from ((Trial(entrant, test, number, *context),) for entrant in missing)
+    def trials(specs: list[MethodSpec]) -> Iterator[Trial]:
+        for number in range(len(config.tests)):
+            if missing := [spec for spec in specs if key_of(number, spec.name) not in done]:
+                test = config.tests[number]
+                yield from (Trial(spec, test, number, preset, content, fresh) for spec in missing)
 
-    here = [entrant for entrant in contest.everyone.values() if entrant.in_memory]
-    anywhere = [entrant for entrant in contest.everyone.values() if not entrant.in_memory]
-    own_code = contest.settings["scenario_content"] if own_models(contest.scenario) else ""
-    return itertools.chain(
-        run_tasks(run_trial, trials(here), 1, None),
-        run_tasks(run_trial, trials(anywhere), jobs, dask, own_code),
+    here = [spec for spec in config.everyone.values() if spec.in_memory]
+    anywhere = [spec for spec in config.everyone.values() if not spec.in_memory]
+    yield from map(run_trial, trials(here))
+    yield from run_jobs(
+        run_trial, trials(anywhere), jobs, dask, content if own_models(config.scenario) else ""
     )
 
 
-def _say_if_daur_is_slow(contest: Contest) -> None:
-    if "daur" in contest.listed or "daur" not in contest.everyone:
+def _say_if_daur_is_slow(config: BenchmarkConfig) -> None:
+    if "daur" in config.listed or "daur" not in config.everyone:
         return
-    at_hand = 0 if "fresh" in contest.settings else shipped.count(contest.preset, "daur")
-    decisions = (len(contest.tests) - at_hand) * contest.problem.daur_runs(contest.scenario)
+    at_hand = 0 if "fresh" in config.settings else shipped.count(config.preset, "daur")
+    decisions = (len(config.tests) - at_hand) * config.problem.daur_runs(config.scenario)
     if decisions > _MANY_DECISIONS:
         print(
             f"For the ratios, DAUR solves {decisions:,} instances, which takes long the first time; "
@@ -178,27 +184,25 @@ def _say_if_daur_is_slow(contest: Contest) -> None:
         )
 
 
-def _row(contest: Contest, journal: Journal, key: str) -> dict[str, Any]:
+def _row(config: BenchmarkConfig, journal: Journal, key: str) -> dict[str, Any]:
     number, name = json.loads(key)
-    row = {"scenario": contest.scenario.name, "instance": number, "method": name, **journal.results[key]}
-    if lacking := [column.name for column in contest.problem.columns if column.name not in row]:
-        row |= dict.fromkeys(lacking) | {"unmeasured": lacking}  # an earlier release computed it
-    return row
+    result = old_runs.with_missing_columns(journal.results[key], config.columns)
+    return {"scenario": config.scenario.name, "instance": number, "method": name, **result}
 
 
 @contextlib.contextmanager
-def _live_table(path: Path | None, contest: Contest, journal: Journal) -> Iterator[Callable[[str], object]]:
-    """results.csv grows during the run. It starts from the journal, in case a kill cut a row short."""
+def _live_table(
+    path: Path | None, config: BenchmarkConfig, journal: Journal
+) -> Iterator[Callable[[str], object]]:
+    """Give a function that appends a result to results.csv, after rewriting that from the journal."""
     if path is None:
         yield lambda key: None
         return
-    columns = contest.problem.csv_columns
+    columns = config.columns.csv_header
 
     def line(key: str) -> str:
-        row = _row(contest, journal, key)
-        return (
-            files.csv_text([[row[column] for column in columns]]) if row["method"] in contest.listed else ""
-        )
+        row = _row(config, journal, key)
+        return files.csv_text([[row[name] for name in columns]]) if row["method"] in config.listed else ""
 
     files.write_atomically(path, files.csv_text([columns]) + "".join(map(line, journal.results)))
     with path.open("ab", buffering=0) as file:

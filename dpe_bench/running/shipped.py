@@ -4,7 +4,7 @@ import functools
 import warnings
 from pathlib import Path
 
-from dpe_bench.problems.playing import Played, Test
+from dpe_bench.problems.playing import PlayResult, Test
 from dpe_bench.running import plans
 
 DATA = Path(__file__).parent / "data"
@@ -21,7 +21,7 @@ def count(preset: str | None, method: str) -> int:
     return len(_cached_entries(path_of(preset, method))) if preset else 0
 
 
-def find(preset: str | None, method: str, index: int, test: Test) -> Played | None:
+def find(preset: str | None, method: str, index: int, test: Test) -> PlayResult | None:
     """The shipped plan, scored here. Only its status, time and bound are taken as stored."""
     if preset is None or index >= count(preset, method):
         return None

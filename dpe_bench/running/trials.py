@@ -1,4 +1,4 @@
-"""One entrant on one test."""
+"""A trial: one method on one test."""
 
 import contextlib
 import random
@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpe_bench.methods.policies import ObservingPolicy
-from dpe_bench.methods.specs import Entrant
+from dpe_bench.methods.specs import MethodSpec
 from dpe_bench.problems import problem_of
-from dpe_bench.problems.playing import TERMS, Played, Test
+from dpe_bench.problems.playing import TERMS, PlayResult, Test
 from dpe_bench.running import shipped
 from dpe_bench.running.cache import play_cached
+from dpe_bench.running.journal import key_of
 from dpe_gym.support.checks import cause_of
 from dpe_gym.support.threads import one_thread
+from dpe_gym.support.versions import VERSION
 from solvers.solution import Status
 from solvers.table import TABLE, first_problem
 
@@ -24,48 +26,49 @@ Result = dict[str, Any]
 
 
 class Trial(NamedTuple):
-    """The test is this `number` of its scenario, which may be a `preset`. `fresh` reuses no solution."""
+    """What a worker needs in order to play one method on one test."""
 
-    entrant: Entrant
+    spec: MethodSpec
     test: Test
-    number: int
-    preset: str | None
-    scenario_content: str
-    fresh: bool
+    number: int  # of the test
+    preset: str | None  # the one whose shipped plans hold for this test
+    scenario_content: str  # the scenario's digest, for the cache
+    fresh: bool  # use no shipped or cached solution
 
 
-def run_trial(trial: Trial) -> tuple[int, str, Result]:
-    """The test's number, the entrant's name, and the result."""
-    entrant = trial.entrant
-    result = _solver_result(trial, entrant.solver) if entrant.solver else _policy_result(trial)
-    return trial.number, entrant.name, result
+def run_trial(trial: Trial) -> tuple[str, Result]:
+    """The result's key in the journal, and the result."""
+    spec = trial.spec
+    if spec.solver:
+        with one_thread():
+            result = _solver_result(trial, spec.solver)
+    else:
+        result = _policy_result(trial)
+    return key_of(trial.number, spec.name), result | {"version": VERSION, "fingerprint": spec.fingerprint}
 
 
-def play_entrant(entrant: Entrant, test: Test) -> Played:
+def play_method(spec: MethodSpec, test: Test) -> PlayResult:
     problem = problem_of(test)
-    return problem.play(entrant.load(), test) if entrant.load else problem.oracles[str(entrant.solver)](test)
+    return problem.play(spec.load(), test) if spec.load else problem.offline_solvers[str(spec.solver)](test)
 
 
 def _solver_result(trial: Trial, method: str) -> Result:
-    entrant, test = trial.entrant, trial.test
-    with one_thread():
-        if trial.fresh:
-            return _result(play_entrant(entrant, test), test)
-        if stored := shipped.find(None if entrant.options else trial.preset, method, trial.number, test):
-            return _result(stored, test) | {"shipped": True}
-        solve_cached = problem_of(test).solve_cached
-        if solve_cached and not entrant.options and not TABLE[method][first_problem(method)].reads_scenario:
-            return _result(solve_cached(method, test), test)
-        played = play_cached(
-            entrant.fingerprint, trial.scenario_content, test, lambda: play_entrant(entrant, test)
-        )
-        return _result(played, test)
+    spec, test = trial.spec, trial.test
+    if trial.fresh:
+        return _result(play_method(spec, test), test)
+    if stored := shipped.find(None if spec.options else trial.preset, method, trial.number, test):
+        return _result(stored, test) | {"shipped": True}
+    solve_cached = problem_of(test).solve_cached
+    if solve_cached and not spec.options and not TABLE[method][first_problem(method)].reads_scenario:
+        return _result(solve_cached(method, test), test)
+    played = play_cached(spec.fingerprint, trial.scenario_content, test, lambda: play_method(spec, test))
+    return _result(played, test)
 
 
 def _policy_result(trial: Trial) -> Result:
     """A policy that raises, or returns something that is no action, earns 0 on the whole test."""
-    assert trial.entrant.load is not None
-    policy = trial.entrant.load()
+    assert trial.spec.load is not None
+    policy = trial.spec.load()
     with one_thread(), _seeded(trial.number):
         began = time.perf_counter()
         try:
@@ -77,24 +80,21 @@ def _policy_result(trial: Trial) -> Result:
     return result
 
 
-def _result(played: Played, test: Test) -> Result:
+def _result(played: PlayResult, test: Test) -> Result:
     result: Result = dict(played.terms)
     result |= {"seconds": played.seconds, "status": str(played.status), "upper_bound": played.upper_bound}
     return result | problem_of(test).measure(test, played)
 
 
 def _failure(test: Test, status: Status, seconds: float) -> Result:
-    result: Result = dict.fromkeys(TERMS, 0.0) | {
-        "seconds": seconds,
-        "status": str(status),
-        "upper_bound": None,
-    }
+    result: Result = dict.fromkeys(TERMS, 0.0)
+    result |= {"seconds": seconds, "status": str(status), "upper_bound": None}
     return result | problem_of(test).measure(test, None)
 
 
 @contextlib.contextmanager
 def _seeded(seed: int) -> Iterator[None]:
-    """A policy that draws from a global generator then acts the same on every worker."""
+    """Seed the global generators for a while, so that a policy which uses them acts alike on every worker."""
     with contextlib.ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002

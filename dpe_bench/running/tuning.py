@@ -6,11 +6,11 @@ from statistics import fmean
 from typing import Any
 
 from dpe_bench.methods.resolving import Groups
-from dpe_bench.methods.specs import solver_entrant, with_options
+from dpe_bench.methods.specs import MethodSpec, solver_spec, with_options
 from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.playing import Test
 from dpe_bench.running.trials import Trial, run_trial
-from dpe_bench.running.workers import run_tasks
+from dpe_bench.running.workers import run_jobs
 from dpe_gym import Scenario
 from dpe_gym.model.record import portable_digest
 from dpe_gym.scenarios.draws import VALIDATION_SEED
@@ -26,7 +26,7 @@ def tunable(scenario: Scenario) -> list[str]:
 def tune(
     methods: Sequence[str], scenario: Scenario, count: int, jobs: int, dask: str | None
 ) -> dict[str, Any]:
-    """What the file holds: for each rule its best options, and its mean DPE with and without them."""
+    """The content of the tuned file: for each rule its best options, and its mean DPE with and without them."""
     if not tunable(scenario):
         raise ValueError(
             f"scenario {scenario.name!r} {scenario.problem.trait}, and no method for it has options to tune"
@@ -35,25 +35,19 @@ def tune(
     draw = PROBLEMS[scenario.problem].draw
     cases = [draw(scenario, VALIDATION_SEED + number) for number in range(checks.integer("instances", count))]
     found = {method: _fit(method, scenario, cases, jobs, dask) for method in methods}
-    return {
-        "scenario": scenario.name,
-        "scenario_content": _content(scenario),
-        "instances": count,
-        "methods": found,
-    }
+    settings = {"scenario": scenario.name, "scenario_content": _content(scenario), "instances": count}
+    return settings | {"methods": found}
 
 
 def _fit(method: str, scenario: Scenario, cases: list[Test], jobs: int, dask: str | None) -> dict[str, Any]:
-    """One option after another, from the defaults. A value must earn more to replace the best."""
+    """Coordinate search from the default options. A value must earn more to replace the best."""
     grids, content = TABLE[method][scenario.problem].grids, _content(scenario)
     with progress_bar(method, len(cases) * (1 + sum(map(len, grids.values())))) as bar:
 
         def earned(options: dict[str, Any]) -> Iterator[float]:
-            entrant = with_options(solver_entrant(method, scenario), scenario, options)
-            trials = (
-                (Trial(entrant, case, number, None, content, False),) for number, case in enumerate(cases)
-            )
-            for _, _, result in run_tasks(run_trial, trials, jobs, dask, content):
+            spec = with_options(solver_spec(method, scenario), scenario, options)
+            trials = (Trial(spec, case, number, None, content, False) for number, case in enumerate(cases))
+            for _, result in run_jobs(run_trial, trials, jobs, dask, content):
                 bar.advance()
                 yield result["dpe"]
 
@@ -67,7 +61,7 @@ def _fit(method: str, scenario: Scenario, cases: list[Test], jobs: int, dask: st
 
 
 def with_tuned_rules(groups: Groups, path: Path, tuned_on: Scenario, scenario: Scenario) -> Groups:
-    """The rules among `groups` that the file has options for play with those."""
+    """`groups`, in which each rule that the file has options for plays with those."""
     document = files.read_json(path)
     with files.located(path):
         try:
@@ -79,15 +73,13 @@ def with_tuned_rules(groups: Groups, path: Path, tuned_on: Scenario, scenario: S
             raise ValueError(
                 f"it was tuned on other settings, those of {name!r}; run dpe tune on this scenario"
             )
-        if not any(entrant.solver in tuned for members in groups.values() for entrant in members):
+        if not any(spec.solver in tuned for specs in groups.values() for spec in specs):
             raise ValueError(f"it has options for {', '.join(tuned)}, and none of them is among the methods")
-        return {
-            label: [
-                with_options(one, scenario, tuned[one.solver]) if one.solver in tuned else one
-                for one in members
-            ]
-            for label, members in groups.items()
-        }
+
+        def with_its_options(spec: MethodSpec) -> MethodSpec:
+            return with_options(spec, scenario, tuned[spec.solver]) if spec.solver in tuned else spec
+
+        return {label: list(map(with_its_options, specs)) for label, specs in groups.items()}
 
 
 def _content(scenario: Scenario) -> str:

@@ -1,4 +1,4 @@
-"""Running tasks in this process, in worker processes, or on a Dask cluster."""
+"""Running jobs in this process, in worker processes, or on a Dask cluster."""
 
 import importlib
 import itertools
@@ -26,39 +26,35 @@ def check_workers(jobs: int, dask: str | None) -> None:
         raise ValueError(f"jobs is {jobs} and dask is {dask!r}; give one of them")
 
 
-def run_tasks(
-    function: Callable[..., Any],
-    tasks: Iterable[tuple[Any, ...]],
-    jobs: int,
-    dask: str | None,
-    own_code: str = "",
+def run_jobs(
+    function: Callable[[Any], Any], items: Iterable[Any], jobs: int, dask: str | None, own_code: str = ""
 ) -> Iterator[Any]:
-    """`function(*task)` for each task, in the order they finish. Tasks are drawn only as they are needed.
+    """`function(item)` for each item, in the order they finish. Items are drawn only as they are needed.
 
-    `own_code` stands for the user's functions in the tasks. joblib keeps its workers until that changes.
+    `own_code` is a digest of the user's functions in the items. joblib keeps its workers until that changes.
     """
     if dask is not None:
-        yield from _run_on_cluster(function, iter(tasks), dask)
+        yield from _run_on_cluster(function, iter(items), dask)
     elif jobs == 1:
-        yield from itertools.starmap(function, tasks)
+        yield from map(function, items)
     else:
         loaded = [name for name in ("agents.saving", "cvxpy") if name in sys.modules]
         with joblib.parallel_config(
             "loky", inner_max_num_threads=1, initializer=_import, initargs=(loaded, own_code)
         ):
             parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-        # Compiling can still look like a leak to joblib, which then replaces the worker and loses no task.
+        # Compiling can still look like a leak to joblib, which then replaces the worker and loses no job.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         try:
-            yield from parallel(joblib.delayed(_run_packed)(_packed(function, task)) for task in tasks)
+            yield from parallel(joblib.delayed(_run_packed)(_packed(function, item)) for item in items)
         except BrokenProcessPool:
             raise WorkerLost from None
 
 
-def _packed(function: Callable[..., Any], task: tuple[Any, ...]) -> bytes:
-    """Pickled here, because joblib and Dask take a job that they cannot unpickle for a broken worker."""
+def _packed(function: Callable[..., Any], item: Any) -> bytes:
+    """Pickle a job here, because joblib and Dask take a job that they cannot unpickle for a broken worker."""
     try:
-        return cloudpickle.dumps((function, task))
+        return cloudpickle.dumps((function, item))
     except Exception as error:
         raise ValueError(
             f"a job cannot be sent to the workers ({checks.cause_of(error)}); use jobs=1"
@@ -67,24 +63,22 @@ def _packed(function: Callable[..., Any], task: tuple[Any, ...]) -> bytes:
 
 def _run_packed(job: bytes) -> Any:
     try:
-        function, task = cloudpickle.loads(job)
+        function, item = cloudpickle.loads(job)
     except Exception as error:
         raise ValueError(
             f"a worker cannot load its job ({checks.cause_of(error)}); "
             "workers need the same dpe-gym and modules"
         ) from None
-    return function(*task)
+    return function(item)
 
 
 def _import(modules: list[str], own_code: str) -> None:
-    """Before the first task, or joblib takes their memory for a leak."""
+    """Import large modules before a worker's first job, or joblib takes their memory for a leak."""
     for name in modules:
         importlib.import_module(name)
 
 
-def _run_on_cluster(
-    function: Callable[..., Any], tasks: Iterator[tuple[Any, ...]], address: str
-) -> Iterator[Any]:
+def _run_on_cluster(function: Callable[..., Any], items: Iterator[Any], address: str) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
@@ -96,13 +90,17 @@ def _run_on_cluster(
     except (OSError, ValueError) as error:
         raise ValueError(f"dask is {address!r}, where no scheduler answers ({error})") from None
     with client:
-        _say_if_no_workers(client, address)
+        if not client.nthreads():  # those of a batch system can take long to start
+            advice = f"To start one: dask worker {address} --nthreads 1"
+            print(
+                f"The scheduler at {address} has no workers yet; waiting for one. {advice}", file=sys.stderr
+            )
         running = distributed.as_completed(loop=client.loop)
 
         def top_up() -> None:
             wanted = 4 * sum(client.nthreads().values()) + 4
-            for task in itertools.islice(tasks, max(wanted - running.count(), 0)):
-                running.add(client.submit(_run_packed, _packed(function, task), pure=False))
+            for item in itertools.islice(items, max(wanted - running.count(), 0)):
+                running.add(client.submit(_run_packed, _packed(function, item), pure=False))
 
         top_up()
         for batch in running.batches():
@@ -111,13 +109,3 @@ def _run_on_cluster(
                 yield from (future.result() for future in batch)
             except distributed.KilledWorker:
                 raise WorkerLost from None
-
-
-def _say_if_no_workers(client: Any, address: str) -> None:
-    """Workers of a batch system can take long to start, so the run goes on waiting."""
-    if not client.nthreads():
-        print(
-            f"The scheduler at {address} has no workers yet; waiting for one. "
-            f"To start one: dask worker {address} --nthreads 1",
-            file=sys.stderr,
-        )

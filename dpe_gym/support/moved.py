@@ -57,6 +57,7 @@ _MOVED_NAMES = {
     "agents.sb3.mobile_networks.MobileLayout": "agents.sb3.mobility_networks.MobilityLayout",
     "agents.sb3.networks.Layout": "agents.sb3.static_networks.StaticLayout",
     "agents.sb3.task_agent.TaskAgent": "agents.sb3.agent.SB3Agent",
+    "dpe_bench.reports.sweep_results.Measure": "dpe_bench.problems.problem.Column",
     "dpe_gym.envs.mobile_engine.MobileEngine": "dpe_gym.envs.mobility.engine.MobilityEngine",
     "dpe_gym.envs.observations.observe": "dpe_gym.envs.table.observe",
     "dpe_gym.envs.tasks.DPETasksEnv": "dpe_gym.DPETasksEnv",

@@ -10,25 +10,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dpe_bench.reports.notes import Summary, problem_in
+from dpe_bench.reports.notes import Summary
 from dpe_bench.reports.pages import plot_style, render, short_label
 from dpe_bench.reports.statistics import Rows, column, instance_scores
 from dpe_bench.reports.tables import Table
+from dpe_bench.running.old_runs import problem_in
 from dpe_gym.envs.common.rendering import png
 
-# Shortfalls run from 0.01% to several times the whole server DPE.
+# A shortfall is 1 - score. Shortfalls run from 0.01% to several times the whole server DPE.
 _LEAST_SHORTFALL = 1e-4
 
 
 def bench_report(summary: Summary, rows: Rows, tables: list[Table]) -> str:
     problem = problem_in(summary)
-    best, test = problem.reference, problem.wording.test
-    target = problem.yardstick.best_name.format(best)
+    best, test = problem.reference, problem.test_name
+    target = problem.score.best_name
     plots: list[tuple[str, str, Callable[[Summary, Rows], Figure]]] = [
         ("Score", f"The score of {target} is 1. Bars are 95% intervals.", _scores),
         (
             "Performance profile",
-            f"The part of all {test}s that come within a distance of {target}.",
+            f"The share of {test}s on which a method is this close to {target}.",
             _profile,
         ),
         ("Score against decision time", "Up and to the left is better.", _against_time),
@@ -39,21 +40,24 @@ def bench_report(summary: Summary, rows: Rows, tables: list[Table]) -> str:
     if "classes" in rows[best][0]:
         plots.insert(1, ("Service by class", "A higher score can come with more dropped tasks.", _by_class))
     caption = f"A dot for each {test}; the mark is the mean with its 95% interval."
-    if "daur" in rows:
-        plots.append(("Paired differences to DAUR", caption, partial(_differences, other="daur")))
-    for rival in filter(rows.__contains__, problem.rivals):
-        plots.append((f"Paired differences to {rival}", caption, partial(_differences, other=rival)))
+    for other in ("daur", *problem.baselines):
+        if other in rows:
+            title = f"Paired differences to {other.replace('daur', 'DAUR')}"
+            plots.append((title, caption, partial(_differences, other=other)))
     scored = {label: method for label, method in summary["methods"].items() if not method["error"]}
     pictures = []
-    if scored:
-        with plot_style():
-            for title, caption, draw in plots:
-                pictures.append((title, caption, png(draw(summary | {"methods": scored}, rows))))
+    with plot_style():
+        for title, caption, draw in plots if scored else ():
+            pictures.append((title, caption, png(draw(summary | {"methods": scored}, rows))))
     return render("bench.html", summary=summary, tables=tables, pictures=pictures)
 
 
 def _colour(index: int) -> Any:
     return colormaps["tab20"]((2 * index + index // 10) % 20)
+
+
+def _point_style(index: int) -> dict[str, Any]:
+    return {"marker": "osD^v"[index % 5], "linestyle": "none", "color": _colour(index)}
 
 
 def _row_axes(methods: dict[str, Any], xlabel: str) -> tuple[Figure, Axes]:
@@ -63,7 +67,7 @@ def _row_axes(methods: dict[str, Any], xlabel: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _mark(axes: Axes, row: int, found: dict[str, Any], colour: Any) -> None:
+def _draw_estimate(axes: Axes, row: int, found: dict[str, Any], colour: Any) -> None:
     if found["value"] is not None:
         axes.plot(found["value"], row, "D", color=colour, markersize=5)
     if found["low"] is not None:
@@ -75,7 +79,7 @@ def _scores(summary: Summary, rows: Rows) -> Figure:
     figure, axes = _row_axes(methods, "score")
     axes.axvline(1, color="black", linewidth=0.8)
     for index, method in enumerate(methods.values()):
-        _mark(axes, index, method["score"], _colour(index))
+        _draw_estimate(axes, index, method["score"], _colour(index))
     return figure
 
 
@@ -86,7 +90,7 @@ def _legend(figure: Figure, axes: Axes, methods: dict[str, Any]) -> None:
 def _profile(summary: Summary, rows: Rows) -> Figure:
     methods = summary["methods"]
     figure = Figure(figsize=(8.5, 4.4))
-    axes = figure.add_subplot(xscale="log", xlabel="1 - score, at most", ylabel="part of the tests")
+    axes = figure.add_subplot(xscale="log", xlabel="1 - score, at most", ylabel="share of the tests")
     shortfalls = [
         np.sort(1 - instance_scores(rows, list(method["runs"]), problem_in(summary)), axis=None)
         for method in methods.values()
@@ -105,13 +109,7 @@ def _against_time(summary: Summary, rows: Rows) -> Figure:
     axes.set_ylabel(f"1 - score (shown as at least {_LEAST_SHORTFALL:g})")
     for index, method in enumerate(methods.values()):
         shortfall = max(1 - (method["score"]["value"] or 0), _LEAST_SHORTFALL)
-        axes.plot(
-            max(method["median_seconds"], 1e-7),
-            shortfall,
-            "osD^v"[index % 5],
-            color=_colour(index),
-            markersize=8,
-        )
+        axes.plot(max(method["median_seconds"], 1e-7), shortfall, markersize=8, **_point_style(index))
     axes.invert_yaxis()
     _legend(figure, axes, methods)
     return figure
@@ -145,7 +143,7 @@ def _over_time(summary: Summary, rows: Rows) -> Figure:
 
 
 def _by_class(summary: Summary, rows: Rows) -> Figure:
-    methods, columns = summary["methods"], problem_in(summary).columns
+    methods, columns = summary["methods"], problem_in(summary).columns(summary["scenario"]).service
     names = list(dict.fromkeys(name for method in methods.values() for name in method["classes"]))
     figure = Figure(figsize=(8.5, 1.5 + 0.33 * len(methods)))
     panels = figure.subplots(1, len(columns), sharey=True)
@@ -154,13 +152,7 @@ def _by_class(summary: Summary, rows: Rows) -> Figure:
     for axes, own in zip(panels, columns, strict=True):
         for index, name in enumerate(names):
             values = [method["classes"].get(name, {}).get(own.summary_key) for method in methods.values()]
-            axes.plot(
-                np.array(values, float),
-                range(len(methods)),
-                "osD^v"[index % 5],
-                color=_colour(index),
-                mfc="none",
-            )
+            axes.plot(np.array(values, float), range(len(methods)), mfc="none", **_point_style(index))
         axes.set(xlabel=own.heading, xlim=(0, None))
     figure.legend(
         panels[0].lines, [f" {short_label(name)}" for name in names], loc="outside upper center", ncols=5
@@ -176,5 +168,5 @@ def _differences(summary: Summary, rows: Rows, other: str) -> Figure:
         differences = (column(rows, list(method["runs"]), "dpe") - column(rows, [other], "dpe")).mean(axis=0)
         offsets = np.linspace(-0.3, 0.3, len(differences))
         axes.plot(differences, index + offsets, ".", color=_colour(index), alpha=0.4, markersize=4)
-        _mark(axes, index, method[f"dpe_minus_{other}"], "black")
+        _draw_estimate(axes, index, method[f"dpe_minus_{other}"], "black")
     return figure

@@ -20,7 +20,7 @@ _SAFE_IN_A_PATH = re.compile(r"[\w.+-]{1,40}", re.ASCII)
 
 
 class Point(NamedTuple):
-    """`values` has each varied field: a number in SI units, or else text. The first is the sweep's axis."""
+    """One point of a sweep. `values` has each varied field, in SI units or as text; the first is the axis."""
 
     values: dict[str, Any]
     scenario: Scenario
@@ -48,13 +48,13 @@ def text_of(value: Any) -> str:
 
 
 def unit_of(field: str) -> str:
-    """A key of `units.UNITS`."""
+    """The field's SI unit, which is a key of `units.UNITS`, or empty if it has none."""
     spec = specs(Scenario).get(field)
     return "" if spec is None else spec.unit
 
 
 def points_of(scenario: ScenarioLike, vary: Vary) -> list[Point]:
-    """Every value is checked here. Several fields move together."""
+    """A checked point for each value. Where several fields are varied, they move together."""
     columns = _columns(vary)
     points: list[Point] = []
     seen: dict[str, str] = {}
@@ -62,7 +62,7 @@ def points_of(scenario: ScenarioLike, vary: Vary) -> list[Point]:
         fields = dict(zip(columns, values, strict=True))
         with files.located(", ".join(f"{field}={_shown(value)}" for field, value in fields.items())):
             changed = load_scenario(scenario, **fields)
-        point = Point({field: _plain(field, value) for field, value in fields.items()}, changed)
+        point = Point({field: _number_or_text(field, value) for field, value in fields.items()}, changed)
         for key in (point.folder_name.lower(), portable_digest(changed)):
             if key in seen:
                 raise ValueError(f"{seen[key]} and {point.name} are the same value; give each once")
@@ -98,7 +98,7 @@ def _shown(value: Any) -> str:
     return getattr(value, "__name__", None) or text_of(value)
 
 
-def _plain(field: str, value: Any) -> Any:
+def _number_or_text(field: str, value: Any) -> Any:
     if field in specs(Scenario):
         value = units.in_si(field, value, unit_of(field))
     return value if is_number(value) or isinstance(value, bool) else _shown(value)

@@ -10,8 +10,8 @@ from gymnasium import spaces
 from dpe_gym.model.rollout import reset_if_able
 
 
-class Actor:
-    """From an observation to an action, by a function or by an object with SB3's `predict`."""
+class PolicyCaller:
+    """Calls a function, or an object with SB3's `predict`, with an observation and its keywords."""
 
     def __init__(self, source: Any) -> None:
         self._source = source
@@ -21,18 +21,18 @@ class Actor:
         self._is_model = hasattr(source, "predict")
         self._takes_any_keyword = self._is_model and has_options
         self._state: Any = None
-        self._starts = True
+        self._is_first_step = True
         self.takes_masks = getattr(source, "takes_masks", "action_masks" in self._parameters)
         self.bounds = _other_bounds(getattr(source, "action_space", None))
 
     def reset(self) -> None:
-        self._state, self._starts = None, True
+        self._state, self._is_first_step = None, True
         reset_if_able(self._source)
 
     def __call__(self, observation: Any, action_masks: Any = None) -> Any:
         masks = {"action_masks": action_masks} if self.takes_masks and action_masks is not None else {}
         action = self._call(observation, **self._keywords(), **masks)
-        self._starts = False
+        self._is_first_step = False
         if _is_action_and_state(action):
             action, self._state = action
         if hasattr(action, "detach"):
@@ -46,7 +46,7 @@ class Actor:
         named, keywords = self._parameters, {}
         if self._takes_any_keyword or (self._is_model and "deterministic" in named):
             keywords["deterministic"] = True
-        memory = {"state": self._state, "episode_start": np.array([self._starts])}
+        memory = {"state": self._state, "episode_start": np.array([self._is_first_step])}
         for name, value in memory.items():
             is_required = name in named and named[name].default is inspect.Parameter.empty
             is_accepted = name in named or (self._takes_any_keyword and self._state is not None)
@@ -56,7 +56,7 @@ class Actor:
 
 
 def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
-    """Those after the first, which is the observation whatever its name."""
+    """The function's parameters after the first, which is the observation whatever its name."""
     try:
         return dict(list(inspect.signature(function).parameters.items())[1:])
     except (TypeError, ValueError):
@@ -64,7 +64,7 @@ def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
 
 
 def _is_action_and_state(answer: Any) -> bool:
-    """A pair of plain numbers is something else: the servers of two users."""
+    """Whether a policy returned (action, state). A pair of plain numbers is the servers of two users."""
     return isinstance(answer, tuple) and len(answer) == 2 and not all(map(np.isscalar, answer))
 
 

@@ -24,10 +24,11 @@ _ALGORITHM_BY_SETTING = {
     "policy_delay": ("stable_baselines3", "TD3"),
     "exploration_fraction": ("stable_baselines3", "DQN"),
 }
+_NO_REPLAY: dict[str, Any] = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
 
 
 def model_and_normalisation(text: str) -> tuple[Path, Path | None]:
-    """The two files, from "model.zip", "model.zip@stats.pkl" or "model.zip@none"."""
+    """The model's file and its VecNormalize file, from "model.zip", "model.zip@stats.pkl" or "model.zip@none"."""
     stem, stated, choice = text.partition(".zip@")
     model = Path(f"{stem}.zip" if stated else text)
     if not model.is_file():
@@ -38,7 +39,7 @@ def model_and_normalisation(text: str) -> tuple[Path, Path | None]:
 
 
 def _find_normalisation(model: Path) -> Path | None:
-    """Under the names that SB3's callback and RL Zoo give it."""
+    """Look for the model's VecNormalize file under the names that SB3's callback and RL Zoo give it."""
     folder = model.parent
     prefix, _, steps = model.stem.removesuffix("_steps").rpartition("_")
     names = [
@@ -69,15 +70,15 @@ def _find_normalisation(model: Path) -> Path | None:
 
 
 def _may_be_normalisation(path: Path) -> bool:
-    """A replay buffer can be huge, so it is told by its first attribute, without unpickling it."""
+    """Whether the file exists and is no replay buffer, which is told without unpickling it."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
         return b"buffer_size" not in file.read(512)
 
 
-class ZippedModel:
-    """Loading runs whatever code the two files hold. Their classes may come from `directory`.
+class SavedModel:
+    """An SB3 zip with its VecNormalize file. Loading runs any code in them, and may import from `directory`.
 
     Attributes:
         normaliser: its VecNormalize, if it has one that changes observations.
@@ -91,17 +92,18 @@ class ZippedModel:
             self.normaliser: Any = None if normalisation is None else _load_normaliser(normalisation)
         self.observation_space, self.action_space = self._model.observation_space, self._model.action_space
         self.last_observations, self.n_frames = self._model._last_obs, 1
+        self.gamma = self._model.gamma
         self.takes_masks = "action_masks" in inspect.signature(self._model.predict).parameters
 
-    def with_frames(self, n_frames: int) -> "ZippedModel":
-        """The model that takes single observations, and stacks them itself."""
+    def with_frames(self, n_frames: int) -> "SavedModel":
+        """A copy that takes single observations, and stacks the last `n_frames` itself."""
         stacking, whole = copy.copy(self), self.observation_space
         stacking.n_frames = n_frames
         stacking.observation_space = spaces.Box(whole.low[::n_frames], whole.high[::n_frames])
         return stacking
 
     def predict(self, observation: Any, state: Any, episode_start: Any, action_masks: Any = None) -> Any:
-        """The stack is part of `state`, so that users who share the model each have their own."""
+        """As SB3's. The frame stack is part of `state`, so that users who share a model have their own."""
         stack, memory = state or (np.zeros(self.n_frames * len(observation), np.float32), None)
         # The size of its statistics tells whether VecNormalize was inside or outside VecFrameStack.
         is_inside = self.normaliser and self.normaliser.obs_rms.mean.shape == observation.shape
@@ -126,14 +128,9 @@ def _load_model(path: Path) -> Any:
             known = [("sb3_contrib", "MaskablePPO")]
         package, name = known[0] if known else ("stable_baselines3", "PPO")
         algorithm = getattr(importlib.import_module(package), name)
-        no_replay: dict[str, Any] = {
-            "buffer_size": 1,
-            "replay_buffer_class": None,
-            "replay_buffer_kwargs": {},
-        }
         # With a seed, SB3 reseeds every global generator. Its first weights are drawn from torch's.
         with torch.random.fork_rng(devices=[]):
-            return algorithm.load(path, device="cpu", custom_objects=no_replay | {"seed": None})
+            return algorithm.load(path, device="cpu", custom_objects=_NO_REPLAY | {"seed": None})
     except ModuleNotFoundError as error:
         raise ValueError(
             f"it needs the module {error.name}; install that, or run from the folder that holds it"
