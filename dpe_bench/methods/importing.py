@@ -68,7 +68,7 @@ def _from_file(path: Path) -> ModuleType:
 
 
 def _by_name(name: str, directory: str) -> ModuleType:
-    """Import a module. If its file was edited since the first import, read it again so that the edit counts."""
+    """Import a module. If its file was edited since the first import, it is read again."""
     with importing_from(directory):
         module = importlib.import_module(name)
     path = Path(getattr(module, "__file__", None) or "")

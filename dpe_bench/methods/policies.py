@@ -7,14 +7,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from dpe_gym.envs.table import ENVS
 from gymnasium import spaces
 
 from dpe_bench.methods.policy_caller import PolicyCaller
 from dpe_bench.methods.sb3_models import SavedModel
 from dpe_bench.problems import PROBLEMS
 from dpe_gym import Allocation, Decision, Instance, Scenario
-from dpe_gym.envs.common import action_encoding, observations
+from dpe_gym.envs.common import action_encoding
+from dpe_gym.envs.table import ENVS, user_blocks
 from dpe_gym.support import checks
 from solvers.optimal.sharing import share_exactly
 
@@ -69,7 +69,7 @@ class ObservingPolicy:
         return action.item() if isinstance(action, np.ndarray) and action.size == 1 else action
 
     def _act_per_user(self, observation: Any) -> Any:
-        views = observations.user_blocks(observation, self._scenario.n_users, self._scenario.mobile)
+        views = user_blocks(observation, self._scenario)
         block = action_encoding.action_space(1, self._scenario.n_servers).shape
         # Copies, because a view would lead back to the other users' rows.
         actions = [np.asarray(call(view.copy())) for call, view in zip(self._callers, views, strict=True)]
@@ -104,7 +104,7 @@ def as_policy(source: Any, scenario: Scenario) -> Any:
 
 
 def sb3_policy(model: SavedModel, scenario: Scenario) -> ObservingPolicy:
-    """The policy of a saved model. Its spaces tell whether it acts for one user, and whether it stacks frames."""
+    """The policy of a saved model, whose spaces tell if it acts for one user, and if it stacks frames."""
     of_one_user = [space.shape for space in PROBLEMS[scenario.problem].action_spaces(scenario, True)]
     per_user = scenario.n_users > 1 and model.action_space.shape in of_one_user
     if (n_frames := _n_frames(model, scenario, per_user)) > 1:

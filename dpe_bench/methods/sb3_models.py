@@ -28,7 +28,7 @@ _NO_REPLAY: dict[str, Any] = {"buffer_size": 1, "replay_buffer_class": None, "re
 
 
 def model_and_normalisation(text: str) -> tuple[Path, Path | None]:
-    """The model's file and its VecNormalize file, from "model.zip", "model.zip@stats.pkl" or "model.zip@none"."""
+    """The zip and its VecNormalize file, from "model.zip", "model.zip@stats.pkl" or "model.zip@none"."""
     stem, stated, choice = text.partition(".zip@")
     model = Path(f"{stem}.zip" if stated else text)
     if not model.is_file():

@@ -11,8 +11,8 @@ from dpe_bench.problems import playing, service
 from dpe_bench.problems.playing import TERMS, PlayResult, allocations_of, play, user_rows
 from dpe_bench.problems.problem import Column, Columns, Problem, Row, ScoreDefinition, SolveOutputs
 from dpe_gym import Episode, Scenario, evaluate_episode, load_scenario
-from dpe_gym.envs.common import observations
 from dpe_gym.envs.common.action_encoding import Floats32
+from dpe_gym.envs.mobility.observation import OWN, PER_SERVER, user_blocks
 from dpe_gym.model.rollout import Replay
 from dpe_gym.scenarios.problems import MOBILITY
 from dpe_gym.support import files
@@ -23,9 +23,8 @@ _MIGRATIONS = Column(
 
 
 def _has_negative_delay_or_load(frames: Floats32, n_users: int) -> bool:
-    names, blocks = observations.PER_SERVER, observations.user_blocks(frames, n_users, mobile=True)
-    links = blocks[..., : -len(observations.OWN)].reshape(-1, len(names))
-    return bool(np.any(links[:, [names.index("migration_delay"), names.index("load")]] < 0))
+    links = user_blocks(frames, n_users)[..., : -len(OWN)].reshape(-1, len(PER_SERVER))
+    return bool(np.any(links[:, [PER_SERVER.index("migration_delay"), PER_SERVER.index("load")]] < 0))
 
 
 def _play(policy: solvers.Policy, episode: Episode) -> PlayResult:
@@ -106,7 +105,7 @@ def _table(episode: Episode, played: PlayResult) -> list[Row]:
 
 
 def _map(episode: Episode, played: PlayResult) -> bytes:
-    from dpe_gym.envs.mobility.animation import animated_map  # loads matplotlib
+    from dpe_gym.envs.mobility.rendering import animated_map  # loads matplotlib
 
     return animated_map(episode, allocations_of(played))
 

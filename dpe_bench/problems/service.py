@@ -64,7 +64,7 @@ def jain_index(shares: Floats) -> float | None:
 def tasks_of_slots(
     data_bits: Floats, allocations: Sequence[Allocation], results: Sequence[Evaluation]
 ) -> Tasks:
-    """One task for each active user and slot, from the data sizes (T, N) and each slot's allocation and evaluation."""
+    """One task for each active user and slot, from the data sizes (T, N) and each slot's outcome."""
     offload = np.array([allocation.offload for allocation in allocations])
     local_s, server_s, local_j, server_j, earned = (
         np.array([getattr(result, name) for result in results])

@@ -8,8 +8,8 @@ from dpe_bench.problems import playing, service
 from dpe_bench.problems.playing import PlayResult, allocations_of
 from dpe_bench.problems.problem import Columns, Problem, Row, ScoreDefinition, SolveOutputs
 from dpe_gym import Instance, Scenario, evaluate
-from dpe_gym.envs.common import observations
 from dpe_gym.envs.common.action_encoding import Floats32
+from dpe_gym.envs.mobility import observation as mobility
 from dpe_gym.scenarios.problems import STATIC
 from solvers.cache import solve_cached
 
@@ -21,12 +21,12 @@ def _has_impossible_data_size(frames: Floats32, n_users: int) -> bool:
 
 def _may_observe_mobility(model: Any, n_users: int, n_servers: int) -> bool:
     """A mobility observation is as long as five static ones, but all its users see the same server loads."""
-    block = observations.entries_per_user(n_servers, mobile=True)
+    block = mobility.entries_per_user(n_servers)
     if model.observation_space.shape[0] % (n_users * block):
         return False
     if model.last_observations is None:
         return True
-    loads = model.last_observations.reshape(-1, n_users, block)[..., observations.PER_SERVER.index("load")]
+    loads = model.last_observations.reshape(-1, n_users, block)[..., mobility.PER_SERVER.index("load")]
     return bool(np.all(loads == loads[:, :1]))
 
 
@@ -57,9 +57,10 @@ def _table(instance: Instance, played: PlayResult) -> list[Row]:
 
 def _map(instance: Instance, played: PlayResult) -> bytes:
     from dpe_gym.envs.common import rendering  # loads matplotlib
+    from dpe_gym.envs.static.rendering import draw
 
     figure = rendering.new_figure()
-    rendering.draw(figure, instance, *allocations_of(played))
+    draw(figure, instance, *allocations_of(played))
     return rendering.png(figure)
 
 

@@ -143,9 +143,10 @@ def _table(workload: Workload, played: PlayResult) -> list[Row]:
 
 
 def _schedule(workload: Workload, played: PlayResult) -> bytes:
-    from dpe_gym.envs.common import rendering  # loads matplotlib
+    from dpe_gym.envs.common.rendering import png  # loads matplotlib
+    from dpe_gym.envs.tasks.rendering import schedule_figure
 
-    return rendering.png(rendering.schedule_figure(workload, played.record.actions))
+    return png(schedule_figure(workload, played.record.actions))
 
 
 PROBLEM = Problem(

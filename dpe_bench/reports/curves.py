@@ -85,7 +85,7 @@ def column_figure(rows: list[Row], field: str, measure: str, ylabel: str) -> Fig
 
 
 def draw_curves(axes: Axes, rows: list[Row], field: str, measure: str) -> list[Line2D]:
-    """Draw each method's `measure` with error bars from its _low and _high. Only numbers are joined by lines."""
+    """Draw each method's `measure` with error bars from its _low and _high. Named values get no lines."""
     values = list(dict.fromkeys(row[field] for row in rows))
     labels = list(dict.fromkeys(row["method"] for row in rows))
     is_numeric = all(map(is_number, values))

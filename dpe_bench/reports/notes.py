@@ -38,7 +38,7 @@ def notes(summary: Summary) -> Iterator[str]:
         scales = (
             "scales taken from the tests" if summary.get("scales_from_tests") else f"the scales of {source}"
         )
-        yield f"{count} {test}s that were given, and are no preset's test set. Rules and observations use {scales}."
+        yield f"{count} {test}s that were given, and no preset's tests. Rules and observations use {scales}."
     yield (
         f"Score = {problem.score.formula}. "
         "Brackets: paired 95% bootstrap intervals. Time: the median per decision."

@@ -162,7 +162,7 @@ def mean_of(values: Floats) -> Estimate:
 
 
 def _estimates(rows: Rows, names: list[str], problem: Problem) -> dict[str, Any]:
-    """A method's score, ratios and differences. One is None if the method that it compares with did not run."""
+    """A method's score, ratios and differences. Each is None if what it compares with did not run."""
     from scipy.stats import trim_mean
 
     own = {term: column(rows, names, term) for term in TERMS}

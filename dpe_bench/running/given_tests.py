@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dpe_gym.envs.table import ENVS
 
 from dpe_bench.problems import PROBLEMS, problem_of
 from dpe_bench.problems.playing import Test
 from dpe_gym import Scenario, load_scenario
+from dpe_gym.envs.table import ENVS
 from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike
 
@@ -88,7 +88,7 @@ def saturated_shares(tests: Sequence[Test], scenario: Scenario) -> dict[str, flo
 
 
 def _area(test: Test, scenario: Scenario) -> dict[str, Any]:
-    """The fields that move the scenario's disc to where the test's users start, if that lies far outside it."""
+    """The fields that move the scenario's disc to where the test's users start, if that is far away."""
     users, servers = test.user_position_m, test.server_position_m
     if users is None or servers is None:
         return {}

@@ -18,6 +18,7 @@ from dpe_bench.running.trials import Result, Trial, run_trial
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.model import record
 from dpe_gym.scenarios.problems import MOBILITY, STATIC
+from dpe_gym.support.versions import VERSION
 
 # For each label, each spec's fingerprint by its name: the "methods" of settings.json.
 Fingerprints = dict[str, dict[str, str]]
@@ -88,9 +89,9 @@ def scenario_content(scenario: Scenario, stored: str | None) -> str:
 def with_old_fingerprints(
     groups: Groups, stored: StoredRun, scenario: Scenario, tests: Sequence[Test]
 ) -> Groups:
-    """Python objects under the fingerprints that a run of version 1.0 or 1.1 gave them.
+    """Python objects under the fingerprints that a run of an earlier release gave them.
 
-    For an object that holds a scenario, those took in the path and the line numbers of dpe-gym's own source.
+    A fingerprint takes in the names of dpe-gym's own classes, and up to version 1.1 also their source lines.
     So an object counts as the run's if it earns what the run has stored for its first few tests.
     """
 
@@ -110,13 +111,13 @@ def with_old_fingerprints(
             return dataclasses.replace(spec, fingerprint=former)
         return spec
 
-    if stored.settings.get("scenario_content") != record.digest(scenario)[:16]:
+    if all(result.get("version") == VERSION for result in stored.results.values()):
         return groups
     return {label: [known_as(label, spec) for spec in specs] for label, specs in groups.items()}
 
 
 def fingerprints(groups: Groups, stored: Fingerprints) -> Fingerprints:
-    """The fingerprints for settings.json. A shipped agent keeps its stored one, even if it has new weights."""
+    """The fingerprints for settings.json. A shipped agent keeps its stored one, even with new weights."""
 
     def fingerprint(label: str, spec: MethodSpec) -> str:
         if spec.is_shipped_agent:

@@ -26,7 +26,7 @@ def tunable(scenario: Scenario) -> list[str]:
 def tune(
     methods: Sequence[str], scenario: Scenario, count: int, jobs: int, dask: str | None
 ) -> dict[str, Any]:
-    """The content of the tuned file: for each rule its best options, and its mean DPE with and without them."""
+    """The tuned file's content: for each rule its best options, and its mean DPE with and without them."""
     if not tunable(scenario):
         raise ValueError(
             f"scenario {scenario.name!r} {scenario.problem.trait}, and no method for it has options to tune"

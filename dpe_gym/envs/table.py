@@ -13,6 +13,7 @@ from dpe_gym.envs.static import observation as static
 from dpe_gym.envs.static.env import DPEEnv
 from dpe_gym.envs.static.vector_env import DPEVectorEnv
 from dpe_gym.envs.tasks import observation as tasks
+from dpe_gym.envs.tasks import scales as task_scales
 from dpe_gym.envs.tasks.env import DPETasksEnv, DPETasksVectorEnv
 from dpe_gym.model.episode import Episode
 from dpe_gym.model.instance import Instance
@@ -36,9 +37,9 @@ class ProblemEnvs(NamedTuple):
     test_type: type[Instance | Episode | Workload]
     observation_space: Callable[[Scenario], "spaces.Box[Any]"]
     observe: Callable[[Any, Scenario], Floats32]
+    fitted_scales: Callable[[Sequence[Any]], dict[str, Any]]
+    saturated_shares: Callable[[Any, Scenario], dict[str, float]]
     user_blocks: Callable[[Floats32, int], Floats32] | None = None
-    fitted_scales: Callable[[Sequence[Any]], dict[str, Any]] | None = None
-    saturated_shares: Callable[[Any, Scenario], dict[str, float]] | None = None
 
 
 ENVS: dict[ProblemKind, ProblemEnvs] = {
@@ -68,6 +69,8 @@ ENVS: dict[ProblemKind, ProblemEnvs] = {
         test_type=Workload,
         observation_space=tasks.observation_space,
         observe=tasks.observe,
+        fitted_scales=task_scales.fitted_scales,
+        saturated_shares=task_scales.saturated_shares,
     ),
 }
 

@@ -138,7 +138,7 @@ def test_a_method_that_always_fails_has_no_score_and_says_why(tmp_path):
     assert fine["error"] is None and [one["score"]["value"] for one in failed] == [None, None]
     assert "| batch | failed: ValueError: action has shape (1, 80)" in results.markdown()
     assert r"module & \multicolumn{11}{l}{failed: TypeError" in results.latex()
-    assert '<td colspan="11">failed: TypeError' in (tmp_path / "report.html").read_text()
+    assert '<td colspan="6">failed: TypeError' in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize("columns", [60, 80, 200])
@@ -150,7 +150,8 @@ def test_a_row_takes_one_line_of_a_terminal(columns, capsys, monkeypatch):
     first = next(index for index, line in enumerate(lines) if line.startswith("ppo@all"))
     assert [line.split()[0] for line in lines[first : first + 3]] == ["ppo@all", "heuristic", "random"]
     for line, method in zip(lines[first:], results.summary["methods"].values(), strict=False):
-        assert len(line) <= columns and f"{method['score']['low']:.4f}" in line and " ms" in line
+        assert len(line) <= columns and f"{method['score']['low']:.4f}" in line
+    assert sum(" ms" in line for line in lines) == 3 and max(map(len, lines)) <= columns
     assert any(line.startswith("Shortened") for line in lines) == (columns < 200)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from dpe_gym.model.episode import Episode
 from dpe_gym.model.instance import Instance
 from dpe_gym.model.network import Network, specs
+from dpe_gym.model.workload import Workload
 from dpe_gym.scenarios.placement import data_limits
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.checks import Floats
@@ -32,7 +33,7 @@ def data_scale_bits(scenario: Scenario) -> float:
     return float(np.min(low) + np.max(high)) / 2 or 1.0
 
 
-def fitted_fields(tests: Sequence[Instance | Episode], preset: Scenario) -> dict[str, Any]:
+def fitted_fields(tests: Sequence[Instance | Episode | Workload], preset: Scenario) -> dict[str, Any]:
     """The changes to `preset` that give it the hardware of the first test, and the data sizes of all."""
     fields = {}
     for name in specs(Network):

@@ -8,6 +8,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from dpe_gym.support.figures import TrueTypeFigure
+
 _SIZE_INCHES, _DPI = (9.6, 5.6), 100
 
 
@@ -45,7 +47,7 @@ class Viewer:
 
 
 def new_figure() -> Figure:
-    return Figure(figsize=_SIZE_INCHES, dpi=_DPI)
+    return TrueTypeFigure(figsize=_SIZE_INCHES, dpi=_DPI)
 
 
 def png(figure: Figure) -> bytes:

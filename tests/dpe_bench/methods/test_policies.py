@@ -288,3 +288,12 @@ def test_each_user_may_have_a_policy_of_its_own():
     assert earned(results, "list") == earned(results, "dict") == earned(results, "one") != [0, 0]
     with pytest.raises(ValueError, match="one for each of 3 users"):
         run([per_user(acts[:2])], TINY)
+
+
+@pytest.mark.parametrize("gamma", [0.0, 0.99])
+def test_a_discount_on_the_static_problem_is_pointed_out(tmp_path, gamma):
+    model = PPO("MlpPolicy", gym.make("DPE-v0"), gamma=gamma, device="cpu")
+    model.save(tmp_path / "model.zip")
+    methods = {"zip": tmp_path / "model.zip", "object": model, "method": model.predict}
+    notes = run(methods, trust_pickle=True).markdown()
+    assert notes.count("was trained with the discount gamma=0.99") == (3 if gamma else 0)

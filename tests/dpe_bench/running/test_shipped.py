@@ -28,6 +28,7 @@ def test_every_test_has_its_plan(preset, method):
         ("hotspot", "daur,daur_tuned,market", 2),
         ("mixed", "daur", 1),
         ("commute", "hindsight,lookahead,optimal", 1),
+        ("sensors", "hindsight,lookahead", 1),
     ],
 )
 def test_solving_afresh_gives_what_ships_and_only_that_is_marked(preset, methods, instances):

@@ -62,4 +62,4 @@ def test_the_new_columns_come_last(tmp_path):
     )
     header = (tmp_path / "results.csv").read_text().splitlines()[0]
     assert header.endswith("seconds,status,migrations,dropped_share,delay_s,delay_p95_s,energy_j,jain_index")
-    assert "migrations per user | time | dropped | delay (s) |" in results.markdown()
+    assert "migrations per user | dropped | delay (s) |" in results.markdown()

@@ -10,7 +10,7 @@ import pytest
 import agents
 import solvers
 from dpe_bench import benchmark, cli
-from dpe_bench.running.workers import run_tasks
+from dpe_bench.running.workers import run_jobs
 from dpe_gym import load_scenario, rollout
 from tests.helpers import drift, read_csv, sample, tilted
 
@@ -47,7 +47,7 @@ def test_workers_and_resumed_runs_follow_the_functions(tmp_path):
             return __import__, ("only_here",)
 
     with pytest.raises(ValueError, match=r"cannot load its job .*No module named 'only_here'"):
-        list(run_tasks(repr, [(Unloadable(),)], 2, None, here.summary["settings"]["scenario_content"]))
+        list(run_jobs(repr, [Unloadable()], 2, None, here.summary["settings"]["scenario_content"]))
 
 
 @pytest.mark.parametrize(
