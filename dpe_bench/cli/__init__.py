@@ -22,15 +22,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _command in (
-    demo.demo,
-    bench.bench,
-    sweep.sweep,
-    train.train,
-    tune.tune,
-    solve.solve,
-    reproduce.reproduce,
-):
+_COMMANDS = demo.demo, bench.bench, sweep.sweep, train.train, tune.tune, solve.solve, reproduce.reproduce
+for _command in _COMMANDS:
     app.command()(_command)
 app.command("scenario")(scenario.print_scenario)
 

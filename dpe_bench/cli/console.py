@@ -1,4 +1,4 @@
-"""What the commands tell the user besides their results."""
+"""Choosing a command's output folder, and ending a command with an error."""
 
 import itertools
 import sys

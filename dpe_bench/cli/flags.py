@@ -83,7 +83,7 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
-        fields = given(**{name: arguments.pop(name) for name in _SCENARIO_FLAGS})
+        fields = without_none(**{name: arguments.pop(name) for name in _SCENARIO_FLAGS})
         for source in fields.pop("imports", ()):
             with files.located(f"--import {source}"):
                 import_module(source, str(Path.cwd()))
@@ -111,7 +111,7 @@ def default_preset(fields: dict[str, Any]) -> str:
 
 
 def scenario_from(name: str, fields: dict[str, Any]) -> Scenario:
-    """Prints what was read from the user's files."""
+    """Load the scenario, and print what was read from the user's files."""
     scenario, notes = read_scenario(name, **fields)
     for note in notes:
         print(printable(note))
@@ -150,7 +150,7 @@ TestCount = Annotated[
 ]
 
 
-def given(**values: Any) -> dict[str, Any]:
+def without_none(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -166,7 +166,7 @@ def pairs(flag: str, texts: list[str] | None) -> dict[str, Any]:
 
 
 def value_of(text: str) -> Any:
-    """As in TOML, or else plain text. A whole number stays one when it is written as 1e5."""
+    """Read a value as TOML, or else as plain text. A whole number stays one when it is written as 1e5."""
     if text in ("True", "False"):
         return text == "True"
     try:

@@ -7,26 +7,17 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument
 
+from dpe_bench.problems import PROBLEMS
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.model.network import specs
 from dpe_gym.readers.cells.units import UNITS
 from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
 from dpe_gym.scenarios.presets import PRESETS
-from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS
 from dpe_gym.support import checks
 
 _EXAMPLE_DATA_BITS = 8e6
-_SHOWN_UNITS = {
-    "Hz": ("GHz", "MHz", "Hz"),
-    "W": ("W",),
-    "bit": ("MB", "KB"),
-    "bps": ("Mbps",),
-    "m": ("m",),
-    "s": ("s",),
-    "m/s": ("m/s",),
-    "dB": ("dB",),
-    "dBm/Hz": ("dBm/Hz",),
-}
+# For each SI unit, the units to print in, largest first. Any other is printed as it is.
+_SHOWN_UNITS = {"Hz": ("GHz", "MHz", "Hz"), "bit": ("MB", "KB"), "bps": ("Mbps",)}
 _SECTIONS = {
     "user": "Users. One value for all, or a list with one for each user.",
     "server": "Servers. One value for all, or a list with one for each server.",
@@ -50,27 +41,7 @@ preset = "{name}"
 # servers_file = "servers.csv"  # latitude and longitude, or x and y in metres; name; any server field
 # users_file = "users.csv"  # likewise, with any user field
 """
-_GAINS = """\
-# gain_file = "gains.csv"  # or .npy; a row for each user, a column for each server
-# gain_unit = "dB"  # or "linear"
-"""
-_TRACES = """\
-# movement = "{movement}"  # waypoints, street_grid, gauss_markov, or a model that you register
-# traces_file = "cars.xml"  # recorded movement, in place of the waypoints, speeds and sessions below
-"""
-_TASKS = """
-# Tasks. A server is server_units equal units, of which a task takes one of unit_sizes.
-# server_units = {scenario.server_units}
-# unit_sizes = {unit_sizes}
-# task_classes = {classes}  # name, share, utility and deadline in seconds
-"""
-_FILES = {STATIC: _GAINS, MOBILITY: _TRACES, TASKS: _TRACES + _TASKS}
 _MOVING = [field for field in MOBILITY_FIELDS if field not in ("movement", "traces", "max_gap_s")]
-_OWN_SECTIONS = {
-    STATIC: {},
-    MOBILITY: {"Movement, sessions and migration.": _MOVING},
-    TASKS: {"Movement and sessions.": _MOVING},
-}
 
 
 def print_scenario(name: Annotated[str, Argument(help=f"{', '.join(PRESETS)}.")] = "paper") -> None:
@@ -81,17 +52,11 @@ def print_scenario(name: Annotated[str, Argument(help=f"{', '.join(PRESETS)}.")]
 def scenario_text(name: str) -> str:
     checks.one_of("preset", name, PRESETS)
     scenario = load_scenario(name)
-    head = _HEAD.format(name=name, scenario=scenario, channel=scenario.channel or "path_loss") + _FILES[
-        scenario.problem
-    ].format(
-        scenario=scenario,
-        movement=scenario.movement or "waypoints",
-        unit_sizes=json.dumps(scenario.unit_sizes),
-        classes=json.dumps(scenario.task_classes),
-    )
-    lines = [head.rstrip()]
-    for heading, fields in _OWN_SECTIONS[scenario.problem].items():
-        lines += _section(heading, fields, scenario)
+    problem = PROBLEMS[scenario.problem]
+    head = _HEAD.format(name=name, scenario=scenario, channel=scenario.channel or "path_loss")
+    lines = [head + problem.scenario_file_lines(scenario).rstrip()]
+    if problem.movement_heading:
+        lines += _section(problem.movement_heading, _MOVING, scenario)
     for per, heading in _SECTIONS.items():
         fields = [field for field, spec in specs(Scenario).items() if spec.per == per]
         lines += _section(heading, [field for field in fields if field not in MOBILITY_FIELDS], scenario)
@@ -113,5 +78,6 @@ def _shown(value: Any, kind: str) -> Any:
         return [_shown(entry, kind) for entry in value.tolist()]
     if not kind:
         return value
-    unit = next((unit for unit in _SHOWN_UNITS[kind] if value >= UNITS[kind][unit]), _SHOWN_UNITS[kind][-1])
+    choices = _SHOWN_UNITS.get(kind, (kind,))
+    unit = next((unit for unit in choices if value >= UNITS[kind][unit]), choices[-1])
     return f"{value / UNITS[kind][unit]:g} {unit}"

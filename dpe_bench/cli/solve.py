@@ -66,7 +66,7 @@ def solve(
     problem = problem_of(test)
     method = problem.reference if method is None else method
     paths = None if out is None else _output_paths(out, test, overwrite)
-    options = flags.pairs("--option", option) | flags.given(gap=gap, time_limit=time_limit)
+    options = flags.pairs("--option", option) | flags.without_none(gap=gap, time_limit=time_limit)
     with contextlib.redirect_stdout(sys.stderr):
         is_fitted = instance is not None and scenario is None
         played = _play(test, source, is_fitted, method, seed, options, trust_pickle)

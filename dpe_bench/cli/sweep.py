@@ -11,7 +11,7 @@ from dpe_bench.cli import flags
 from dpe_bench.cli.console import stop, unused_folder
 from dpe_bench.running.sweep_points import is_number, unit_of
 
-# A comma that no ] closes round: values may be lists.
+# A comma outside square brackets, as a value may itself be a list.
 _SEPARATOR = re.compile(r",(?![^\[]*\])")
 
 

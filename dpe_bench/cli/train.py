@@ -53,7 +53,7 @@ def train(
     if algo is None and start_from in _TABLE.algorithms():
         algo = start_from
     out = out or Path("runs", algo or ("fine-tuned" if start_from else _TABLE.DEFAULT_ALGO))
-    overrides = flags.pairs("--set", single) | flags.given(steps=steps)
+    overrides = flags.pairs("--set", single) | flags.without_none(steps=steps)
     check_names(overrides)
     if scenario is None and fields:
         scenario = _preset_to_change(algo, fields)

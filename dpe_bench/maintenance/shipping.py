@@ -20,11 +20,11 @@ from dpe_gym.support.threads import one_thread
 
 _STATIC = ("daur", "daur_tuned", "aauco", "gucro", "market")
 # These share resources exactly, so that their plans need only the servers.
-_MOBILE = ("hindsight", "lookahead", "hysteresis", "optimal")
+_SERVERS_ONLY = ("hindsight", "lookahead", "hysteresis", "optimal")
 METHODS = {
     **dict.fromkeys(("paper", "hotspot", "mixed", "city"), _STATIC),
-    **dict.fromkeys(("commute", "festival", "streets"), (*_MOBILE, "daur")),
-    "metro": _MOBILE,
+    **dict.fromkeys(("commute", "festival", "streets"), (*_SERVERS_ONLY, "daur")),
+    "metro": _SERVERS_ONLY,
     **dict.fromkeys(("sensors", "stadium"), ("hindsight", "lookahead", "daur")),
     "district": ("hindsight", "lookahead"),
 }
@@ -36,7 +36,7 @@ def ship(preset: str, method: str) -> None:
     with progress_bar(f"{method} on {preset}", len(tests), len(entries)) as bar:
         for test in tests[len(entries) :]:
             entry = plans.entry_of(_play(method, scenario, test), test)
-            if (ratios := entry.pop("ratios", None)) is not None and method not in _MOBILE:
+            if (ratios := entry.pop("ratios", None)) is not None and method not in _SERVERS_ONLY:
                 entry["ratios"] = ratios.astype(np.float32)
             if plans.replay(entry, test) is None:
                 raise RuntimeError(f"as it would be stored, the plan of {method} earns something else")
@@ -46,7 +46,7 @@ def ship(preset: str, method: str) -> None:
 
 
 def _play(method: str, scenario: Scenario, test: Test) -> PlayResult:
-    """Its time is the processor's, so that other work on the machine does not count."""
+    """Play the test, and report processor time, so that other work on the machine does not count."""
     with one_thread():
         wall, cpu = time.perf_counter(), time.process_time()
         played = play_method(solver_spec(method, scenario), test)

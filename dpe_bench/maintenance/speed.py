@@ -4,12 +4,11 @@ import itertools
 import math
 import multiprocessing
 import os
-import resource
 import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -31,6 +30,8 @@ from solvers.policies import Policy
 
 
 class Line(NamedTuple):
+    """A row of the table: a ratio, the two figures that it comes from, and its target."""
+
     what: str
     measured: str
     value: float
@@ -41,7 +42,7 @@ class Line(NamedTuple):
 def _medians(
     *functions: Callable[[int], object], repeats: int, clock: Callable[[], float] = time.process_time
 ) -> list[float]:
-    """The functions take turns, so that a change in the machine's load reaches all of them."""
+    """Each function's median time. They take turns, so that a change in the machine's load hits all."""
     times: list[list[float]] = [[] for _ in functions]
     for repeat in range(repeats):
         for function, own in zip(functions, times, strict=True):
@@ -52,7 +53,7 @@ def _medians(
 
 
 def _stepper(env: Any, steps: int) -> Callable[[int], None]:
-    """Resets are included; the actions are drawn beforehand."""
+    """A function that steps the env so often, with resets, on actions that were drawn beforehand."""
     env.reset(seed=0)
     env.action_space.seed(0)
     single = isinstance(env, gym.Env)
@@ -68,25 +69,47 @@ def _stepper(env: Any, steps: int) -> Callable[[int], None]:
     return run
 
 
-def _step_race(what: str, ours: Any, theirs: Any, steps: int, target: float, repeats: int = 21) -> Line:
-    first, second = _medians(_stepper(ours, steps), _stepper(theirs, steps), repeats=repeats)
+def _step_ratio(
+    what: str, ours: Any, theirs: Any, steps: int, target: float, repeats: int = 21, **clock: Any
+) -> Line:
+    first, second = _medians(_stepper(ours, steps), _stepper(theirs, steps), repeats=repeats, **clock)
     count = steps * getattr(ours, "num_envs", 1)
     return Line(f"steps/s, {what}", f"{count / first:,.0f} and {count / second:,.0f}", second / first, target)
+
+
+def _time_ratio(what: str, first: float, second: float, target: float, at_least: bool = True) -> Line:
+    return Line(
+        f"time, {what}", f"{duration(first)} and {duration(second)}", first / second, target, at_least
+    )
+
+
+def _times(*runs: tuple[Callable[[Any], object], Sequence[Any]]) -> list[float]:
+    """For each function and its inputs, the median time for one input."""
+
+    def call(function: Callable[[Any], object], inputs: Sequence[Any], index: int) -> object:
+        return function(inputs[index])
+
+    return _medians(*(partial(call, *run) for run in runs), repeats=min(len(inputs) for _, inputs in runs))
+
+
+def _time(function: Callable[[Any], object], inputs: Sequence[Any]) -> float:
+    (seconds,) = _times((function, inputs))
+    return seconds
 
 
 _batch = partial(gym.make_vec, num_envs=1024, vectorization_mode="vector_entry_point")
 
 
 def envs() -> Iterator[Line]:
-    yield _step_race("gym.make over Pendulum-v1", gym.make("DPE-v0"), gym.make("Pendulum-v1"), 6_400, 0.7)
-    yield _step_race("1,024 envs over CartPole-v1's", _batch("DPE-v0"), _batch("CartPole-v1"), 330, 0.25)
+    yield _step_ratio("gym.make over Pendulum-v1", gym.make("DPE-v0"), gym.make("Pendulum-v1"), 6_400, 0.7)
+    yield _step_ratio("1,024 envs over CartPole-v1's", _batch("DPE-v0"), _batch("CartPole-v1"), 330, 0.25)
 
 
 def mobility() -> Iterator[Line]:
     # A batched episode takes one step more, for its reset.
     for what, make, steps, target in (("gym.make", gym.make, 6_400, 0.4), ("1,024 envs", _batch, 130, 0.3)):
         pair = make("DPEMobility-v0"), make("DPE-v0", scenario="hotspot")
-        yield _step_race(f"commute over hotspot, {what}", *pair, steps, target)
+        yield _step_ratio(f"commute over hotspot, {what}", *pair, steps, target)
     for name, scenario in (("DPE-v0", "hotspot"), ("DPEMobility-v0", "commute")):
         yield _exact_resources(partial(gym.make, name, scenario=scenario), scenario, 12)
 
@@ -96,20 +119,18 @@ def worlds() -> Iterator[Line]:
     batch = partial(gym.make_vec, "DPEMobilityAssociation-v0", 64)
     for what, make, steps in (("gym.make", single, 640), ("64 envs", batch, 65)):
         pair = make(scenario="streets"), make(scenario="commute")
-        yield _step_race(f"streets over commute, ExactResources, {what}", *pair, steps, 0.6, repeats=7)
+        yield _step_ratio(f"streets over commute, ExactResources, {what}", *pair, steps, 0.6, repeats=7)
 
 
 def threads() -> Iterator[Line]:
-    """By the wall clock, so the machine needs two idle cores."""
-    ours, theirs = _stepper(_batch("DPE-v0", threads=2), 330), _stepper(_batch("CartPole-v1"), 330)
-    first, second = _medians(ours, theirs, repeats=21, clock=time.perf_counter)
-    rates = f"{330 * 1024 / first:,.0f} and {330 * 1024 / second:,.0f}"
-    yield Line("steps/s, 1,024 envs on 2 threads over CartPole-v1's", rates, second / first, 0.6)
+    """Timed by the wall clock, so the machine needs two idle cores."""
+    pair = _batch("DPE-v0", threads=2), _batch("CartPole-v1")
+    yield _step_ratio("1,024 envs on 2 threads over CartPole-v1's", *pair, 330, 0.6, clock=time.perf_counter)
     yield _exact_resources(partial(gym.make, "DPEMobility-v0"), "commute, 64 envs on 2 threads", 25, count=64)
 
 
 def _exact_resources(make: Callable[[], Any], what: str, target: float, count: int = 1) -> Line:
-    """Both play the optimum's servers."""
+    """The step rate of ExactResources over that of solving each step. Both play the optimum's servers."""
     plain = make()
     wrapped: Any = solvers.ExactResources(
         make() if count == 1 else gym.make_vec(plain.spec.id, count, threads=2)
@@ -136,21 +157,14 @@ def _exact_resources(make: Callable[[], Any], what: str, target: float, count: i
     return Line(f"steps/s, ExactResources over optimal, {what}", rates, slow / fast, target)
 
 
-def _race(
-    what: str,
-    scenario: Scenario | str,
-    slow: Callable[..., object],
-    fast: Callable[..., object],
-    count: int,
-    target: float,
+def _solver_ratio(
+    what: str, scenario: Scenario | str, slow: Any, fast: Any, count: int, target: float
 ) -> Line:
     instances = list(suite(scenario, count))
     for method in (slow, fast):
         method(instances[0])
-    first, second = _medians(
-        lambda index: slow(instances[index]), lambda index: fast(instances[index]), repeats=count
-    )
-    return Line(what, f"{duration(first)} and {duration(second)}", first / second, target)
+    slow_s, fast_s = _times((slow, instances), (fast, instances))
+    return _time_ratio(what, slow_s, fast_s, target)
 
 
 _daur = partial(solvers.solve, method="daur")
@@ -159,13 +173,13 @@ _PAPER_30_4 = load_scenario(n_users=30, n_servers=4)
 
 def daur() -> Iterator[Line]:
     dense = partial(_daur, matrix="dense")
-    yield _race("time, DAUR dense over blocks, paper at 30 x 4", _PAPER_30_4, dense, _daur, 5, 10)
+    yield _solver_ratio("DAUR dense over blocks, paper at 30 x 4", _PAPER_30_4, dense, _daur, 5, 10)
 
 
 def optimal() -> Iterator[Line]:
     warm_up(suite()[0], "optimal")
-    yield _race("time, DAUR over optimal, paper", "paper", _daur, solvers.solve, 51, 20)
-    yield _race("time, DAUR over optimal, hotspot", "hotspot", _daur, solvers.solve, 11, 1)
+    yield _solver_ratio("DAUR over optimal, paper", "paper", _daur, solvers.solve, 51, 20)
+    yield _solver_ratio("DAUR over optimal, hotspot", "hotspot", _daur, solvers.solve, 11, 1)
 
 
 def gnn() -> Iterator[Line]:
@@ -173,8 +187,8 @@ def gnn() -> Iterator[Line]:
 
     allocate = agents.load("gnn").allocate
     with one_thread():
-        yield _race("time, DAUR over gnn, hotspot", "hotspot", _daur, allocate, 11, 50)
-        yield _race("time, DAUR over gnn, paper at 30 x 4", _PAPER_30_4, _daur, allocate, 21, 50)
+        yield _solver_ratio("DAUR over gnn, hotspot", "hotspot", _daur, allocate, 11, 50)
+        yield _solver_ratio("DAUR over gnn, paper at 30 x 4", _PAPER_30_4, _daur, allocate, 21, 50)
 
 
 def _slots(episode: Episode, policy: Policy) -> list[Instance]:
@@ -185,54 +199,37 @@ def hindsight() -> Iterator[Line]:
     warm_up(suite()[0], "optimal")
     solvers.hindsight(load_scenario("commute").sample_episode(0))
     for name, count in (("commute", 5), ("festival", 5), ("metro", 1)):
-        yield _hindsight_race(name, count)
+        episodes = [load_scenario(name).sample_episode(seed) for seed in range(count)]
+        slots = [_slots(episode, solvers.policy("optimal")) for episode in episodes]
+        whole, each = _times(
+            (solvers.hindsight, episodes), (lambda own: list(map(solvers.solve, own)), slots)
+        )
+        yield _time_ratio(f"hindsight over optimal on each slot, {name}", whole, each, 15, at_least=False)
     yield from _growth("hindsight on 640 over 64 slots of commute", _plan, 64, 12)
-
-
-def _hindsight_race(name: str, count: int) -> Line:
-    episodes = [load_scenario(name).sample_episode(seed) for seed in range(count)]
-    slots = [_slots(episode, solvers.policy("optimal")) for episode in episodes]
-    whole, each = _medians(
-        lambda index: solvers.hindsight(episodes[index]),
-        lambda index: list(map(solvers.solve, slots[index])),
-        repeats=count,
-    )
-    what = f"time, hindsight over optimal on each slot, {name}"
-    return Line(what, f"{duration(whole)} and {duration(each)}", whole / each, 15, at_least=False)
 
 
 def _plan(n_slots: int) -> float:
     solvers.hindsight(load_scenario("commute").sample_episode(0))
     episodes = [load_scenario("commute", episode_length=n_slots).sample_episode(seed) for seed in range(3)]
-    return _medians(lambda index: solvers.hindsight(episodes[index]), repeats=len(episodes))[0]
+    return _time(solvers.hindsight, episodes)
 
 
 def tasks() -> Iterator[Line]:
     for what, make, steps, target in (("gym.make", gym.make, 6_400, 1), ("1,024 envs", _batch, 1_100, 0.15)):
         pair = make("DPETasks-v0"), make("CartPole-v1")
-        yield _step_race(f"sensors over CartPole-v1, {what}", *pair, steps, target, repeats=7)
+        yield _step_ratio(f"sensors over CartPole-v1, {what}", *pair, steps, target, repeats=7)
     episodes = [load_scenario("commute").sample_episode(seed) for seed in range(3)]
     solvers.hindsight(episodes[0])
     for name in ("sensors", "stadium"):
-        yield _workload_race(name, episodes)
+        workloads = [load_scenario(name).sample_workload(seed) for seed in range(len(episodes))]
+        slow, fast = _times((solvers.hindsight, workloads), (solvers.hindsight, episodes))
+        yield _time_ratio(f"hindsight on {name} over commute", slow, fast, 30, at_least=False)
     yield from _growth("hindsight on 160 over 16 slots of sensors", _plan_tasks, 16, 15)
-
-
-def _workload_race(name: str, episodes: list[Episode]) -> Line:
-    workloads = [load_scenario(name).sample_workload(seed) for seed in range(len(episodes))]
-    slow, fast = _medians(
-        lambda index: solvers.hindsight(workloads[index]),
-        lambda index: solvers.hindsight(episodes[index]),
-        repeats=len(episodes),
-    )
-    what = f"time, hindsight on {name} over commute"
-    return Line(what, f"{duration(slow)} and {duration(fast)}", slow / fast, 30, at_least=False)
 
 
 def _plan_tasks(n_slots: int) -> float:
     solvers.hindsight(load_scenario("sensors", episode_length=1).sample_workload(0))
-    workload = load_scenario("sensors", episode_length=n_slots).sample_workload(0)
-    return _medians(lambda _: solvers.hindsight(workload), repeats=1)[0]
+    return _time(solvers.hindsight, [load_scenario("sensors", episode_length=n_slots).sample_workload(0)])
 
 
 def gnn_mobile() -> Iterator[Line]:
@@ -240,33 +237,19 @@ def gnn_mobile() -> Iterator[Line]:
 
     slots = _slots(load_scenario("commute").sample_episode(0), solvers.policy("hysteresis"))[::2]
     lookahead, agent = solvers.policy("lookahead"), agents.load("gnn_mobile", "commute")
-    slow, fast = _medians(
-        lambda index: lookahead.allocate(slots[index]),
-        lambda index: agent.allocate(slots[index]),
-        repeats=len(slots),
-    )
-    yield Line(
-        "time, lookahead over gnn_mobile, commute", f"{duration(slow)} and {duration(fast)}", slow / fast, 20
-    )
+    slow, fast = _times((lookahead.allocate, slots), (agent.allocate, slots))
+    yield _time_ratio("lookahead over gnn_mobile, commute", slow, fast, 20)
 
 
-def _solve_square(size: int) -> float:
-    scenario = load_scenario("city", n_users=size, n_servers=size)
-    return _solve_to_a_percent([scenario.sample(0)])
+def _solve_to_a_percent(n_users: int, n_servers: int = 100, count: int = 3) -> float:
+    def solve(instance: Instance) -> None:
+        if solvers.solve(instance, gap=1e-2).status != "optimal":
+            raise RuntimeError(f"the gap was not reached at {instance.gain.shape}")
 
-
-def _solve_large(n_users: int) -> float:
-    scenario = load_scenario("city", n_users=n_users, n_servers=100)
-    return _solve_to_a_percent([scenario.sample(seed) for seed in range(3)])
-
-
-def _solve_to_a_percent(instances: list[Instance]) -> float:
-    def solve(index: int) -> None:
-        if solvers.solve(instances[index], gap=1e-2).status != "optimal":
-            raise RuntimeError(f"the gap was not reached at {instances[index].gain.shape}")
-
+    scenario = load_scenario("city", n_users=n_users, n_servers=n_servers)
+    instances = [scenario.sample(seed) for seed in range(count)]
     warm_up(instances[0], "optimal")
-    return _medians(solve, repeats=len(instances))[0]
+    return _time(solve, instances)
 
 
 def _bench(instances: int) -> float:
@@ -286,44 +269,46 @@ def _with_peak(function: Callable[[int], float], size: int) -> tuple[float, floa
     return seconds, _peak_bytes() / 1e9
 
 
-def _peak_bytes() -> int:
+def _peak_bytes() -> float:
+    """This process's peak memory. NaN on Windows, which has no module `resource`."""
     # On Linux, getrusage starts a new process at its parent's peak.
     if (status := Path("/proc/self/status")).exists():
-        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+        _, _, from_peak = status.read_text().partition("VmHWM:")
+        return 1024 * int(from_peak.split()[0])
+    if sys.platform == "win32":
+        return math.nan
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _apart(function: Callable[[int], float], *sizes: int) -> list[tuple[float, float]]:
+def _in_new_processes(function: Callable[[int], float], *sizes: int) -> list[tuple[float, float]]:
     """Seconds and peak GB at each size, each in a new process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         return list(pool.map(partial(_with_peak, function), sizes))
 
 
 def _growth(what: str, function: Callable[[int], float], size: int, limit: float) -> Iterator[Line]:
-    """From `size` to ten times that."""
-    (small, small_peak), (large, peak) = _apart(function, size, 10 * size)
-    yield Line(f"time, {what}", f"{duration(large)} and {duration(small)}", large / small, limit, False)
-    yield Line(
-        "peak memory, the same", f"{peak:.2f} GB and {small_peak:.2f} GB", peak / small_peak, limit, False
-    )
+    """How time and peak memory grow from `size` to ten times that."""
+    (small, small_peak), (large, peak) = _in_new_processes(function, size, 10 * size)
+    yield _time_ratio(what, large, small, limit, at_least=False)
+    peaks = f"{peak:.2f} GB and {small_peak:.2f} GB"
+    yield Line("peak memory, the same", peaks, peak / small_peak, limit, at_least=False)
 
 
 def scaling() -> Iterator[Line]:
-    (small, _), (large, peak) = _apart(_solve_large, 1_000, 10_000)
-    times = f"{duration(large)} and {duration(small)}"
-    yield Line("time, optimal at 10,000 x 100 over 1,000 x 100", times, large / small, 15, False)
-    yield Line("peak GB, optimal at 10,000 x 100", "", peak, 2, False)
-    ((square, peak),) = _apart(_solve_square, 3_000)
-    times = f"{duration(square)} and {duration(large)}"
-    yield Line(
-        "time for each link, optimal at 3,000 x 3,000 over 10,000 x 100", times, square / 9 / large, 2, False
-    )
-    yield Line("peak GB, optimal at 3,000 x 3,000", "", peak, 4, False)
+    (small, _), (large, peak) = _in_new_processes(_solve_to_a_percent, 1_000, 10_000)
+    yield _time_ratio("optimal at 10,000 x 100 over 1,000 x 100", large, small, 15, at_least=False)
+    yield Line("peak GB, optimal at 10,000 x 100", "", peak, 2, at_least=False)
+    ((square, peak),) = _in_new_processes(partial(_solve_to_a_percent, n_servers=3_000, count=1), 3_000)
+    what = "time for each link, optimal at 3,000 x 3,000 over 10,000 x 100"
+    yield Line(what, f"{duration(square)} and {duration(large)}", square / 9 / large, 2, at_least=False)
+    yield Line("peak GB, optimal at 3,000 x 3,000", "", peak, 4, at_least=False)
     yield from _growth("bench on 2,000 over 200 instances", _bench, 200, 10)
 
 
 def _load_trace(points: int) -> float:
-    """200 users on a circle, each with a fix every 5 s."""
+    """The time to load a trace of 200 users on a circle, each with a fix every 5 s."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "trace.csv"
         with path.open("w") as file:
@@ -331,30 +316,15 @@ def _load_trace(points: int) -> float:
             for step in range(points // 200):
                 position = f"{48 + math.sin(step / 180) / 100:.6f},{16 + math.cos(step / 180) / 100:.6f}"
                 file.writelines(f"v{user},{1_709_622_000 + 5 * step},{position}\n" for user in range(200))
-        return _medians(lambda _: load_scenario("commute", traces_file=path), repeats=1)[0]
+        return _time(lambda file: load_scenario("commute", traces_file=file), [path])
 
 
 def traces() -> Iterator[Line]:
     yield from _growth("loading 10 million over 1 million trace points", _load_trace, 1_000_000, 12)
 
 
-PARTS = {
-    part.__name__: part
-    for part in (
-        envs,
-        mobility,
-        threads,
-        worlds,
-        daur,
-        optimal,
-        hindsight,
-        tasks,
-        gnn,
-        gnn_mobile,
-        scaling,
-        traces,
-    )
-}
+_PARTS = envs, mobility, threads, worlds, daur, optimal, hindsight, tasks, gnn, gnn_mobile, scaling, traces
+PARTS = {part.__name__: part for part in _PARTS}
 
 
 def main(names: list[str]) -> None:
@@ -369,15 +339,9 @@ def main(names: list[str]) -> None:
         with one_thread():
             for what, measured, value, target, at_least in PARTS[name]():
                 met = value >= target if at_least else value <= target
-                rows.append(
-                    [
-                        what,
-                        measured,
-                        f"{value:,.2f}",
-                        f"{'at least' if at_least else 'at most'} {target:g}",
-                        "met" if met else "missed",
-                    ]
-                )
+                verdict = "not measured" if math.isnan(value) else "met" if met else "missed"
+                limit = f"{'at least' if at_least else 'at most'} {target:g}"
+                rows.append([what, measured, f"{value:,.2f}", limit, verdict])
     Table(["ratio", "measured", "value", "target", ""], rows, [], text_columns=2).show()
 
 

@@ -27,7 +27,7 @@ class Case:
     method: str
     fields: dict[str, Any] = dataclasses.field(default_factory=dict)  # on top of the paper's setting
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
-    effort: float = 1.0  # its draws, as a multiple of the run's
+    effort: float = 1.0  # its number of draws, as a multiple of the run's
 
     def keys(self, draws: int) -> list[str]:
         count = max(round(draws * self.effort), 1)
@@ -48,7 +48,7 @@ def run_case(key: str) -> tuple[str, Result]:
 
 
 def _instance(fields: dict[str, Any], draw: int) -> Instance:
-    """At one size, a draw has the same sites, fading and data whatever the other fields are."""
+    """The instance of a draw. At one size, its sites, fading and data do not depend on the other fields."""
     mixed = fields.pop("mixed_preference", False)
     instance = load_scenario("paper", **fields).sample(TEST_SEED + draw)
     if not mixed:
@@ -61,7 +61,7 @@ def _instance(fields: dict[str, Any], draw: int) -> Instance:
 
 
 def _association(instance: Instance, options: Options) -> Result:
-    """Each rounding of the last relaxed solution, which can be fractional as the start fills the servers."""
+    """One association step from a random start, whose last relaxed solution is rounded in each way."""
     rng = generator(instance, 0)
     start, offer = starts.random(instance, rng)
     weights = association_weights(instance, start, offer, printed=False)

@@ -13,7 +13,7 @@ from solvers.daur.relaxation import MATRICES
 
 SIZES = {"10 x 2": {}, "20 x 3": {"n_users": 20, "n_servers": 3}, "30 x 4": {"n_users": 30, "n_servers": 4}}
 # For each quantity of the paper's table: its three values, and whether ours can be compared with them.
-_TABLE = {
+_PAPER_TABLE = {
     "outer_rounds": ((1, 1, 1), True),
     "association_rounds": ((1, 1, 1), True),
     "resource_rounds": ((3, 2, 1), True),
@@ -23,9 +23,10 @@ _TABLE = {
     "resource_seconds": ((0.03, 0.10, 0.08), False),
     "seconds": ((0.22, 13.98, 228.86), False),
 }
+_PAPER_SECONDS = {"rucaa": 0.0012, "gucaa": 0.0012, "aauco": 0.19, "gucro": 0.08, "daur": 0.22}
 
 
-def _first_step(result: Result, name: str) -> list[dict[str, Any]]:
+def _first_round_of(result: Result, name: str) -> list[dict[str, Any]]:
     """The history of that step in the first outer round, after the entry that it starts from."""
     history = result["history"]
     own = [index for index, step in enumerate(history) if step["name"] == name and step["round"] == 1]
@@ -33,7 +34,7 @@ def _first_step(result: Result, name: str) -> list[dict[str, Any]]:
 
 
 def _rounds(results: list[Result], name: str) -> Floats:
-    return np.array([len(_first_step(result, name)) - 1.0 for result in results])
+    return np.array([len(_first_round_of(result, name)) - 1.0 for result in results])
 
 
 def _curves(
@@ -42,14 +43,10 @@ def _curves(
     """Both terms against the position in the history. A history that has ended keeps its last value."""
     length, rows = max(len(history) for group in histories.values() for history in group), []
     for label, group in histories.items():
-        own = [
-            {
-                "curve": label,
-                "round": index,
-                **findings.term_columns([history[min(index, len(history) - 1)] for history in group]),
-            }
-            for index in range(length)
-        ]
+        own = []
+        for index in range(length):
+            steps = [history[min(index, len(history) - 1)] for history in group]
+            own.append({"curve": label, "round": index, **findings.term_columns(steps)})
         rows += own
         for panel, (name, ylabel) in zip(axes, TERMS.items(), strict=False):
             findings.draw_line(panel, range(length), own, name, label)
@@ -58,75 +55,61 @@ def _curves(
     return rows
 
 
-def _step(name: str, data: Data) -> Findings:
+def _step_convergence(name: str, data: Data) -> Findings:
     figure, axes = findings.panels(2)
-    histories = {label: [_first_step(result, name) for result in results] for label, results in data.items()}
+    histories = {
+        label: [_first_round_of(result, name) for result in results] for label, results in data.items()
+    }
     histories["optimal"] = [result["history"] for result in data["optimal"]]
     rows = _curves(histories, axes, "convex problems solved")
     findings.add_legend(figure)
-    most = {
-        label: max(len(history) - 1 for history in histories[label]) for label in data if label != "optimal"
-    }
-    evidence = "; ".join(f"{label}: at most {count}" for label, count in most.items())
+    most = {label: int(_rounds(results, name).max()) for label, results in data.items() if label != "optimal"}
+    counts = "; ".join(f"{label}: at most {count}" for label, count in most.items())
     text = f"The {name.removesuffix('s')} step converges within 8 iterations"
-    claim = Claim(
-        text,
-        findings.verdict(most["daur"] <= 8),
-        f"counting convex problems, not Mosek's iterations: {evidence}",
-    )
-    return Findings(figure, rows, [], [claim])
+    evidence = f"counting convex problems, not Mosek's iterations: {counts}"
+    return Findings(figure, rows, [], [Claim(text, findings.verdict(most["daur"] <= 8), evidence)])
 
 
 def _all_methods(data: Data) -> Findings:
     figure, (by_round, server_by_round, by_time) = findings.panels(3)
     histories = {method: [result["history"] for result in data[method]] for method in METHODS}
     rows = _curves(histories, [by_round, server_by_round], "convex problems solved")
-    times = np.geomspace(
-        1e-4, 1.2 * max(values(results, "seconds").max() for results in data.values()), 40
-    ).tolist()
+    longest_s = max(values(results, "seconds").max() for results in data.values())
+    times = np.geomspace(1e-4, 1.2 * longest_s, 40)
     for method, group in histories.items():
         # A method's curve begins when half of the draws have an answer; the others count with their first.
-        own = [
-            {
-                "curve": method,
-                "seconds": time,
-                **findings.term_columns([_reached(history, time) for history in group]),
-            }
-            for time in times
-            if time >= np.median([history[0]["seconds"] for history in group])
-        ]
+        begins_s, own = np.median([history[0]["seconds"] for history in group]), []
+        for time in times[times >= begins_s].tolist():
+            steps = [_best_by(history, time) for history in group]
+            own.append({"curve": method, "seconds": time, **findings.term_columns(steps)})
         rows += own
         findings.draw_line(by_time, [row["seconds"] for row in own], own, "dpe", method, marker="")
     by_time.set(xscale="log", xlabel="time (s)", ylabel="DPE")
     findings.draw_published(by_round, [1, 4], [83.25, 87.87], "the paper's DAUR")
     findings.add_legend(figure)
-    after_association = np.array([_first_step(result, "association")[-1]["dpe"] for result in data["daur"]])
+    after_association = np.array(
+        [_first_round_of(result, "association")[-1]["dpe"] for result in data["daur"]]
+    )
     numbers = [
         Number("DPE of daur after its association step", 83.25, after_association),
         Number("association rounds of aauco", 1, _rounds(data["aauco"], "association")),
         Number("resource rounds of gucro", 2, _rounds(data["gucro"], "resources")),
     ]
-    for method, seconds in {
-        "rucaa": 0.0012,
-        "gucaa": 0.0012,
-        "aauco": 0.19,
-        "gucro": 0.08,
-        "daur": 0.22,
-    }.items():
+    for method, seconds in _PAPER_SECONDS.items():
         numbers.append(
             Number(f"seconds of {method}", seconds, values(data[method], "seconds"), comparable=False)
         )
     return Findings(figure, rows, numbers)
 
 
-def _reached(history: list[dict[str, Any]], seconds: float) -> dict[str, Any]:
-    return max(
-        [history[0], *(step for step in history if step["seconds"] <= seconds)], key=lambda step: step["dpe"]
-    )
+def _best_by(history: list[dict[str, Any]], seconds: float) -> dict[str, Any]:
+    """The best step up to that time, or else the first."""
+    finished = [step for step in history if step["seconds"] <= seconds]
+    return max([history[0], *finished], key=lambda step: step["dpe"])
 
 
 def _effort(result: Result) -> dict[str, float]:
-    """Outer rounds are those that gained 0.01% of the server DPE; inner ones are counted in the first."""
+    """A run's rounds, iterations and times. An outer round counts if it gains 0.01% of the server DPE."""
     history = result["history"]
     final = result["dpe"] - 1e-4 * result["server_dpe"]
     effort = {
@@ -134,17 +117,11 @@ def _effort(result: Result) -> dict[str, float]:
         "seconds": result["seconds"],
     }
     for name, prefix in (("association", "association"), ("resources", "resource")):
-        first = _first_step(result, name)[1:]
-        effort[f"{prefix}_rounds"], effort[f"{prefix}_iterations"] = (
-            len(first),
-            sum(step["iterations"] for step in first),
-        )
-        spans = (
-            step["seconds"] - before["seconds"]
-            for before, step in itertools.pairwise(history)
-            if step["name"] == name
-        )
-        effort[f"{prefix}_seconds"] = sum(spans)
+        first = _first_round_of(result, name)[1:]
+        effort[f"{prefix}_rounds"] = len(first)
+        effort[f"{prefix}_iterations"] = sum(step["iterations"] for step in first)
+        pairs = [(before, step) for before, step in itertools.pairwise(history) if step["name"] == name]
+        effort[f"{prefix}_seconds"] = sum(step["seconds"] - before["seconds"] for before, step in pairs)
     return effort
 
 
@@ -156,50 +133,29 @@ def _scaling(data: Data) -> Findings:
         own: list[dict[str, Any]] = [
             {"size": size, "matrix": matrix, **findings.term_columns(data[size, matrix])} for size in SIZES
         ]
-        for row, name in itertools.product(own, _TABLE):
+        for row, name in itertools.product(own, _PAPER_TABLE):
             row |= band(values(efforts[row["size"], matrix], name)).columns(name)
         rows += own
         findings.draw_points(times, list(SIZES), own, "seconds", shift, label=matrix)
         findings.draw_points(rounds, list(SIZES), own, "outer_rounds", shift)
-    findings.draw_published(times, range(3), _TABLE["seconds"][0], "the paper (another machine and solver)")
-    findings.draw_published(rounds, range(3), _TABLE["outer_rounds"][0], "")
+    (paper_seconds, _), (paper_rounds, _) = _PAPER_TABLE["seconds"], _PAPER_TABLE["outer_rounds"]
+    findings.draw_published(times, range(3), paper_seconds, "the paper (another machine and solver)")
+    findings.draw_published(rounds, range(3), paper_rounds, "")
     times.set(yscale="log", ylabel="time of DAUR (s)", xlabel="users x servers")
-    rounds.set(
-        ylim=(0, 1 + max(row["outer_rounds_high"] for row in rows)),
-        ylabel="outer rounds that gain",
-        xlabel="users x servers",
-    )
+    top = 1 + max(row["outer_rounds_high"] for row in rows)
+    rounds.set(ylim=(0, top), ylabel="outer rounds that gain", xlabel="users x servers")
     findings.add_legend(figure)
-    numbers = [
-        Number(
-            f"{name.replace('_', ' ')} at {size}, dense",
-            paper,
-            values(efforts[size, "dense"], name),
-            comparable,
-        )
-        for name, (published, comparable) in _TABLE.items()
-        for size, paper in zip(SIZES, published, strict=True)
-    ]
-    most = np.array(
-        [
-            max(effort[name] for name in _TABLE if "rounds" in name)
-            for group in efforts.values()
-            for effort in group
-        ]
-    )
-    evidence = f"so in {np.mean(most < 10):.0%} of {len(most)} runs; the most is {most.max()}"
-    return Findings(
-        figure,
-        rows,
-        numbers,
-        [
-            Claim(
-                "The numbers of rounds are often in single digits",
-                findings.verdict(np.mean(most < 10) > 0.5),
-                evidence,
-            )
-        ],
-    )
+    numbers = []
+    for name, (published, comparable) in _PAPER_TABLE.items():
+        for size, paper in zip(SIZES, published, strict=True):
+            quantity = f"{name.replace('_', ' ')} at {size}, dense"
+            numbers.append(Number(quantity, paper, values(efforts[size, "dense"], name), comparable))
+    runs = [effort for group in efforts.values() for effort in group]
+    most = np.array([max(run[name] for name in _PAPER_TABLE if "rounds" in name) for run in runs])
+    share = np.mean(most < 10)
+    evidence = f"so in {share:.0%} of {len(most)} runs; the most is {most.max()}"
+    claim = Claim("The numbers of rounds are often in single digits", findings.verdict(share > 0.5), evidence)
+    return Findings(figure, rows, numbers, [claim])
 
 
 EXPERIMENTS = {
@@ -207,7 +163,7 @@ EXPERIMENTS = {
         "Convergence of the resource step",
         "The true DPE after each round of fractional programming, in the first outer round.",
         {method: Case(method) for method in ("gucro", "daur", "optimal")},
-        lambda data: _step("resources", data),
+        lambda data: _step_convergence("resources", data),
     ),
     "association_step": Experiment(
         "Convergence of the association step",
@@ -218,7 +174,7 @@ EXPERIMENTS = {
             "from a random start": Case("aauco", {}, {"start": "random"}),
             "optimal": Case("optimal"),
         },
-        lambda data: _step("association", data),
+        lambda data: _step_convergence("association", data),
     ),
     "convergence": Experiment(
         "Convergence of all methods",

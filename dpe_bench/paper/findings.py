@@ -95,36 +95,29 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(1, count, index + 1) for index in range(count)]
 
 
-def _ends(rows: list[dict[str, Any]], name: str) -> Floats:
+def _mean_and_interval(rows: list[dict[str, Any]], name: str) -> Floats:
     return np.array([[row[name + end] for row in rows] for end in ("", "_low", "_high")])
 
 
 def draw_line(axes: Axes, x: Any, rows: list[dict[str, Any]], name: str, label: str, **style: Any) -> None:
-    """The column `name` of the rows, with its band."""
-    mean, low, high = _ends(rows, name)
-    known: dict[str, Any] = {
+    """Draw the column `name` of the rows as a line with its band."""
+    mean, low, high = _mean_and_interval(rows, name)
+    usual = {
         "color": COLOURS.get(label, "C9"),
         "linestyle": "--" if label == "optimal" else "-",
         "marker": ".",
     }
-    (line,) = axes.plot(x, mean, label=label, **known | style)
+    (line,) = axes.plot(x, mean, label=label, **usual | style)
     axes.fill_between(x, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
 
 
 def draw_points(
     axes: Axes, labels: list[str], rows: list[dict[str, Any]], name: str, shift: float = 0, **style: Any
 ) -> None:
-    """The column `name` of the rows, with its interval, over a named category each."""
-    mean, low, high = _ends(rows, name)
-    axes.errorbar(
-        np.arange(len(rows)) + shift,
-        mean,
-        np.abs([mean - low, high - mean]),
-        fmt="o",
-        capsize=3,
-        markersize=4,
-        **style,
-    )
+    """Draw the column `name` of the rows as points with error bars, one over each label."""
+    mean, low, high = _mean_and_interval(rows, name)
+    errors = np.abs([mean - low, high - mean])
+    axes.errorbar(np.arange(len(rows)) + shift, mean, errors, fmt="o", capsize=3, markersize=4, **style)
     axes.set_xticks(range(len(labels)), labels)
     axes.set_xlim(-0.5, len(labels) - 0.5)
 

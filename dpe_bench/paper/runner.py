@@ -40,7 +40,7 @@ _OUTPUTS = [
 def reproduce(
     experiment: str | None, out: Path, draws: int, jobs: int, dask: str | None, overwrite: bool
 ) -> list[Table]:
-    """Returns the tables of numbers and of claims. They cover every experiment that is complete in `out`."""
+    """Run one experiment or all. Returns the tables of numbers and claims of all that `out` holds whole."""
     if experiment is not None:
         checks.one_of("experiment", experiment, [*EXPERIMENTS, "all"])
     check_workers(jobs, dask)
@@ -61,13 +61,11 @@ def reproduce(
                 bar.advance()
         found, pictures = {}, {}
         for name, own in keys.items():
-            if name in chosen or (out / f"{name}.csv").exists():
-                if not all(key in journal.results for case in own.values() for key in case):
-                    continue
+            is_complete = all(key in journal.results for case in own.values() for key in case)
+            if is_complete and (name in chosen or (out / f"{name}.csv").exists()):
+                data = {label: [journal.results[key] for key in case] for label, case in own.items()}
                 with plot_style():
-                    found[name] = EXPERIMENTS[name].analyse(
-                        {label: [journal.results[key] for key in case] for label, case in own.items()}
-                    )
+                    found[name] = EXPERIMENTS[name].analyse(data)
                     pictures[name] = png(found[name].figure)
         statuses = collections.Counter(result["status"] for result in journal.results.values())
         return _write(out, settings, found, pictures, dict(statuses))
@@ -104,9 +102,8 @@ def _write(
         {"experiment": name, **_compared(number)} for name, own in found.items() for number in own.numbers
     ]
     claims = [{"experiment": name, **claim._asdict()} for name, own in found.items() for claim in own.claims]
-    for name, rows in (
-        {name: own.rows for name, own in found.items()} | {"numbers": numbers, "claims": claims}
-    ).items():
+    csv_rows = {name: own.rows for name, own in found.items()} | {"numbers": numbers, "claims": claims}
+    for name, rows in csv_rows.items():
         files.write_atomically(out / f"{name}.csv", files.csv_records(rows))
     for name, picture in pictures.items():
         files.write_atomically(out / f"{name}.png", picture)
@@ -116,25 +113,15 @@ def _write(
         "Times and solver iterations come from different machines and solvers, so no difference is given.",
         f"Solver statuses: {', '.join(f'{status} {count}' for status, count in sorted(statuses.items()))}.",
     ]
+    header = ["quantity", "paper", "ours", "5-95% of draws", "difference"]
+    verdicts = [[claim["text"], claim["verdict"], claim["evidence"]] for claim in claims]
+    on_claims = "Brackets: 95% intervals of paired differences. A claim ties when its interval includes 0."
     tables = [
-        Table(
-            ["quantity", "paper", "ours", "5-95% of draws", "difference"],
-            [_cells(row) for row in numbers],
-            notes,
-        ),
-        Table(
-            ["the paper's claim", "verdict", "evidence"],
-            [[claim["text"], claim["verdict"], claim["evidence"]] for claim in claims],
-            ["Brackets: 95% intervals of paired differences. A claim ties when its interval includes 0."],
-            text_columns=3,
-        ),
+        Table(header, [_cells(row) for row in numbers], notes),
+        Table(["the paper's claim", "verdict", "evidence"], verdicts, [on_claims], text_columns=3),
     ]
-    summary: dict[str, Any] = {
-        "settings": settings,
-        "seeds": {"first_instance": TEST_SEED, "solvers": 0},
-        "versions": versions(),
-    }
-    summary |= {"statuses": statuses, "numbers": numbers, "claims": claims}
+    summary: dict[str, Any] = {"settings": settings, "seeds": {"first_instance": TEST_SEED, "solvers": 0}}
+    summary |= {"versions": versions(), "statuses": statuses, "numbers": numbers, "claims": claims}
     sections = [(name, EXPERIMENTS[name], picture) for name, picture in pictures.items()]
     tables = [table for table in tables if table.rows]
     files.write_atomically(
@@ -145,14 +132,11 @@ def _write(
 
 
 def _compared(number: Number) -> dict[str, Any]:
-    row: dict[str, Any] = {"quantity": number.quantity, "paper": number.paper} | dict.fromkeys(
-        ("ours", "low", "high", "relative_difference")
-    )
+    row: dict[str, Any] = {"quantity": number.quantity, "paper": number.paper}
+    row |= dict.fromkeys(("ours", "low", "high", "relative_difference"))
     if number.ours is not None:
-        row["ours"], (row["low"], row["high"]) = (
-            float(number.ours.mean()),
-            np.quantile(number.ours, [0.05, 0.95]).tolist(),
-        )
+        row["ours"] = float(number.ours.mean())
+        row["low"], row["high"] = np.quantile(number.ours, [0.05, 0.95]).tolist()
         row["relative_difference"] = row["ours"] / number.paper - 1 if number.comparable else None
     return row
 
@@ -164,10 +148,5 @@ def _cells(row: dict[str, Any]) -> list[str]:
     if row["ours"] is None:
         return [row["quantity"], f"{row['paper']:g}", "n/a", "", ""]
     difference = "" if row["relative_difference"] is None else f"{row['relative_difference']:+.1%}"
-    return [
-        row["quantity"],
-        f"{row['paper']:g}",
-        shown(row["ours"]),
-        f"{shown(row['low'])} to {shown(row['high'])}",
-        difference,
-    ]
+    spread = f"{shown(row['low'])} to {shown(row['high'])}"
+    return [row["quantity"], f"{row['paper']:g}", shown(row["ours"]), spread, difference]

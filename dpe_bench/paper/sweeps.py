@@ -7,19 +7,10 @@ import numpy as np
 
 from dpe_bench.paper import findings
 from dpe_bench.paper.cases import Case
-from dpe_bench.paper.findings import (
-    METHODS,
-    PAPER_METHODS,
-    TERMS,
-    Claim,
-    Data,
-    Experiment,
-    Findings,
-    Number,
-    values,
-)
+from dpe_bench.paper.findings import METHODS, PAPER_METHODS, TERMS, Claim, Data, Experiment, Findings, values
 from dpe_bench.reports.curves import draw_curves
 
+_BASELINES = [method for method in PAPER_METHODS if method != "daur"]
 _PUBLISHED = {"rucaa": 80.78, "gucaa": 80.38, "aauco": 83.25, "gucro": 84.82, "daur": 87.87}
 
 
@@ -32,7 +23,7 @@ class _Sweep(NamedTuple):
 
 
 def _scaled(field: str, unit: float, *points: float) -> dict[Any, dict[str, Any]]:
-    """The last point is the default, and so shares its results with the other experiments."""
+    """The fields at each point. The last is the default setting, whose results other experiments share."""
     return {point: {field: point * unit} for point in points[:-1]} | {points[-1]: {}}
 
 
@@ -111,18 +102,17 @@ def _methods(data: Data) -> Findings:
     findings.draw_published(axes[0], range(len(_PUBLISHED)), list(_PUBLISHED.values()), "the paper")
     findings.add_legend(figure)
     dpe = {method: values(data[method], "dpe") for method in METHODS}
-    runner_up = max(PAPER_METHODS[:-1], key=lambda method: dpe[method].mean())
+    runner_up = max(_BASELINES, key=lambda method: dpe[method].mean())
+    lead = f"DAUR minus {runner_up}, the next best"
     claims = [
-        findings.beats(
-            "DAUR beats the four baselines",
-            dpe["daur"],
-            dpe[runner_up],
-            f"DAUR minus {runner_up}, the next best",
-        ),
+        findings.beats("DAUR beats the four baselines", dpe["daur"], dpe[runner_up], lead),
         findings.beats("GUCRO beats AAUCO", dpe["gucro"], dpe["aauco"], "difference"),
         findings.beats("RUCAA scores above GUCAA", dpe["rucaa"], dpe["gucaa"], "difference"),
     ]
-    numbers = [Number(f"DPE of {method}", published, dpe[method]) for method, published in _PUBLISHED.items()]
+    numbers = [
+        findings.Number(f"DPE of {method}", published, dpe[method])
+        for method, published in _PUBLISHED.items()
+    ]
     return Findings(figure, rows, numbers, claims)
 
 
@@ -154,17 +144,15 @@ def _sweep(sweep: _Sweep, data: Data) -> Findings:
 
     dpe = {key: values(results, "dpe") for key, results in data.items()}
     numbers = [
-        Number(f"DPE of daur at {sweep.axis} {point}", value, dpe[point, "daur"])
+        findings.Number(f"DPE of daur at {sweep.axis} {point}", value, dpe[point, "daur"])
         for point, value in sweep.published.items()
     ]
-    rivals = [(point, method) for point in points for method in PAPER_METHODS[:-1]]
-    closest = min(rivals, key=lambda key: (dpe[key[0], "daur"] - dpe[key]).mean())
-    evidence = f"least lead, over {closest[1]} at {closest[0]}"
-    claims = [
-        findings.beats(
-            f"{sweep.title}: DAUR is best at every point", dpe[closest[0], "daur"], dpe[closest], evidence
-        )
-    ]
+    leads = {
+        (point, method): dpe[point, "daur"] - dpe[point, method] for point in points for method in _BASELINES
+    }
+    point, closest = min(leads, key=lambda key: leads[key].mean())
+    text, evidence = f"{sweep.title}: DAUR is best at every point", f"least lead, over {closest} at {point}"
+    claims = [findings.beats(text, dpe[point, "daur"], dpe[point, closest], evidence)]
     if sweep.trend:
         means = np.array([dpe[point, "daur"].mean() for point in points])
         steady = (sweep.trend * np.diff(means) > -1e-4 * means[1:]).all()

@@ -16,7 +16,7 @@ _CONFERENCE = {"rank_constraint": False, "rounding": "hungarian"}
 
 def _rounding(data: Data) -> Findings:
     figure, axes = findings.panels(3)
-    rows, names = [], list(ROUNDINGS)
+    rows, names, ylabels = [], list(ROUNDINGS), TERMS | {"seconds": "time to round (s)"}
     split = {
         (label, name): [result["roundings"][name] for result in results]
         for label, results in data.items()
@@ -30,32 +30,22 @@ def _rounding(data: Data) -> Findings:
             for name in names
         ]
         rows += own
-        for panel, (name, ylabel) in zip(
-            axes, (TERMS | {"seconds": "time to round (s)"}).items(), strict=True
-        ):
+        for panel, (name, ylabel) in zip(axes, ylabels.items(), strict=True):
             findings.draw_points(panel, names, own, name, shift, label=label)
             panel.set_ylabel(ylabel)
             panel.tick_params(axis="x", labelrotation=25)
-    axes[2].set_yscale("log")
+    axes[-1].set_yscale("log")
     findings.add_legend(figure)
     dpe = {name: values(split["with the rank penalty", name], "dpe") for name in names}
     seconds = {name: np.median(values(split["with the rank penalty", name], "seconds")) for name in names}
-    rival, slowest = (
-        max(names[1:], key=lambda name: dpe[name].mean()),
-        max(names, key=lambda name: seconds[name]),
-    )
+    rival = max((name for name in names if name != "rank_one"), key=lambda name: dpe[name].mean())
+    slowest = max(names, key=lambda name: seconds[name])
     tied = np.mean(np.ptp(list(dpe.values()), axis=0) < 1e-9)
     evidence = f"all five tie in {tied:.0%} of draws; rank_one minus {rival}, the best of the others"
     timing = ", ".join(f"{name} {value * 1e3:.2g} ms" for name, value in seconds.items())
-    claims = [
-        findings.beats("Rank-one rounding gives the highest DPE", dpe["rank_one"], dpe[rival], evidence),
-        Claim(
-            "The secondary discrete problem is the slowest rounding",
-            findings.verdict(slowest == "secondary"),
-            timing,
-        ),
-    ]
-    return Findings(figure, rows, [], claims)
+    best = findings.beats("Rank-one rounding gives the highest DPE", dpe["rank_one"], dpe[rival], evidence)
+    text = "The secondary discrete problem is the slowest rounding"
+    return Findings(figure, rows, [], [best, Claim(text, findings.verdict(slowest == "secondary"), timing)])
 
 
 def _penalty(data: Data) -> Findings:
@@ -80,40 +70,30 @@ def _penalty(data: Data) -> Findings:
     at_175, beyond, plain = after[175.0].mean(), after[1000.0].mean(), before[175.0].mean()
     reached = f"mean residual {plain:.3f} without it, {at_175:.3f} at 175"
     reached += f"; rank one in {np.mean(after[175.0] < 0.01):.0%} of draws"
+    difference, far = "residual at 0.01 minus at 175", f"{at_175:.3f} at 175, {beyond:.3f} at 1000"
+    keeps_its_order = 0.3 * at_175 <= beyond <= 3 * at_175
     claims = [
-        findings.beats(
-            "A larger penalty lowers the rank residual",
-            after[0.01],
-            after[175.0],
-            "residual at 0.01 minus at 175",
-        ),
+        findings.beats("A larger penalty lowers the rank residual", after[0.01], after[175.0], difference),
         Claim("The penalty drives the residual to 0", findings.verdict(at_175 < 0.1 * plain), reached),
-        Claim(
-            "Above 175 the residual keeps its order",
-            findings.verdict(0.3 * at_175 <= beyond <= 3 * at_175),
-            f"{at_175:.3f} at 175, {beyond:.3f} at 1000",
-        ),
+        Claim("Above 175 the residual keeps its order", findings.verdict(keeps_its_order), far),
     ]
     return Findings(figure, rows, [], claims)
 
 
 def _compare(data: Data, axis: str) -> Findings:
-    """Cases keyed by (group, variant): the variants side by side within each group."""
+    """Draw the variants side by side within each group. `data` is keyed by (group, variant)."""
     figure, axes = findings.panels(3)
     groups, variants = (list(dict.fromkeys(part)) for part in zip(*data, strict=True))
     rows: list[dict[str, Any]] = []
+    ylabels = TERMS | {"shortfall": "optimal DPE - DPE"}
     for index, variant in enumerate(variants):
-        own = [
-            {axis: group, "variant": variant, **findings.term_columns(data[group, variant])}
-            | band(values(data[group, "optimal"], "dpe") - values(data[group, variant], "dpe")).columns(
-                "shortfall"
-            )
-            for group in groups
-        ]
+        own = []
+        for group in groups:
+            shortfall = values(data[group, "optimal"], "dpe") - values(data[group, variant], "dpe")
+            columns = findings.term_columns(data[group, variant]) | band(shortfall).columns("shortfall")
+            own.append({axis: group, "variant": variant, **columns})
         rows += own
-        for panel, (name, label) in zip(
-            axes, (TERMS | {"shortfall": "optimal DPE - DPE"}).items(), strict=True
-        ):
+        for panel, (name, label) in zip(axes, ylabels.items(), strict=True):
             colour = findings.COLOURS.get(variant, f"C{index}")
             findings.draw_points(panel, groups, own, name, (index - 1) * 0.15, label=variant, color=colour)
             panel.set(xlabel=axis, ylabel=label)
@@ -143,13 +123,8 @@ def _printed_weights(data: Data) -> Findings:
     }
     evidence = f"DAUR reaches {share['printed']:.1%} of the optimal server DPE as printed, "
     evidence += f"{share['corrected']:.1%} corrected"
-    found.claims.append(
-        Claim(
-            "The association weights work as printed",
-            findings.verdict(share["printed"] > 0.99 * share["corrected"]),
-            evidence,
-        )
-    )
+    verdict = findings.verdict(share["printed"] > 0.99 * share["corrected"])
+    found.claims.append(Claim("The association weights work as printed", verdict, evidence))
     return found
 
 

@@ -110,6 +110,13 @@ def _map(episode: Episode, played: PlayResult) -> bytes:
     return animated_map(episode, allocations_of(played))
 
 
+def movement_lines(scenario: Scenario) -> str:
+    return f"""\
+# movement = "{scenario.movement or "waypoints"}"  # waypoints, street_grid, gauss_markov, or your own model
+# traces_file = "cars.xml"  # recorded movement, in place of the waypoints, speeds and sessions below
+"""
+
+
 PROBLEM = Problem(
     kind=MOBILITY,
     test_type=Episode,
@@ -135,4 +142,6 @@ PROBLEM = Problem(
     notes=_notes,
     marks={"hindsight": "no policy", "optimal": "per slot"},
     outputs=SolveOutputs("plan.csv", "map.gif", _document, _lines, _table, _map),
+    scenario_file_lines=movement_lines,
+    movement_heading="Movement, sessions and migration.",
 )

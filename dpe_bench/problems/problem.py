@@ -112,6 +112,8 @@ class Problem:
     notes: Callable[[Collection[str]], list[str]]  # under a table of these methods
     marks: Mapping[str, str]  # in brackets after a method's name
     outputs: SolveOutputs
+    scenario_file_lines: Callable[[Scenario], str]  # its own in the file that `dpe scenario` prints
+    movement_heading: str = ""  # over the fields of movement in that file, if users move
 
     @property
     def solve_files(self) -> dict[str, str]:

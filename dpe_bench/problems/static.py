@@ -13,6 +13,11 @@ from dpe_gym.envs.mobility import observation as mobility
 from dpe_gym.scenarios.problems import STATIC
 from solvers.cache import solve_cached
 
+_GAIN_LINES = """\
+# gain_file = "gains.csv"  # or .npy; a row for each user, a column for each server
+# gain_unit = "dB"  # or "linear"
+"""
+
 
 def _has_impossible_data_size(frames: Floats32, n_users: int) -> bool:
     data_sizes = frames[:, -n_users:]
@@ -92,4 +97,5 @@ PROBLEM = Problem(
     notes=lambda methods: [service.SLOT_NOTE],
     marks={},
     outputs=SolveOutputs("allocation.csv", "map.png", _document, _lines, _table, _map),
+    scenario_file_lines=lambda scenario: _GAIN_LINES,
 )

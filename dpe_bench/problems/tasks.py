@@ -1,6 +1,7 @@
 """DPETasks-v0: a test is a workload, and the score is the DPE over the bound of `hindsight`."""
 
 import functools
+import json
 import time
 from collections.abc import Collection
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from gymnasium import spaces
 
 import solvers
-from dpe_bench.problems import service
+from dpe_bench.problems import mobility, service
 from dpe_bench.problems.playing import Plan, PlayResult, check_hindsight_options
 from dpe_bench.problems.problem import Columns, Problem, Row, ScoreDefinition, SolveOutputs
 from dpe_gym import Decision, Scenario, Workload, evaluate_workload, load_scenario, rollout
@@ -149,6 +150,15 @@ def _schedule(workload: Workload, played: PlayResult) -> bytes:
     return png(schedule_figure(workload, played.record.actions))
 
 
+def _scenario_file_lines(scenario: Scenario) -> str:
+    return f"""{mobility.movement_lines(scenario)}
+# Tasks. A server is server_units equal units, of which a task takes one of unit_sizes.
+# server_units = {scenario.server_units}
+# unit_sizes = {json.dumps(scenario.unit_sizes)}
+# task_classes = {json.dumps(scenario.task_classes)}  # name, share, utility and deadline in seconds
+"""
+
+
 PROBLEM = Problem(
     kind=TASKS,
     test_type=Workload,
@@ -174,4 +184,6 @@ PROBLEM = Problem(
     notes=_notes,
     marks={"hindsight": "no policy"},
     outputs=SolveOutputs("tasks.csv", "schedule.png", _document, _lines, _table, _schedule),
+    scenario_file_lines=_scenario_file_lines,
+    movement_heading="Movement and sessions.",
 )
