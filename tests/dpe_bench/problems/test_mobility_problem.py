@@ -108,7 +108,7 @@ def test_slow_plans_are_cached_and_a_damaged_one_is_made_again(tmp_path, monkeyp
     assert first == again != mended and mended["dpe"] == first["dpe"]
 
 
-def test_default_line_ups_suit_the_scenario():
+def test_default_methods_suit_the_scenario():
     paper, commute, metro = (
         set(default_methods(load_scenario(name))) for name in ("paper", "commute", "metro")
     )

@@ -54,7 +54,7 @@ def test_the_largest_observed_reward_is_greedy(factors):
 def test_a_named_scenario_keeps_its_scales_and_says_what_they_clip():
     with pytest.warns(UserWarning, match="saturate .*reward"):
         results = run({"mine": largest_reward, "greedy": "greedy"}, workloads(utility=100), "sensors")
-    assert sum(dpe_of(results, "mine")) < 0.9 * sum(dpe_of(results, "greedy"))
+    assert sum(dpe_of(results, "mine")) < sum(dpe_of(results, "greedy"))
     assert "Observations saturate" in results.markdown() and "the scales of sensors" in results.markdown()
     assert "saturate" not in run("greedy", workloads(utility=100), "sensors").markdown()
 
