@@ -9,6 +9,7 @@ import numpy as np
 from dpe_gym.envs.common.observation import fitted_fields
 from dpe_gym.envs.tasks.observation import HIGH, scales_of
 from dpe_gym.model.episode import MAX_EPISODE_LINKS
+from dpe_gym.model.rewards import unqueued_rewards
 from dpe_gym.model.task_tables import task_tables
 from dpe_gym.model.workload import MAX_DERIVED_CLASSES, Workload
 from dpe_gym.readers.loading import load_scenario
@@ -26,10 +27,11 @@ def saturated_shares(workload: Workload, scenario: Scenario) -> dict[str, float]
 
     Rewards are those without a wait. Waits and backlogs depend on the policy, and are not looked at.
     """
-    scales, hold_s, rewards = scales_of(scenario), task_tables(workload).hold_s, _rewards(workload)
+    scales, tables = scales_of(scenario), task_tables(workload)
+    rewards = unqueued_rewards(tables)
     scaled = {
         "reward": rewards[rewards > 0] * scales.per_reward,
-        "hold_s": hold_s[rewards > 0] * scales.per_second,
+        "hold_s": tables.hold_s[rewards > 0] * scales.per_second,
         "data_bits": workload.data_bits * scales.per_bit,
         "utility": workload.utility * scales.per_utility,
         "deadline_s": workload.deadline_s * scales.per_second / 2,
@@ -71,7 +73,7 @@ def fitted_scales(workloads: Sequence[Workload]) -> dict[str, Any]:
 
     # Where rare tasks would still be clipped, a common factor on the classes' utilities widens both scales.
     scales = scales_of(scenario)
-    top_reward = max(_rewards(workload).max(initial=0) for workload in workloads)
+    top_reward = max(unqueued_rewards(task_tables(workload)).max(initial=0) for workload in workloads)
     top_entry = max(top_reward * scales.per_reward, _pooled(workloads, "utility").max() * scales.per_utility)
     if top_entry > HIGH:
         factor = top_entry / (HIGH / 2)
@@ -104,11 +106,3 @@ def _classes(utility: Floats, deadline_s: Floats) -> list[TaskClass]:
         )
         for index, tasks in enumerate(groups)
     ]
-
-
-def _rewards(workload: Workload) -> Floats:
-    """(K, A), what each action earns with no wait."""
-    tables = task_tables(workload)
-    in_time = tables.delay_s <= workload.deadline_s[:, None]
-    cost = workload.delay_weight * tables.delay_s + workload.energy_weight * tables.energy_j
-    return np.where(in_time, tables.worth / cost, 0.0)
