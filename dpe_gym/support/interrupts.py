@@ -31,10 +31,18 @@ def call_uninterrupted(function: Callable[..., Any], *arguments: Any, **keywords
         return function(*arguments, **keywords)
     if handler is not _record:
         _program_handler = handler
+        _pending.clear()
     try:
         _signal.signal(_signal.SIGINT, _record)
         return function(*arguments, **keywords)
     finally:
         _signal.signal(_signal.SIGINT, handler)
-        while _pending:
-            _program_handler(_signal.SIGINT, _pending.pop())
+        deliver_interrupt()
+
+
+def deliver_interrupt() -> None:
+    """Run the program's handler if a Ctrl-C was delayed. Several count as one, as they do in Python."""
+    if _pending and threading.current_thread() is threading.main_thread():
+        frame = _pending.pop()
+        _pending.clear()
+        _program_handler(_signal.SIGINT, frame)

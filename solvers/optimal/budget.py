@@ -6,6 +6,7 @@ import time
 import numpy as np
 
 from dpe_gym.support.checks import Floats
+from dpe_gym.support.interrupts import deliver_interrupt
 from dpe_gym.support.jit import compiled, compiled_no_refcount
 from dpe_gym.support.numba_internals import python_callback
 
@@ -41,6 +42,7 @@ def limit_reached(budget: Floats) -> str | None:
 
 
 def _check_deadline(budget_bytes: memoryview) -> None:
+    deliver_interrupt()
     budget = budget_bytes.cast("d")
     budget[_SINCE_CLOCK], budget[_TIMED_OUT] = 0.0, float(time.perf_counter() > budget[_DEADLINE])
 

@@ -30,6 +30,12 @@ def test_ctrl_c_is_raised_after_the_call():
     assert events == ["finished"] and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+def test_a_second_ctrl_c_does_not_stop_a_later_call():
+    with pytest.raises(KeyboardInterrupt):
+        call_uninterrupted(lambda: [interrupted([]), interrupted([])])
+    assert call_uninterrupted(int, "7") == 7
+
+
 def test_the_programs_own_handler_gets_it_once_also_from_nested_calls(events):
     handler = signal.getsignal(signal.SIGINT)
 
