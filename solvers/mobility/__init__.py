@@ -1,1 +1,1 @@
-"""The methods that decide over slots. docs/hindsight.md gives the argument."""
+"""The offline bound and the online rules for service migration. docs/hindsight.md derives the bound."""

@@ -1,4 +1,4 @@
-"""The best plan for a whole episode that is known in advance, and a bound on every plan."""
+"""A near-optimal plan for an episode that is known in advance, and an upper bound on every plan."""
 
 import dataclasses
 import math
@@ -17,9 +17,9 @@ from solvers.optimal.budget import limit_reached
 from solvers.optimal.sharing import share_exactly
 from solvers.solution import OK, OPTIMAL, Status
 
-# Covers rounding errors, also those of a wait that is counted down slot by slot.
+# Added to the bound for rounding errors, also those of a delay that is counted down slot by slot.
 _MARGIN = 1e-9
-_START = Stage(0.1, math.inf, 8, 20)
+_START = Stage(temperature=0.1, width=math.inf, evaluations=8, trust_radius=20)
 _STAGES = (
     Stage(0.1, 1.6, 8, 0.2),
     Stage(0.06, 1.2, 9, 0.12),
@@ -59,7 +59,7 @@ class Plan:
 
 
 class ServerPlan:
-    """Servers (T, N) that were chosen beforehand, as a policy for one episode. Resources are exact."""
+    """A policy that plays servers (T, N) chosen beforehand, and shares their resources optimally."""
 
     def __init__(self, servers: Ints) -> None:
         self._servers = iter(servers)
@@ -77,31 +77,38 @@ def plan_episode(episode: Episode, gap: float, budget: Floats) -> Plan:
     horizon = horizon_of(playback.instance, episode.gain, episode.data_bits, transfer, episode.slot_s)
     search = Search(horizon, np.zeros_like(transfer), budget)
     if search.bound > 0:
-        _run(search, gap, small=episode.gain.size <= _SMALL_LINKS, budget=budget)
+        _run_stages(search, gap, small=episode.gain.size <= _SMALL_LINKS, budget=budget)
     cut_short = limit_reached(budget)
 
     slots = list(slots_of(ServerPlan(search.servers), episode))
     allocations = [slot.allocation for slot in slots]
     local = sum(slot.evaluation.local_dpe for slot in slots)
-    remote = sum(slot.evaluation.server_dpe for slot in slots)
+    server_dpe = sum(slot.evaluation.server_dpe for slot in slots)
     bound = search.bound * horizon.unit * (1 + _MARGIN)
-    status = OPTIMAL if bound <= remote * (1 + gap) else Status(cut_short or OK)
+    status = OPTIMAL if bound <= server_dpe * (1 + gap) else Status(cut_short or OK)
     seconds = time.perf_counter() - began
     return Plan(
-        tuple(allocations), local + remote, local, remote, local * (1 + 1e-13) + bound, status, seconds
+        tuple(allocations),
+        local + server_dpe,
+        local,
+        server_dpe,
+        local * (1 + 1e-13) + bound,
+        status,
+        seconds,
     )
 
 
-def _run(search: Search, gap: float, small: bool, budget: Floats) -> None:
+def _run_stages(search: Search, gap: float, small: bool, budget: Floats) -> None:
+    """Improve the prices at falling temperatures, then the plan and prices in turn until `gap` is met."""
     search.start(_START)
     for stage in _STAGES:
-        search.lower_bound(stage._replace(width=math.inf, reach=20) if small else stage)
-    width, groups, rounds = (math.inf, (1, 2, 3, 4) * 4, 8) if small else (0.5, (1, 1, 2), 2)
-    search.plan(width, groups)
+        search.improve_prices(stage._replace(width=math.inf, trust_radius=20) if small else stage)
+    width, group_sizes, rounds = (math.inf, (1, 2, 3, 4) * 4, 8) if small else (0.5, (1, 1, 2), 2)
+    search.improve_plan(width, group_sizes)
     for round_ in range(rounds):
         # Further rounds are for where the bound is still far off.
         wanted = gap if small or round_ == 0 else max(gap, 5e-3)
         if search.gap <= 0.95 * wanted or limit_reached(budget):
             return
-        search.lower_bound(_POLISH._replace(temperature=_POLISH.temperature / 2**round_, width=width))
-        search.plan(width, groups)
+        search.improve_prices(_POLISH._replace(temperature=_POLISH.temperature / 2**round_, width=width))
+        search.improve_plan(width, group_sizes)

@@ -1,4 +1,4 @@
-"""The baselines for mobility. Each sees one slot, picks the servers, and shares their resources exactly."""
+"""The baselines for mobility. Each sees one slot, picks servers, and shares their resources optimally."""
 
 import dataclasses
 import math
@@ -9,10 +9,11 @@ import numpy as np
 from dpe_gym import Instance, Scenario
 from dpe_gym.model.migration import transfer_s_of
 from dpe_gym.scenarios.mean_gains import mean_gain_of
+from dpe_gym.scenarios.placement import data_limits
 from dpe_gym.support import checks
-from dpe_gym.support.checks import NON_NEGATIVE, Ints
-from solvers.mobility import forecast
-from solvers.mobility.horizon import horizon_of
+from dpe_gym.support.checks import NON_NEGATIVE, Floats, Ints
+from solvers.mobility.forecast import cached_extrapolation
+from solvers.mobility.horizon import Horizon, horizon_of
 from solvers.mobility.search import Search, Stage
 from solvers.optimal.budget import new_budget
 from solvers.optimal.links import CEILING, PREFERENCE, PRESENCE
@@ -22,7 +23,7 @@ from solvers.solution import OK, Outcome
 
 
 class _Tuned(NamedTuple):
-    """The best of a grid on a preset's validation episodes, whose moves take _TUNED_SLOTS."""
+    """The options that won a grid search on a preset's validation episodes."""
 
     a3_margin_db: float
     hysteresis_margin: float
@@ -30,22 +31,20 @@ class _Tuned(NamedTuple):
     lookahead_discount: float
 
 
-_COMMUTE, _FESTIVAL, _METRO = (
-    _Tuned(20, 1.5, 0.15, 0.92),
-    _Tuned(20, 0.7, 0.3, 1),
-    _Tuned(12, 1.7, 0.15, 0.92),
-)
+_COMMUTE = _Tuned(20, 1.5, 0.15, 0.92)
+_FESTIVAL = _Tuned(20, 0.7, 0.3, 1)
+_METRO = _Tuned(12, 1.7, 0.15, 0.92)
 _STREETS = _Tuned(26, 9, 0.3, 0.92)
-_TUNED_SLOTS = 64 / 9
+_TUNED_SLOTS = 64 / 9  # that a migration takes in the presets
 MAX_HORIZON = 200
-# A fading link earns about what a steady one does at this part of its mean gain.
+# A fading link earns about what a steady one does at this share of its mean gain.
 _FADED = 0.56
-_START = Stage(0.1, math.inf, 4, 20)
-_STAGE = Stage(0.06, 1.2, 7, 0.25)
+START = Stage(temperature=0.1, width=math.inf, evaluations=4, trust_radius=20)
+STAGE = Stage(temperature=0.06, width=1.2, evaluations=7, trust_radius=0.25)
 
 
 def stay(instance: Instance, scenario: Scenario) -> Outcome:
-    """Nobody ever moves."""
+    """Never migrate."""
     return Outcome(share_exactly(instance, _hosts(instance)))
 
 
@@ -64,12 +63,12 @@ def hysteresis(instance: Instance, scenario: Scenario, *, margin: float | None =
     steady = dataclasses.replace(
         instance,
         gain=mean_gain_of(instance, scenario) * _fading_loss(scenario),
-        data_bits=np.where(instance.data_bits > 0, forecast.mean_data_bits(scenario) or 1.0, 0.0),
+        data_bits=np.where(instance.data_bits > 0, _mean_data_bits(scenario) or 1.0, 0.0),
         migration_delay_s=np.zeros(hosted.shape),
         server_preference=instance.server_preference * np.where(hosted, 1.0, 1 / (1 + margin)),
     )
-    allocation, status = optimal(steady, scenario)[:2]
-    return Outcome(share_exactly(instance, allocation.server), OK if status.good else status)
+    best = optimal(steady, scenario)
+    return Outcome(share_exactly(instance, best.allocation.server), OK if best.status.good else best.status)
 
 
 def lookahead(
@@ -89,27 +88,39 @@ def lookahead(
         discount: the weight of a slot relative to the one before.
     """
     _hosts(instance)
-    move_slots = _move_slots(instance, scenario)
     margin = _margin("margin", margin, _tuned(scenario).lookahead_margin, instance, scenario)
-    horizon = min(math.ceil(2.2 * move_slots) + 2, 60) if horizon is None else horizon
-    ahead = checks.integer("horizon", horizon, high=MAX_HORIZON) - 1
+    horizon = default_horizon(instance, scenario) if horizon is None else horizon
+    horizon = checks.integer("horizon", horizon, high=MAX_HORIZON)
     discount = _tuned(scenario).lookahead_discount if discount is None else discount
     discount = checks.number("discount", discount, checks.Range(0.01, 1, "from 0.01 to 1"))
 
-    gain = forecast.gains_ahead(instance, scenario, ahead) * _fading_loss(scenario)
-    presence = forecast.presence_ahead(instance, scenario, ahead)
-    data_bits = np.where(presence > 0, forecast.mean_data_bits(scenario), 0.0)
-    slots = np.concatenate([instance.gain[None], gain]), np.concatenate([instance.data_bits[None], data_bits])
-    future = horizon_of(instance, *slots, transfer_s_of(instance), scenario.slot_s)
-    future.links[1:, ..., PRESENCE] *= presence[..., None]
-    for column in (PREFERENCE, CEILING):
-        future.links[..., column] *= discount ** np.arange(horizon)[:, None, None]
-
-    search = Search(future, np.where(future.transfer_s > 0, margin, 0.0), new_budget(math.inf, math.inf))
-    search.start(_START)
-    search.lower_bound(_STAGE)
-    search.plan(width=0.5, groups=(1, 1))
+    forecast = cached_extrapolation(scenario, horizon - 1)
+    future = forecast_horizon(instance, scenario, forecast.gains(instance), forecast.presence(instance))
+    search = discounted_search(future, margin, discount)
+    search.start(START)
+    search.improve_prices(STAGE)
+    search.improve_plan(width=0.5, group_sizes=(1, 1))
     return Outcome(share_exactly(instance, search.servers[0]))
+
+
+def default_horizon(instance: Instance, scenario: Scenario) -> int:
+    return min(math.ceil(2.2 * _move_slots(instance, scenario)) + 2, 60)
+
+
+def forecast_horizon(instance: Instance, scenario: Scenario, mean_gain: Floats, presence: Floats) -> Horizon:
+    """The present slot, followed by forecasts of the mean gains (T, N, M) and of being active (T, N)."""
+    gain = np.concatenate([instance.gain[None], mean_gain * _fading_loss(scenario)])
+    data_bits = np.vstack([instance.data_bits, np.where(presence > 0, _mean_data_bits(scenario), 0.0)])
+    horizon = horizon_of(instance, gain, data_bits, transfer_s_of(instance), scenario.slot_s)
+    horizon.links[1:, ..., PRESENCE] *= presence[..., None]
+    return horizon
+
+
+def discounted_search(horizon: Horizon, margin: float, discount: float) -> Search:
+    """A search that charges `margin` for each migration. The horizon's links are discounted in place."""
+    for column in (PREFERENCE, CEILING):
+        horizon.links[..., column] *= discount ** np.arange(len(horizon.links))[:, None, None]
+    return Search(horizon, np.where(horizon.transfer_s > 0, margin, 0.0), new_budget(math.inf, math.inf))
 
 
 def _hosts(instance: Instance) -> Ints:
@@ -118,6 +129,11 @@ def _hosts(instance: Instance) -> Ints:
             "instance has no host; a mobility rule needs a slot of DPEMobility-v0 or of an episode"
         )
     return instance.host
+
+
+def _mean_data_bits(scenario: Scenario) -> float:
+    least, most = data_limits(scenario)
+    return float(np.mean(least) + np.mean(most)) / 2
 
 
 def _fading_loss(scenario: Scenario) -> float:
@@ -129,7 +145,7 @@ def _move_slots(instance: Instance, scenario: Scenario) -> float:
 
 
 def _tuned(scenario: Scenario) -> _Tuned:
-    """Those of the preset that is nearest in shadowing, servers and speed."""
+    """The tuned options of the preset that is nearest in shadowing, servers and speed."""
     if scenario.channel == "shadowing" and scenario.shadowing_db >= 3:
         return _STREETS
     if scenario.n_servers > 8:
@@ -138,7 +154,7 @@ def _tuned(scenario: Scenario) -> _Tuned:
 
 
 def _margin(name: str, given: float | None, tuned: float, instance: Instance, scenario: Scenario) -> float:
-    """By default the tuned one, which grows with the root of the time that a move takes."""
+    """The given margin, or else the tuned one, scaled by the square root of a migration's duration."""
     if given is not None:
         return checks.number(name, given, NON_NEGATIVE)
     return tuned * math.sqrt(_move_slots(instance, scenario) / _TUNED_SLOTS)

@@ -1,4 +1,4 @@
-"""Good prices for a horizon, the bound that they give, and a plan near it."""
+"""The planner: Lagrangian relaxation for an upper bound, and local search for a plan near it."""
 
 import math
 from typing import NamedTuple
@@ -6,112 +6,121 @@ from typing import NamedTuple
 import numpy as np
 
 from dpe_gym.support.checks import Floats, Ints
-from solvers.mobility.assignment import replan, seat_all, worth
+from solvers.mobility.assignment import assign_best_paths, objective_of, replan
 from solvers.mobility.horizon import Horizon
-from solvers.mobility.paths import SERVER, Paths, smoothed_bound, survey
+from solvers.mobility.paths import SERVER, Paths, bound_and_paths, smoothed_bound
 from solvers.optimal.budget import limit_reached, spend
 from solvers.optimal.links import CEILING, PRESENCE
 
-# A price is root * (root + 2 * _TILT) + _LEAST_PRICE. The tilt leaves a slope at 0, so that it can rise
-# again.
-_TILT, _LEAST_PRICE = 0.02, 1e-12
+# L-BFGS works on roots, with price = root * (root + 2 * _ROOT_OFFSET) + _LEAST_PRICE. The offset leaves a
+# slope at root 0, so that a price of 0 can rise again.
+_ROOT_OFFSET, _LEAST_PRICE = 0.02, 1e-12
 _FIRST_PRICE = 0.3
-# Trying a node in a plan takes about as long as this many responses.
+# Trying a node in a plan takes about as long as this many responses to prices.
 _TRIAL_WORK = 10
 
 
 class Stage(NamedTuple):
     """One run of L-BFGS. The temperature and the width are in units of what a user earns in a slot."""
 
-    temperature: float
-    width: float  # of the nodes that are kept
+    temperature: float  # of the softmax over a user's paths
+    width: float  # paths that earn this much less than their user's best are pruned
     evaluations: int
-    reach: float  # how far the roots of the prices may move, as the other nodes are out of sight
+    trust_radius: float  # how far the roots may move, as the pruning holds only near the present prices
 
 
 class Search:
-    """`bound` holds for every plan, and `servers` (T, N) is the best plan so far. Both are net of `tolls`."""
+    """Maximises the server DPE over a horizon, less `penalties` (N, M) for each migration.
 
-    def __init__(self, horizon: Horizon, tolls: Floats, budget: Floats) -> None:
-        self._horizon, self._tolls, self._budget = horizon, tolls, budget
+    Attributes:
+        prices: (T, M, 2), of each server's bandwidth and CPU in each slot.
+        bound: no plan has a higher objective.
+        servers, objective: the best plan so far, (T, N), and its objective.
+    """
+
+    def __init__(self, horizon: Horizon, penalties: Floats, budget: Floats) -> None:
+        self._horizon, self._penalties, self._budget = horizon, penalties, budget
         n_slots, _, n_servers, _ = horizon.links.shape
-        self._prices = np.full((n_slots, n_servers, 2), _FIRST_PRICE)
         self._rng = np.random.default_rng(0)
-        self._earners = max(horizon.links[..., PRESENCE].max(axis=2).sum(), 1.0)
+        self._active_user_slots = max(horizon.links[..., PRESENCE].max(axis=2).sum(), 1.0)
+        self.prices = np.full((n_slots, n_servers, 2), _FIRST_PRICE)
         self.bound = float(horizon.links[..., CEILING].max(axis=2).sum())
         self.servers: Ints = np.tile(horizon.host, (n_slots, 1))
-        self.worth = -math.inf
+        self.objective = -math.inf
 
     @property
     def gap(self) -> float:
-        return self.bound / self.worth - 1 if self.worth > 0 else math.inf
+        return self.bound / self.objective - 1 if self.objective > 0 else math.inf
 
     def start(self, stage: Stage) -> None:
-        """From the prices of slots that stand alone, as if moves were free. They are quick to find."""
+        """Find first prices as if migration were free, which is quick because the slots then decouple."""
         horizon = self._horizon
         free = horizon._replace(
             transfer_s=np.zeros_like(horizon.transfer_s), wait_s=np.zeros_like(horizon.wait_s)
         )
-        self._lower(survey(free, self._prices, np.zeros_like(self._tolls), math.inf)[1], stage)
+        _, paths = bound_and_paths(free, self.prices, np.zeros_like(self._penalties), math.inf)
+        self._minimise_bound(paths, stage)
 
-    def lower_bound(self, stage: Stage) -> None:
+    def improve_prices(self, stage: Stage) -> None:
         if not limit_reached(self._budget):
-            self._lower(self._survey(stage.width), stage)
+            self._minimise_bound(self._near_best_paths(stage.width), stage)
 
-    def plan(self, width: float, groups: tuple[int, ...]) -> None:
-        """Seat the users on their best paths at the latest prices, and then replan them all several times.
+    def improve_plan(self, width: float, group_sizes: tuple[int, ...]) -> None:
+        """Put each user on its best path at the present prices, and improve on that by local search.
 
-        `groups` tells for each time how many users are replanned together.
+        Each entry of `group_sizes` is one pass over all users, who are replanned in groups of that size.
         """
-        paths, servers = self._survey(width), self._horizon.servers
+        paths, servers = self._near_best_paths(width), self._horizon.servers
         score = np.empty(len(paths.nodes))
-        smoothed_bound(paths, servers, self._prices, 0.0, score)
-        seating = seat_all(paths, servers, self._prices, score)
-        for size in groups:
-            users = self._rng.permutation(len(self._tolls))
+        smoothed_bound(paths, servers, self.prices, 0.0, score, np.empty_like(self.prices))
+        assignment = assign_best_paths(paths, servers, self.prices, score)
+        for size in group_sizes:
+            users = self._rng.permutation(len(self._penalties))
             for first in range(0, len(users), size):
                 if spend(self._budget, _TRIAL_WORK * size * len(score) // len(users)):
-                    replan(seating, paths, servers, users[first : first + size])
-        if (found := worth(seating, paths)) > self.worth:
-            self.worth, self.servers = found, paths.nodes[seating.route.T, SERVER]
+                    replan(assignment, paths, servers, users[first : first + size])
+        if (found := objective_of(assignment, paths)) > self.objective:
+            self.objective, self.servers = found, paths.nodes[assignment.path.T, SERVER]
 
-    def _survey(self, width: float) -> Paths:
-        bound, paths = survey(self._horizon, self._prices, self._tolls, width * self._typical())
-        spend(self._budget, self._horizon.links[..., 0].size + len(paths.nodes))
+    def _near_best_paths(self, width: float) -> Paths:
+        """The pruned paths at the present prices. Finding them also updates `bound`."""
+        horizon = self._horizon
+        bound, paths = bound_and_paths(horizon, self.prices, self._penalties, width * self._user_value())
+        spend(self._budget, horizon.links[..., CEILING].size + len(paths.nodes))
         self.bound = min(self.bound, bound)
         return paths
 
-    def _typical(self) -> float:
-        return max(self.bound / self._earners, 1e-12)
+    def _user_value(self) -> float:
+        """About what an active user earns in a slot."""
+        return max(self.bound / self._active_user_slots, 1e-12)
 
-    def _lower(self, paths: Paths, stage: Stage) -> None:
+    def _minimise_bound(self, paths: Paths, stage: Stage) -> None:
         from scipy import optimize  # takes half a second
 
-        score, temperature = np.empty(len(paths.nodes)), stage.temperature * self._typical()
+        score, temperature = np.empty(len(paths.nodes)), stage.temperature * self._user_value()
 
         def prices_of(roots: Floats) -> Floats:
-            return (roots * (roots + 2 * _TILT) + _LEAST_PRICE).reshape(self._prices.shape)
+            return (roots * (roots + 2 * _ROOT_OFFSET) + _LEAST_PRICE).reshape(self.prices.shape)
 
-        def objective(roots: Floats) -> tuple[float, Floats]:
+        def bound_and_gradient(roots: Floats) -> tuple[float, Floats]:
             spend(self._budget, len(score))
-            bound, gradient = smoothed_bound(
-                paths, self._horizon.servers, prices_of(roots), temperature, score
-            )
-            return bound, gradient.ravel() * 2 * (roots + _TILT)
+            prices, gradient = prices_of(roots), np.empty_like(self.prices)
+            bound = smoothed_bound(paths, self._horizon.servers, prices, temperature, score, gradient)
+            return bound, gradient.ravel() * 2 * (roots + _ROOT_OFFSET)
 
         def stop_at_a_limit(roots: Floats) -> None:
             if limit_reached(self._budget):
                 raise StopIteration
 
-        roots = np.sqrt(self._prices.ravel() + _TILT**2) - _TILT
-        reach = stage.reach * (roots + 0.5)
+        roots = np.sqrt(self.prices.ravel() + _ROOT_OFFSET**2) - _ROOT_OFFSET
+        radius = stage.trust_radius * (roots + 0.5)
         found = optimize.minimize(
-            objective,
+            bound_and_gradient,
             roots,
             jac=True,
             method="L-BFGS-B",
-            bounds=optimize.Bounds(np.maximum(roots - reach, 0), roots + 2 * reach),
+            bounds=optimize.Bounds(np.maximum(roots - radius, 0), roots + 2 * radius),
             callback=stop_at_a_limit,
             options={"maxfun": stage.evaluations, "maxcor": 20, "ftol": 1e-10},
         )
-        self._prices = prices_of(found.x)
+        self.prices = prices_of(found.x)

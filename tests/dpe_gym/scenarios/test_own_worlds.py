@@ -15,7 +15,7 @@ from agents import DPEVecEnv
 from dpe_gym import Episode, Scenario, load_scenario
 from dpe_gym.envs.table import observe
 from dpe_gym.model.record import portable_digest
-from solvers.mobility.forecast import gains_ahead
+from solvers.mobility.forecast import Extrapolation
 from tests.helpers import DATA, drift, tilted
 
 SMALL = {"n_users": 5, "n_servers": 3, "episode_length": 6}
@@ -135,7 +135,8 @@ def test_lookahead_learns_how_a_channel_goes_on():
     scenario = load_scenario("commute", channel=flickering, min_speed_mps=0, max_speed_mps=0)
     instance = scenario.sample(99)
     plain = dpe_gym.worlds.path_loss(None, scenario, instance.user_position_m, instance.server_position_m)
-    assert 10 * np.log10(gains_ahead(instance, scenario, 3) / plain) == pytest.approx(-20, abs=0.5)
+    ahead = Extrapolation(scenario, 3).gains(instance)
+    assert 10 * np.log10(ahead / plain) == pytest.approx(-20, abs=0.5)
 
 
 def test_a_copy_with_other_slots_or_places_does_not_keep_stale_path_loss():

@@ -9,7 +9,7 @@ from dpe_gym import Episode, evaluate, evaluate_episode, load_scenario
 from dpe_gym.model.episode import Playback
 from dpe_gym.model.migration import transfer_s
 from solvers.mobility.horizon import horizon_of
-from solvers.mobility.paths import smoothed_bound, survey
+from solvers.mobility.paths import bound_and_paths, smoothed_bound
 from solvers.optimal.links import PROFIT, RESPONSE_SIZE, link_tables, respond
 from solvers.optimal.sharing import share_exactly
 from tests.helpers import REFERENCE_EPISODES, random_allocation, wide_episode
@@ -98,19 +98,20 @@ def test_the_shortest_path_is_the_best_of_all_of_a_users_plans(seed):
         return total
 
     best = max(map(profit, itertools.product(range(episode.n_servers), repeat=episode.n_slots)))
-    bound, _ = survey(horizon, prices, np.zeros((1, episode.n_servers)), 0.01)
+    bound, _ = bound_and_paths(horizon, prices, np.zeros((1, episode.n_servers)), 0.01)
     assert bound - prices.sum() == pytest.approx(best, abs=1e-8)
 
 
 def test_the_smoothed_bounds_gradient():
     horizon = horizon_for(load_scenario("festival", n_users=6, episode_length=12).sample_episode(0))
     prices, step = np.full((12, 4, 2), 0.2), np.random.default_rng(0).normal(size=(12, 4, 2)) * 1e-4
-    _, paths = survey(horizon, prices, np.zeros((6, 4)), np.inf)
-    low, middle, high = (
-        smoothed_bound(paths, horizon.servers, prices + sign * step, 0.2, np.empty(len(paths.nodes)))
-        for sign in (-1, 0, 1)
+    _, paths = bound_and_paths(horizon, prices, np.zeros((6, 4)), np.inf)
+    score, gradient = np.empty(len(paths.nodes)), np.empty_like(prices)
+    low, high, _ = (
+        smoothed_bound(paths, horizon.servers, prices + sign * step, 0.2, score, gradient)
+        for sign in (-1, 1, 0)
     )
-    assert (high[0] - low[0]) / 2 == pytest.approx((middle[1] * step).sum(), rel=0.01)
+    assert (high - low) / 2 == pytest.approx((gradient * step).sum(), rel=0.01)
 
 
 @pytest.mark.parametrize("seed", range(20))

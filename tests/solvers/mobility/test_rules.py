@@ -8,8 +8,7 @@ import solvers
 from dpe_gym import Episode, evaluate, load_scenario
 from dpe_gym.model.episode import PER_SLOT, Playback
 from dpe_gym.scenarios.mean_gains import mean_gain_of
-from solvers.mobility import forecast
-from solvers.mobility.mobility_forecast import habits_of
+from solvers.mobility.forecast import Extrapolation
 from solvers.table import TABLE
 from tests.helpers import sample
 
@@ -88,10 +87,10 @@ def test_the_forecast_beats_a_straight_line_and_knows_the_sessions():
     rival = mean_gain_of(dataclasses.replace(instance, user_position_m=straight), scenario)
     errors = [
         np.mean(np.log(guess / episode.gain[42]) ** 2)
-        for guess in (forecast.gains_ahead(instance, scenario, 12)[-1], rival)
+        for guess in (Extrapolation(scenario, 12).gains(instance)[-1], rival)
     ]
     assert errors[0] < 0.6 * errors[1]
-    presence, active = forecast.presence_ahead(instance, scenario, 3), episode.data_bits[31:34] > 0
+    presence, active = Extrapolation(scenario, 3).presence(instance), episode.data_bits[31:34] > 0
     for users in (instance.data_bits > 0, instance.data_bits == 0):
         assert presence[:, users].mean(axis=1) == pytest.approx(active[:, users].mean(axis=1), abs=0.05)
 
@@ -125,6 +124,7 @@ def test_on_traces_the_forecast_is_fitted_and_knows_nothing_of_later_windows(tmp
 
     scenario = circling("same.csv", 500)
     episode = scenario.sample_episode(2**41)
-    ahead = forecast.gains_ahead(Playback(episode).instance, scenario, 8)
+    forecast, other = Extrapolation(scenario, 8), Extrapolation(circling("other.csv", 400), 8)
+    ahead = forecast.gains(Playback(episode).instance)
     np.testing.assert_allclose(ahead, episode.gain[1:9], rtol=1e-3)
-    np.testing.assert_allclose(habits_of(scenario, 8), habits_of(circling("other.csv", 400), 8), atol=1e-3)
+    np.testing.assert_allclose(forecast.movement, other.movement, atol=1e-3)
