@@ -10,6 +10,7 @@ from dpe_gym.envs.parallel import parallel_env
 from dpe_gym.envs.static.env import DPEEnv
 from dpe_gym.envs.static.vector_env import DPEVectorEnv
 from dpe_gym.envs.table import ENVS
+from dpe_gym.envs.tasks.aec import aec_env
 from dpe_gym.envs.tasks.env import DPETasksEnv, DPETasksVectorEnv
 from dpe_gym.model.allocation import Allocation, check_feasible
 from dpe_gym.model.decision import Decision
@@ -41,6 +42,7 @@ __all__ = [
     "Instance",
     "Scenario",
     "Workload",
+    "aec_env",
     "check_feasible",
     "evaluate",
     "evaluate_episode",

@@ -1,7 +1,6 @@
 """DPE-v0 or DPEMobility-v0 with an agent for each user, in PettingZoo's parallel API."""
 
 import copy
-import warnings
 from collections.abc import Mapping
 from typing import Any, cast
 
@@ -12,6 +11,7 @@ from pettingzoo import ParallelEnv
 
 from dpe_gym.envs.common import action_encoding
 from dpe_gym.envs.common.action_encoding import Floats32
+from dpe_gym.envs.common.engine import known_reset_options
 from dpe_gym.envs.static.env import DPEEnv
 from dpe_gym.envs.table import ENVS, user_blocks
 from dpe_gym.model.allocation import BANDWIDTH, SERVER_CPU
@@ -45,7 +45,7 @@ def parallel_env(
             )
         return DPEParallelEnv(scenario, reward)
     loaded = load_scenario(scenario, **fields)
-    require_problem(loaded, [STATIC, MOBILITY], "parallel_env")
+    require_problem(loaded, [STATIC, MOBILITY], "parallel_env (for tasks, see aec_env)")
     return DPEParallelEnv(ENVS[loaded.problem].env(loaded, render_mode), reward)
 
 
@@ -116,12 +116,7 @@ class DPEParallelEnv(ParallelEnv):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[ByAgent, ByAgent]:
-        known = {name: value for name, value in (options or {}).items() if name in ("instance", "episode")}
-        # PettingZoo wants any option accepted, and its API test passes one called "options".
-        for name in (options or {}).keys() - {*known, "options"}:
-            warnings.warn(
-                f"reset option {name!r} is ignored; allowed: {self._core.engine.option}", stacklevel=2
-            )
+        known = known_reset_options(options, self._core.engine)
         self._state, info = self.env.reset(seed=seed, options=known)
         self.agents = self.possible_agents.copy()
         return self._observations(), self._infos(info, np.zeros((2, len(self.agents))))

@@ -57,6 +57,39 @@ PRESETS |= {
     | {"task_rate_hz": 0.1, "server_cpu_hz": 1e10, "bandwidth_hz": 5e6},
     "district": PRESETS["metro"] | _TASKS | {"task_rate_hz": 0.065},
 }
+# The scale of Tang and Wong's experiments. docs/decentralised.md says how their queues differ from ours.
+PRESETS["factory"] = _TASKS | {
+    "n_users": 50,
+    "n_servers": 5,
+    "user_cpu_hz": 2.5e9,
+    "server_cpu_hz": 41.8e9,
+    "episode_length": 10,
+    "slot_s": 1.0,
+    "task_rate_hz": 3.0,
+    "task_classes": [("all", 1.0, 1.0, 1.0)],
+    "min_data_bits": 2e6,
+    "max_data_bits": 5e6,
+    "user_cycles_per_bit": 297,
+    "server_cycles_per_bit": 297,
+    "block_cycles_per_bit": 0,
+    "block_bits": 0,
+    "validation_cycles": 0,
+    "objective": "cost",
+    "delay_weight": 1.0,
+    "energy_weight": 0.0,
+    "serial_uploads": True,
+    "status_interval_s": 0.5,
+    # Our radio is limited by power, so that a good link runs at 10 to 15 Mbps with any number of units.
+    "radius_m": 50,
+    "min_distance_m": 25,
+    "path_loss_db_at_1km": 125,
+    "path_loss_db_per_decade": 20,
+    "max_power_w": 1e-3,
+    "bandwidth_hz": 100e6,
+    "fading": False,
+    "min_speed_mps": 0,
+    "max_speed_mps": 0,
+}
 
 
 def preset_of(scenario: Scenario) -> str | None:

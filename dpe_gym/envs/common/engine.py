@@ -9,6 +9,7 @@ import numpy as np
 
 from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.model.network import Network, specs
+from dpe_gym.model.offloading import OPTION_NAMES
 from dpe_gym.readers.loading import ScenarioLike, load_scenario
 from dpe_gym.scenarios.draws import Keys
 from dpe_gym.scenarios.parameters import takes_subsets
@@ -26,6 +27,9 @@ _SCALED_BY = {
     "migration_delay_s": "set the env's state_bits and link_bps to fit the migration delays",
     "user_position_m": "set the env's radius_m and server_position_m to fit the positions",
     "user_velocity_mps": "set the env's max_speed_mps to fit the speeds",
+    "reward": "set the env's hardware, preferences and task_classes to fit the rewards",
+    "utility": "set the env's task_classes to fit the utilities",
+    "time_left_s": "set the env's episode_length to fit the duration",
 }
 
 
@@ -111,6 +115,14 @@ class BaseEngine(abc.ABC):
             warnings.warn(saturation_message(source, shares), stacklevel=4)
 
 
+def known_reset_options(options: Mapping[str, Any] | None, engine: BaseEngine) -> dict[str, Any]:
+    """The options that the engine takes, with a warning of others, as PettingZoo wants any accepted."""
+    options = options or {}
+    for name in options.keys() - {engine.option, "options"}:  # its API test passes one called "options"
+        warnings.warn(f"reset option {name!r} is ignored; allowed: {engine.option}", stacklevel=3)
+    return {name: value for name, value in options.items() if name == engine.option}
+
+
 def saturation_message(source: str, shares: Mapping[str, float]) -> str:
     """Say which quantities of `source` are clipped in the observations, and what sets their scales."""
     clipped = ", ".join(f"{100 * share:.3g}% of {name}" for name, share in shares.items())
@@ -125,7 +137,7 @@ def warn_of_overridden_fields(scenario: Scenario, given: Network) -> bool:
     """
     preset = PRESETS.get(scenario.name, PRESETS[scenario.problem.preset])
     overridden = []
-    for name in (*specs(Network), "state_bits", "slot_s"):
+    for name in (*specs(Network), "state_bits", "slot_s", *OPTION_NAMES):
         own, default = getattr(scenario, name), getattr(Scenario, name)
         if not hasattr(given, name) or _same(own, default) or _same(own, preset.get(name, default)):
             continue

@@ -10,6 +10,7 @@ from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.envs.common.engine import BaseEngine
 from dpe_gym.envs.tasks import kernel, legacy
 from dpe_gym.envs.tasks.observation import observation_space, scales_of
+from dpe_gym.envs.tasks.scales import LAYOUT_FIELDS, saturated_shares
 from dpe_gym.model.decision import Decision, decision_of
 from dpe_gym.model.dispatching import checked_action
 from dpe_gym.model.network_state import N_OUTLOOK_ROWS, clear_state, idle_state
@@ -29,8 +30,6 @@ from dpe_gym.support.jit import bind
 from dpe_gym.support.threads import shares_of, together
 
 MAX_TASK_NUMBERS = 300_000_000
-# A workload has to agree with its env in these, as they set the spaces and the size of the queues.
-LAYOUT_FIELDS = ("n_users", "n_servers", "server_units", "unit_sizes")
 # Drawing this many workloads at once spreads Python's share of the time, and still fits the cache.
 DRAWN_AT_A_TIME = 32
 
@@ -145,6 +144,16 @@ class TaskEngine(BaseEngine):
     def unqueued_rewards(self) -> Floats:
         """(B,), the most that each present task would earn with no wait."""
         return unqueued_rewards(self._tables).max(axis=1)
+
+    def present_user(self, row: int) -> int:
+        return self._tables.user.item(row)
+
+    def saturated_shares(self, given: Workload) -> dict[str, float]:
+        return saturated_shares(given, self.scenario)
+
+    def drawn_saturated_shares(self, rows: Ints) -> dict[str, float]:
+        """One workload has enough tasks to judge by."""
+        return saturated_shares(self.workload(rows.item(0)), self.scenario)
 
     def workload(self, row: int) -> Workload:
         if row not in self._workloads:

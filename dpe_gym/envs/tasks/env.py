@@ -82,7 +82,7 @@ class DPETasksEnv(BaseEnv):
 
     ## Arguments
 
-    Those of `DPEEnv`, with a task scenario: "sensors" (the default), "stadium", "district" or your own.
+    Those of `DPEEnv`, with a task scenario: "sensors" (the default), another preset or your own.
     `reset(options={"workload": workload})` plays a given Workload with the env's numbers of users,
     servers and units. Its hardware and weights replace the env's, also those that it leaves at the paper's
     defaults, with a warning if you had set them. It is observed on the env's scales.

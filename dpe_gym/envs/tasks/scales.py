@@ -9,6 +9,7 @@ import numpy as np
 from dpe_gym.envs.common.observation import fitted_fields
 from dpe_gym.envs.tasks.observation import HIGH, scales_of
 from dpe_gym.model.episode import MAX_EPISODE_LINKS
+from dpe_gym.model.offloading import OPTION_NAMES
 from dpe_gym.model.rewards import unqueued_rewards
 from dpe_gym.model.task_tables import task_tables
 from dpe_gym.model.workload import MAX_DERIVED_CLASSES, Workload
@@ -18,6 +19,8 @@ from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.scenarios.task_classes import TaskClass
 from dpe_gym.support.checks import Floats
 
+# A workload has to agree with its env in these, as they set the spaces and the size of the queues.
+LAYOUT_FIELDS = ("n_users", "n_servers", "server_units", "unit_sizes")
 # A preset's path loss is kept if the median gain is this close to the workloads'.
 _TOLERANCE_DB = 6.0
 
@@ -25,19 +28,23 @@ _TOLERANCE_DB = 6.0
 def saturated_shares(workload: Workload, scenario: Scenario) -> dict[str, float]:
     """The share of each of the workload's quantities that is clipped in its observations; empty if none is.
 
-    Rewards are those without a wait. Waits and backlogs depend on the policy, and are not looked at.
+    Rewards are those without a wait, and holds those of each task's most rewarding action, as a weak link's
+    is long by nature. Waits and backlogs depend on the policy, and are not looked at.
     """
     scales, tables = scales_of(scenario), task_tables(workload)
     rewards = unqueued_rewards(tables)
+    is_best = (rewards > 0) & (rewards == rewards.max(axis=1, keepdims=True))
     scaled = {
-        "reward": rewards[rewards > 0] * scales.per_reward,
-        "hold_s": tables.hold_s[rewards > 0] * scales.per_second,
+        "reward": rewards[rewards != 0] * scales.per_reward,
+        "hold_s": tables.hold_s[is_best] * scales.per_second,
         "data_bits": workload.data_bits * scales.per_bit,
         "utility": workload.utility * scales.per_utility,
         "deadline_s": workload.deadline_s * scales.per_second / 2,
         "time_left_s": (workload.duration_s - workload.arrival_s) * scales.per_duration,
     }
-    return {name: float(np.mean(values > HIGH)) for name, values in scaled.items() if np.any(values > HIGH)}
+    clipped = {name: values > HIGH for name, values in scaled.items()}
+    clipped["reward"] |= rewards[rewards != 0] * scales.per_reward < scales.lowest
+    return {name: float(entries.mean()) for name, entries in clipped.items() if entries.any()}
 
 
 def fitted_scales(workloads: Sequence[Workload]) -> dict[str, Any]:
@@ -47,7 +54,7 @@ def fitted_scales(workloads: Sequence[Workload]) -> dict[str, Any]:
     """
     first, preset = workloads[0], load_scenario(TASKS.preset)
     fields = fitted_fields(workloads, preset)
-    fields |= {name: getattr(first, name) for name in ("n_users", "n_servers", "server_units", "unit_sizes")}
+    fields |= {name: getattr(first, name) for name in (*LAYOUT_FIELDS, *OPTION_NAMES)}
 
     duration_s = max(workload.duration_s for workload in workloads)
     most_slots = MAX_EPISODE_LINKS // (first.n_users * first.n_servers)

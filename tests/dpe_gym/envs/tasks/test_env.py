@@ -1,6 +1,7 @@
 """DPETasks-v0, single and batched."""
 
 import copy
+import dataclasses
 import pickle
 import types
 
@@ -205,3 +206,22 @@ def test_the_picture_has_a_bar_for_each_unit_held_and_a_mark_for_each_drop():
     for action in actions:
         batch.step([action])
     assert (batch.render()[0] == env.render()).all()
+
+
+def test_a_workload_that_saturates_the_observation_or_overrides_a_field_is_warned_of():
+    workload = SMALL.sample_workload(0)
+    with pytest.warns(UserWarning, match=r"saturate: .* of reward"):
+        DPETasksEnv(SMALL).reset(options={"workload": dataclasses.replace(workload, server_preference=1e-3)})
+    with pytest.warns(UserWarning, match="overrides the env's server_cpu_hz, objective"):
+        DPETasksEnv(SMALL, server_cpu_hz=3e9, objective="cost").reset(options={"workload": workload})
+    with pytest.warns(UserWarning, match=r"scenario 'sensors' saturate: .* of reward"):
+        DPETasksEnv(SMALL, user_preference=1.0).reset(seed=0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("preset", ["sensors", "stadium", "factory"])
+@pytest.mark.parametrize("objective", ["dpe", "cost"])
+def test_the_presets_do_not_saturate(preset, objective):
+    env = DPETasksEnv(preset, objective=objective)
+    assert env.reset(seed=0)[0].max() < 10
+    env.reset(options={"workload": env.scenario.sample_workload(1)})
