@@ -1,4 +1,4 @@
-"""Actions to and from allocations."""
+"""The action of DPE-v0 and DPEMobility-v0, to and from an allocation. `DPEEnv` has its table."""
 
 import math
 from typing import Any
@@ -24,6 +24,8 @@ from dpe_gym.support.jit import compiled, compiled_no_refcount, inlined
 Floats32 = NDArray[np.float32]
 
 _N_RATIOS = len(RATIOS)
+_SCORES, _TOP_SCORES = 0, 1  # the rows of scratch space that choosing the servers uses
+_BANDWIDTH_LOAD, _CPU_LOAD = 0, 1  # along the last axis of the servers' loads
 
 
 def action_space(n_users: int, n_servers: int) -> "spaces.Box[Any]":
@@ -47,6 +49,7 @@ def as_action(action: Any, shape: tuple[int, ...]) -> Floats32:
 
 
 def not_finite(action: Floats32) -> ValueError:
+    """The error that names an action's first NaN or inf."""
     index = [int(i) for i in np.argwhere(~np.isfinite(action))[0]]
     return ValueError(f"action{index} is {action[tuple(index)]}; every entry must be finite, not NaN or inf")
 
@@ -57,7 +60,7 @@ def decode(instance: Instance, action: Any) -> Allocation:
 
 
 def decode_arrays(instance: Instance, action: Any) -> tuple[Ints, Floats]:
-    """Servers (N,) and ratios (6, N)."""
+    """`decode` as plain arrays: the servers (N,) and the ratios (6, N)."""
     n_users, n_servers = instance.gain.shape
     flat = as_action(action, (n_users * (n_servers + _N_RATIOS),))
     if not np.isfinite(flat).all():
@@ -114,13 +117,15 @@ def clipped(value: float, limit: float) -> float:
 
 @inlined
 def _level(entry: float) -> float:
+    """An action's entry, from -1 to 1, as a number from 0 to 1."""
     return (clipped(entry, 1.0) + 1) / 2
 
 
 @inlined
-def _choose_servers(blocks: Floats32, gain: Floats, host: Ints, server: Ints, space: Floats) -> None:
-    """The largest score wins, then the host, then the best gain."""
-    scores, top, ties = space[0], space[1], 0
+def _choose_servers(blocks: Floats32, gain: Floats, host: Ints, server: Ints, scratch: Floats) -> None:
+    """Give each user the server with its largest score. Ties go to the host, then to the best gain."""
+    scores, top = scratch[_SCORES], scratch[_TOP_SCORES]
+    ties = 0
     for user in range(len(server)):
         top[user], server[user] = blocks[user, 0], 0
     for other in range(1, gain.shape[1]):
@@ -132,14 +137,14 @@ def _choose_servers(blocks: Floats32, gain: Floats, host: Ints, server: Ints, sp
             server[user] += (other - server[user]) & -np.int64(new > old)
             top[user] = new if new > old else old
             ties += new == old
-    for user in range(len(server) if ties else 0):
+    if not ties:
+        return
+    for user in range(len(server)):
         for other in range(server[user] + 1, gain.shape[1]):
-            if (
-                clipped(blocks[user, other], 1.0) == top[user]
-                and gain[user, other] > gain[user, server[user]]
-            ):
+            is_tied = clipped(blocks[user, other], 1.0) == top[user]
+            if is_tied and gain[user, other] > gain[user, server[user]]:
                 server[user] = other
-    for user in range(len(host) if ties else 0):
+    for user in range(len(host)):
         if host[user] >= 0 and clipped(blocks[user, host[user]], 1.0) == top[user]:
             server[user] = host[user]
 
@@ -160,13 +165,8 @@ def read_actions(
     """
     count, n_users, n_servers = gain.shape
     blocks = actions.reshape(server.size, n_servers + _N_RATIOS)
-    _choose_servers(
-        blocks,
-        gain.reshape(server.size, n_servers),
-        host.reshape(host.size),
-        server.reshape(server.size),
-        ratios,
-    )
+    gains, hosts = gain.reshape(server.size, n_servers), host.reshape(host.size)
+    _choose_servers(blocks, gains, hosts, server.reshape(server.size), ratios)
     for user in range(server.size):
         for column in range(_N_RATIOS):
             ratios[column, user] = blocks[user, np.uint64(n_servers + column)]
@@ -180,21 +180,24 @@ def read_actions(
         else:
             for user in range(server.size):
                 entries[user] = _level(entries[user])
+    # Sum each server's shares, and scale them down where they exceed 1.
     totals = load.reshape(load.size)
     for index in range(load.size):
         totals[index] = 0.0
     for row in range(count):
         for user in range(n_users):
-            slot, chosen = np.uint64(row * n_users + user), np.uint64(server[row, user])
-            load[row, chosen, 0] += ratios[BANDWIDTH, slot]
-            load[row, chosen, 1] += ratios[SERVER_CPU, slot]
+            position, chosen = np.uint64(row * n_users + user), np.uint64(server[row, user])
+            load[row, chosen, _BANDWIDTH_LOAD] += ratios[BANDWIDTH, position]
+            load[row, chosen, _CPU_LOAD] += ratios[SERVER_CPU, position]
     for index in range(load.size):
         totals[index] = 1 / totals[index] if totals[index] > 1 else 1.0
     # One long loop that counts its own rows: short ones would each be set up for vector instructions.
-    env, rank = np.uint64(0), 0
+    env, own_index = np.uint64(0), 0
     for index in range(server.size):
-        chosen = np.uint64(server[env, np.uint64(rank)])
+        chosen = np.uint64(server[env, np.uint64(own_index)])
         ratios[OFFLOAD, index] *= max_offload[env]
-        ratios[BANDWIDTH, index] *= load[env, chosen, 0]
-        ratios[SERVER_CPU, index] *= load[env, chosen, 1]
-        env, rank = (env + np.uint64(1), 0) if rank + 1 == n_users else (env, rank + 1)
+        ratios[BANDWIDTH, index] *= load[env, chosen, _BANDWIDTH_LOAD]
+        ratios[SERVER_CPU, index] *= load[env, chosen, _CPU_LOAD]
+        own_index += 1
+        if own_index == n_users:
+            env, own_index = env + np.uint64(1), 0

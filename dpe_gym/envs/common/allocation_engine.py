@@ -24,6 +24,8 @@ from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import bind
 from dpe_gym.support.threads import shares_of, together
 
+_NO_ACTIONS = np.empty((0, 0), np.float32)
+
 
 class AllocationEngine(BaseEngine):
     """Holds the present gains, data sizes and hardware. A subclass supplies the next state."""
@@ -93,6 +95,10 @@ class AllocationEngine(BaseEngine):
             raise action_encoding.not_finite(actions[0] if len(actions) == 1 else actions)
         return observed, terms
 
+    def observe(self) -> Floats32:
+        """Without actions the kernel only observes, which saves compiling the observation a second time."""
+        return self.step(_NO_ACTIONS)[0]
+
     def snapshot(self, row: int) -> dict[str, Any]:
         """The instance fields that change with each step."""
         return {"gain": self.gain[row].copy(), "data_bits": self.data_bits[row].copy()}
@@ -107,11 +113,10 @@ class AllocationEngine(BaseEngine):
 
     def _bind(self, *arguments: Any) -> Callable[..., bool]:
         """The kernel as a function of its first `arguments`, with the envs divided among the threads."""
-        state, inputs, calls = self._scoring_state(), self._kernel_inputs(), []
+        state, calls = self._scoring_state(), []
         for first, end in shares_of(len(self.keys), self.threads):
-            work = scoring.new_workspace(
-                first, end, self.scenario.n_users, self.scenario.n_servers, self._new_levels
-            )
+            work = scoring.new_workspace(first, end, self.scenario.n_users, self.scenario.n_servers)
+            inputs = self._kernel_inputs(group_size=len(work.server))
             calls.append(bind(self._kernel, arguments, (self.tables, state, work, inputs)))
         return together(calls)
 
@@ -148,9 +153,5 @@ class AllocationEngine(BaseEngine):
         """Set the first state from the reset option, and return that state as an Instance."""
 
     @abc.abstractmethod
-    def _kernel_inputs(self) -> tuple[Any, ...]:
-        """The kernel's last argument: where it takes the next state from."""
-
-    @abc.abstractmethod
-    def _new_levels(self, count: int) -> Floats32:
-        """Scratch space for writing the observations of `count` envs."""
+    def _kernel_inputs(self, group_size: int) -> tuple[Any, ...]:
+        """The kernel's last argument, for one thread that steps `group_size` envs at a time."""

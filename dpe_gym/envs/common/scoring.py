@@ -1,6 +1,5 @@
 """The compiled scoring of actions, with which a step of DPE-v0 and of DPEMobility-v0 begins."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -38,13 +37,9 @@ class Workspace(NamedTuple):
     server: Ints  # (C, N)
     columns: Floats  # (_N_ROWS * C * N,)
     load: Floats  # (C, M, 2)
-    levels: Floats32  # for writing observations, in the shape that the problem needs
 
 
-def new_workspace(
-    first: int, end: int, n_users: int, n_servers: int, new_levels: Callable[[int], Floats32]
-) -> Workspace:
-    """`new_levels` makes the observations' scratch space for a group of so many envs."""
+def new_workspace(first: int, end: int, n_users: int, n_servers: int) -> Workspace:
     rows = min(end - first, max(1, _USERS_AT_A_TIME // n_users))
     return Workspace(
         first,
@@ -52,7 +47,6 @@ def new_workspace(
         server=np.empty((rows, n_users), np.int64),
         columns=np.empty(_N_ROWS * rows * n_users),
         load=np.empty((rows, n_servers, 2)),
-        levels=new_levels(rows),
     )
 
 

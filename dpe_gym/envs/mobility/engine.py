@@ -1,12 +1,12 @@
 """The engine of DPEMobility-v0."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.envs.common.allocation_engine import AllocationEngine
 from dpe_gym.envs.mobility import kernel, observation
 from dpe_gym.model import migration
@@ -50,13 +50,6 @@ class MobilityEngine(AllocationEngine):
 
     def observation_space(self) -> "spaces.Box[Any]":
         return observation.observation_space(self.scenario)
-
-    def observe(self) -> Floats32:
-        observed = np.empty(self._observation_shape, np.float32)
-        observation.write_slot_observations(
-            self._slots(), 0, len(observed), self._scales_of_scenario, self._new_levels(1), observed
-        )
-        return observed
 
     def saturated_shares(self, given: Episode) -> dict[str, float]:
         return observation.saturated_shares(given, self.scenario)
@@ -114,8 +107,8 @@ class MobilityEngine(AllocationEngine):
     def _set_first_slot(self, rows: Ints | int, host: Ints, transfer_s: Floats) -> None:
         self.host[rows], self.transfer_s[rows] = host, transfer_s
         self.migration_delay_s[rows] = migration.first_delay_s(transfer_s, host)
-        current = self.gain, self.data_bits, self.position, self.velocity, self.mean_gain
-        for array, slots in zip(current, self._timeline, strict=True):
+        present = self.gain, self.data_bits, self.position, self.velocity, self.mean_gain
+        for array, slots in zip(present, self._timeline, strict=True):
             if len(array):
                 array[rows] = slots[rows, 0]
 
@@ -153,8 +146,9 @@ class MobilityEngine(AllocationEngine):
             servers=self.servers,
         )
 
-    def _kernel_inputs(self) -> kernel.SlotInputs:
-        return kernel.SlotInputs(self._timeline, self._slots(), self._slot_s, self._scales_of_scenario)
-
-    def _new_levels(self, count: int) -> Floats32:
-        return observation.slot_scratch(self.scenario.n_users, self.scenario.n_servers)
+    def _kernel_inputs(self, group_size: int) -> kernel.SlotInputs:
+        timeline = tuple(
+            slots.reshape(*slots.shape[:2], math.prod(slots.shape[2:])) for slots in self._timeline
+        )
+        scratch = observation.slot_scratch(self.scenario.n_users, self.scenario.n_servers)
+        return kernel.SlotInputs(timeline, self._slots(), self._slot_s, self._scales_of_scenario, scratch)

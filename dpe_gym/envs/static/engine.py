@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.envs.common.allocation_engine import AllocationEngine
 from dpe_gym.envs.common.observation import clipped_shares, data_scale_bits
 from dpe_gym.envs.static import kernel, observation
@@ -33,11 +32,6 @@ class StaticEngine(AllocationEngine):
 
     def observation_space(self) -> "spaces.Box[Any]":
         return observation.observation_space(self.scenario)
-
-    def observe(self) -> Floats32:
-        observed, levels = np.empty(self._observation_shape, np.float32), self._new_levels(len(self.keys))
-        observation.write_observations(self.gain, self.data_bits, self._scale_bits, levels, observed)
-        return observed
 
     def saturated_shares(self, given: Instance) -> dict[str, float]:
         return observation.saturated_shares(given, self.scenario)
@@ -69,14 +63,12 @@ class StaticEngine(AllocationEngine):
             self.migration_delay_s[row] = given.migration_delay_s
         return given
 
-    def _kernel_inputs(self) -> kernel.DrawInputs:
+    def _kernel_inputs(self, group_size: int) -> kernel.DrawInputs:
         return kernel.DrawInputs(
             keys=self.keys,
             mean_gain=self._mean_gain,
             data_range=self._data_range,
             fading=self.scenario.fading,
             scale_bits=self._scale_bits,
+            levels=np.empty(group_size * self.gain[0].size, np.float32),
         )
-
-    def _new_levels(self, count: int) -> Floats32:
-        return np.empty(count * self.gain[0].size, np.float32)

@@ -19,6 +19,7 @@ class DrawInputs(NamedTuple):
     data_range: Floats  # (B, N, 2)
     fading: bool
     scale_bits: float
+    levels: Floats32  # scratch space for `write_observations`
 
 
 @compiled_no_refcount_nogil
@@ -33,16 +34,19 @@ def step(
 ) -> bool:
     """Score the actions of one thread's envs, and draw and observe their next states.
 
-    Returns False, with nothing changed, if any action holds NaN or inf.
+    Returns False, with nothing changed, if any action holds NaN or inf. With no actions, this only observes.
     """
     if not all_finite(actions):
         return False
     for first in range(work.first, work.end, len(work.server)):
         last = min(first + len(work.server), work.end)
-        score(actions, first, last, tables, state, work, terms)
-        rows, source = slice(first, last), 0 if state.alike else first
-        gain, data, steps = state.gain[rows], state.data_bits[rows], state.steps[rows]
-        ranges = inputs.data_range[source : source + last - first]
-        draw_step(inputs.keys[rows], steps, inputs.fading, inputs.mean_gain[rows], ranges, gain, data)
-        write_observations(gain, data, inputs.scale_bits, work.levels[: gain.size], observations[rows])
+        rows = slice(first, last)
+        gain, data = state.gain[rows], state.data_bits[rows]
+        if len(actions):
+            score(actions, first, last, tables, state, work, terms)
+            source = 0 if state.alike else first
+            keys, steps = inputs.keys[rows], state.steps[rows]
+            ranges = inputs.data_range[source : source + last - first]
+            draw_step(keys, steps, inputs.fading, inputs.mean_gain[rows], ranges, gain, data)
+        write_observations(gain, data, inputs.scale_bits, inputs.levels[: gain.size], observations[rows])
     return True

@@ -32,4 +32,5 @@ def test_a_dict_starts_from_the_envs_own_preset(mode, fields):
 
 
 def test_scenarios_that_set_different_fields_to_one_number_differ():
-    assert load_scenario("commute", max_stop_s=10) != load_scenario("commute", memory_s=10)
+    commute = load_scenario("commute")
+    assert dataclasses.replace(commute, max_stop_s=10) != dataclasses.replace(commute, memory_s=10)
