@@ -6,7 +6,7 @@ from typing import Protocol
 from dpe_gym.support.checks import Floats
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class WorldSettings(Protocol):
     """A `Scenario` has all of these, and the manual's page on scenarios describes them."""
 
