@@ -46,7 +46,7 @@ def demo(
     for preset in _RUNS:
         print()
         tables[preset].show()
-    print(f"\nNext: open {out / 'sensors' / 'report.html'}, or add your own policy as README.md shows.")
+    print(f"\nNext: open {out / 'sensors' / 'report.html'}, or train an agent as README.md shows.")
 
 
 def _play(presets: tuple[str, ...], out: Path, overwrite: bool) -> dict[str, Table]:
