@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 
 from dpe_bench.methods.resolving import Methods
-from dpe_bench.reports.notes import on_saturation
+from dpe_bench.reports.notes import on_saturation, on_saturation_by_actions
 from dpe_bench.reports.results import OUTPUTS, TABLE, Results, write_results
 from dpe_bench.reports.statistics import summarise
 from dpe_bench.running import old_runs, runner
@@ -119,4 +119,6 @@ def run_benchmark(
         results = Results(summary, rows, by_method)
         if folder is not None:
             write_results(results, folder, with_report=sweep_point is None)
+    for note in on_saturation_by_actions(summary):
+        warnings.warn(note, stacklevel=3)
     return results

@@ -10,6 +10,7 @@ from typer import Argument
 from dpe_bench.problems import PROBLEMS
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.model.network import specs
+from dpe_gym.model.offloading import OPTION_NAMES
 from dpe_gym.readers.cells.units import UNITS
 from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
 from dpe_gym.scenarios.presets import PRESETS
@@ -41,7 +42,6 @@ preset = "{name}"
 # servers_file = "servers.csv"  # latitude and longitude, or x and y in metres; name; any server field
 # users_file = "users.csv"  # likewise, with any user field
 """
-_MOVING = [field for field in MOBILITY_FIELDS if field not in ("movement", "traces", "max_gap_s")]
 
 
 def print_scenario(name: Annotated[str, Argument(help=f"{', '.join(PRESETS)}.")] = "paper") -> None:
@@ -55,11 +55,12 @@ def scenario_text(name: str) -> str:
     problem = PROBLEMS[scenario.problem]
     head = _HEAD.format(name=name, scenario=scenario, channel=scenario.channel or "path_loss")
     lines = [head + problem.scenario_file_lines(scenario).rstrip()]
-    if problem.movement_heading:
-        lines += _section(problem.movement_heading, _MOVING, scenario)
+    for heading, own_fields in problem.scenario_sections.items():
+        lines += _section(heading, [field for field in own_fields if field in specs(Scenario)], scenario)
+    of_one_problem = {*MOBILITY_FIELDS, *OPTION_NAMES}
     for per, heading in _SECTIONS.items():
         fields = [field for field, spec in specs(Scenario).items() if spec.per == per]
-        lines += _section(heading, [field for field in fields if field not in MOBILITY_FIELDS], scenario)
+        lines += _section(heading, [field for field in fields if field not in of_one_problem], scenario)
     return "\n".join(lines) + "\n"
 
 

@@ -48,16 +48,17 @@ class ObservingPolicy:
         for source in {id(source): source for source in sources}.values():
             _check_source(source, scenario, per_user)
         self._callers = [PolicyCaller(source) for source in sources]
-        self._observe = ENVS[scenario.problem].observe
+        self._peaks = np.zeros(_observation_size(scenario, per_user=False), np.float32)  # since the reset
         self.remarks = _remarks(sources[0], self._callers[0], scenario, per_user)
         self.is_normalised = isinstance(sources[0], SavedModel) and sources[0].normaliser is not None
 
     def reset(self) -> None:
+        self._peaks[:] = 0
         for caller in self._callers:
             caller.reset()
 
     def allocate(self, instance: Instance) -> Allocation:
-        observation = self._observe(instance, self._scenario)
+        observation = self._observe(instance)
         action = self._act_per_user(observation) if self.per_user else self._callers[0](observation)
         if _names_servers(action, instance.n_users):
             self.picks_servers = True
@@ -65,8 +66,17 @@ class ObservingPolicy:
         return action_encoding.decode(instance, action)
 
     def dispatch(self, decision: Decision) -> Any:
-        action = self._callers[0](self._observe(decision, self._scenario), decision.action_mask)
+        action = self._callers[0](self._observe(decision), decision.action_mask)
         return action.item() if isinstance(action, np.ndarray) and action.size == 1 else action
+
+    def saturated(self) -> list[str]:
+        """The observed quantities that its own actions have driven to their bound since the reset."""
+        return PROBLEMS[self._scenario.problem].saturated_by_actions(self._peaks, self._scenario)
+
+    def _observe(self, state: Instance | Decision) -> Any:
+        observation = ENVS[self._scenario.problem].observe(state, self._scenario)
+        np.maximum(self._peaks, observation, out=self._peaks)
+        return observation
 
     def _act_per_user(self, observation: Any) -> Any:
         views = user_blocks(observation, self._scenario)

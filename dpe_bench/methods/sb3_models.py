@@ -24,7 +24,6 @@ _ALGORITHM_BY_SETTING = {
     "policy_delay": ("stable_baselines3", "TD3"),
     "exploration_fraction": ("stable_baselines3", "DQN"),
 }
-_NO_REPLAY: dict[str, Any] = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
 
 
 def model_and_normalisation(text: str) -> tuple[Path, Path | None]:
@@ -128,9 +127,10 @@ def _load_model(path: Path) -> Any:
             known = [("sb3_contrib", "MaskablePPO")]
         package, name = known[0] if known else ("stable_baselines3", "PPO")
         algorithm = getattr(importlib.import_module(package), name)
+        no_replay: dict[str, Any] = dict(buffer_size=1, replay_buffer_class=None, replay_buffer_kwargs={})
         # With a seed, SB3 reseeds every global generator. Its first weights are drawn from torch's.
         with torch.random.fork_rng(devices=[]):
-            return algorithm.load(path, device="cpu", custom_objects=_NO_REPLAY | {"seed": None})
+            return algorithm.load(path, device="cpu", custom_objects=no_replay | {"seed": None})
     except ModuleNotFoundError as error:
         raise ValueError(
             f"it needs the module {error.name}; install that, or run from the folder that holds it"

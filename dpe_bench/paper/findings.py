@@ -102,12 +102,8 @@ def _mean_and_interval(rows: list[dict[str, Any]], name: str) -> Floats:
 def draw_line(axes: Axes, x: Any, rows: list[dict[str, Any]], name: str, label: str, **style: Any) -> None:
     """Draw the column `name` of the rows as a line with its band."""
     mean, low, high = _mean_and_interval(rows, name)
-    usual = {
-        "color": COLOURS.get(label, "C9"),
-        "linestyle": "--" if label == "optimal" else "-",
-        "marker": ".",
-    }
-    (line,) = axes.plot(x, mean, label=label, **usual | style)
+    style = {"color": COLOURS.get(label, "C9"), "marker": "."} | style
+    (line,) = axes.plot(x, mean, label=label, linestyle="--" if label == "optimal" else "-", **style)
     axes.fill_between(x, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
 
 

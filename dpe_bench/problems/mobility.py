@@ -12,19 +12,32 @@ from dpe_bench.problems.playing import TERMS, PlayResult, allocations_of, play, 
 from dpe_bench.problems.problem import Column, Columns, Problem, Row, ScoreDefinition, SolveOutputs
 from dpe_gym import Episode, Scenario, evaluate_episode, load_scenario
 from dpe_gym.envs.common.action_encoding import Floats32
+from dpe_gym.envs.common.observation import OBSERVATION_LIMIT
 from dpe_gym.envs.mobility.observation import OWN, PER_SERVER, user_blocks
 from dpe_gym.model.rollout import Replay
+from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
 from dpe_gym.scenarios.problems import MOBILITY
 from dpe_gym.support import files
 
+MOVEMENT_FIELDS = [field for field in MOBILITY_FIELDS if field not in ("movement", "traces", "max_gap_s")]
 _MIGRATIONS = Column(
     "migrations", "{:.2f}", "Migrations per user", per_user=True, heading="migrations per user"
 )
 
 
+def _links(observations: Floats32, n_users: int) -> Floats32:
+    """A row of the entries PER_SERVER for each link in the observations."""
+    return user_blocks(observations, n_users)[..., : -len(OWN)].reshape(-1, len(PER_SERVER))
+
+
 def _has_negative_delay_or_load(frames: Floats32, n_users: int) -> bool:
-    links = user_blocks(frames, n_users)[..., : -len(OWN)].reshape(-1, len(PER_SERVER))
+    links = _links(frames, n_users)
     return bool(np.any(links[:, [PER_SERVER.index("migration_delay"), PER_SERVER.index("load")]] < 0))
+
+
+def _saturated_by_actions(peaks: Floats32, scenario: Scenario) -> list[str]:
+    loads = _links(peaks, scenario.n_users)[:, PER_SERVER.index("load")]
+    return ["server load"] if loads.max() >= OBSERVATION_LIMIT else []
 
 
 def _play(policy: solvers.Policy, episode: Episode) -> PlayResult:
@@ -127,6 +140,7 @@ PROBLEM = Problem(
     decision_method="allocate",
     action_spaces=playing.action_spaces,
     is_impossible=_has_negative_delay_or_load,
+    saturated_by_actions=_saturated_by_actions,
     play=_play,
     plan_of=playing.plan_of,
     replay=playing.replay,
@@ -143,5 +157,5 @@ PROBLEM = Problem(
     marks={"hindsight": "no policy", "optimal": "per slot"},
     outputs=SolveOutputs("plan.csv", "map.gif", _document, _lines, _table, _map),
     scenario_file_lines=movement_lines,
-    movement_heading="Movement, sessions and migration.",
+    scenario_sections={"Movement, sessions and migration.": MOVEMENT_FIELDS},
 )

@@ -1,7 +1,7 @@
 """What the runner, the reports and the commands need to know of a problem."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gymnasium import Space
@@ -92,6 +92,8 @@ class Problem:
     is_impossible: Callable[[Floats32, int], bool]
     # Whether a model's observation, which could be a stack of this env's, may be another env's instead.
     may_observe_another_env: Callable[[Any, int, int], bool] = lambda model, n_users, n_servers: False
+    # From each entry's largest value: the quantities that a policy's actions drove to their bound.
+    saturated_by_actions: Callable[[Floats32, Scenario], list[str]] = lambda peaks, scenario: []
     actions_affect_future: bool = True
 
     play: Callable[[Any, Any], PlayResult]  # a policy on a test
@@ -113,7 +115,7 @@ class Problem:
     marks: Mapping[str, str]  # in brackets after a method's name
     outputs: SolveOutputs
     scenario_file_lines: Callable[[Scenario], str]  # its own in the file that `dpe scenario` prints
-    movement_heading: str = ""  # over the fields of movement in that file, if users move
+    scenario_sections: Mapping[str, Sequence[str]]  # its own fields in that file, by heading
 
     @property
     def solve_files(self) -> dict[str, str]:

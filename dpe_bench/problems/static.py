@@ -64,8 +64,8 @@ def _map(instance: Instance, played: PlayResult) -> bytes:
     from dpe_gym.envs.common import rendering  # loads matplotlib
     from dpe_gym.envs.static.rendering import draw
 
-    figure = rendering.new_figure()
-    draw(figure, instance, *allocations_of(played))
+    figure, (allocation,) = rendering.new_figure(), allocations_of(played)
+    draw(figure, instance, allocation)
     return rendering.png(figure)
 
 
@@ -98,4 +98,5 @@ PROBLEM = Problem(
     marks={},
     outputs=SolveOutputs("allocation.csv", "map.png", _document, _lines, _table, _map),
     scenario_file_lines=lambda scenario: _GAIN_LINES,
+    scenario_sections={},
 )

@@ -14,21 +14,33 @@ from dpe_bench.problems import mobility, service
 from dpe_bench.problems.playing import Plan, PlayResult, check_hindsight_options
 from dpe_bench.problems.problem import Columns, Problem, Row, ScoreDefinition, SolveOutputs
 from dpe_gym import Decision, Scenario, Workload, evaluate_workload, load_scenario, rollout
+from dpe_gym.envs.common.action_encoding import Floats32
+from dpe_gym.envs.tasks import observation
 from dpe_gym.model.dispatching import Dispatcher, WorkloadEvaluation
+from dpe_gym.model.offloading import OPTION_NAMES
 from dpe_gym.model.rollout import reset_if_able
-from dpe_gym.model.workload import count_actions
+from dpe_gym.model.workload import DEVICE, count_actions
 from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.support import files
 from solvers.policies import TaskPolicy
 from solvers.solution import OK
 
 _TASK_FIELDS = ("arrival_s", "user", "data_bits", "utility", "deadline_s")
-_ON_DEVICE = 0  # the action
 
 
 def _action_spaces(scenario: Scenario, per_user: bool) -> list[spaces.Space[Any]]:
     """There are none for a single user, because a step is one task."""
     return [] if per_user else [spaces.Discrete(count_actions(scenario.n_servers, scenario.unit_sizes))]
+
+
+def _saturated_by_actions(peaks: Floats32, scenario: Scenario) -> list[str]:
+    n_entries = count_actions(scenario.n_servers, scenario.unit_sizes) * observation.PER_ACTION
+    by_action, of_task = peaks[:n_entries].reshape(-1, observation.PER_ACTION), peaks[n_entries:]
+    largest = {
+        "backlog": max(by_action[:, observation.BACKLOG_ENTRY].max(), of_task[observation.DEVICES_ENTRY]),
+        "demand": by_action[:, observation.DEMAND_ENTRY].max(),
+    }
+    return [name for name, value in largest.items() if value >= observation.HIGH]
 
 
 class _Timed:
@@ -74,7 +86,7 @@ def _warm_up(method: str) -> None:
 
 
 def _result_of(result: WorkloadEvaluation, seconds: float) -> PlayResult:
-    is_local = result.actions == _ON_DEVICE
+    is_local = result.actions == DEVICE
     local_dpe, server_dpe = float(result.reward[is_local].sum()), float(result.reward[~is_local].sum())
     terms = {"dpe": result.dpe, "local_dpe": local_dpe, "server_dpe": server_dpe}
     n_tasks = len(result.actions)
@@ -169,6 +181,7 @@ PROBLEM = Problem(
     decision_method="dispatch",
     action_spaces=_action_spaces,
     is_impossible=lambda frames, n_users: bool(np.any(frames < 0)),
+    saturated_by_actions=_saturated_by_actions,
     play=_play,
     plan_of=lambda played: {"actions": played.record.actions.astype(np.uint32)},
     replay=_replay,
@@ -185,5 +198,5 @@ PROBLEM = Problem(
     marks={"hindsight": "no policy"},
     outputs=SolveOutputs("tasks.csv", "schedule.png", _document, _lines, _table, _schedule),
     scenario_file_lines=_scenario_file_lines,
-    movement_heading="Movement and sessions.",
+    scenario_sections={"Movement and sessions.": mobility.MOVEMENT_FIELDS, "Offloading.": OPTION_NAMES},
 )

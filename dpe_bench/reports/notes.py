@@ -56,6 +56,7 @@ def notes(summary: Summary) -> Iterator[str]:
 def notes_on_methods(summary: Summary) -> Iterator[str]:
     if summary.get("saturated"):
         yield on_saturation(summary["saturated"])
+    yield from on_saturation_by_actions(summary)
     if summary["methods"].keys() & {"daur", "daur_tuned"}:
         yield (
             "daur starts from the paper's initial point, from which few users change their server; "
@@ -82,6 +83,12 @@ def on_saturation(shares: dict[str, float]) -> str:
         f"Observations saturate at their bounds in {quantities}. "
         "Methods that read them cannot tell those values apart, and may score too low."
     )
+
+
+def on_saturation_by_actions(summary: Summary) -> Iterator[str]:
+    for label, method in summary["methods"].items():
+        if quantities := " and ".join(method.get("saturated", ())):
+            yield f"Observations saturate for {label}: under its actions, the {quantities} reached the bound."
 
 
 def scenario_name(fields: dict[str, Any]) -> str:

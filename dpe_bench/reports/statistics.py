@@ -129,6 +129,7 @@ def _method(specs: list[MethodSpec], rows: Rows, config: BenchmarkConfig) -> dic
         "shipped": _count(rows, names, "shipped"),
         "unmeasured": _count(rows, names, "unmeasured"),
         "picks_servers": _count(rows, names, "picks_servers") > 0,
+        "saturated": sorted({name for result in results for name in result.get("saturated", ())}),
         "failed": sum(count for status, count in statuses.items() if Status(status).failed),
         "error": error,
         "statuses": statuses,

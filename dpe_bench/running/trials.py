@@ -74,10 +74,21 @@ def _policy_result(trial: Trial) -> Result:
         try:
             result = _result(problem_of(trial.test).play(policy, trial.test), trial.test)
         except (Exception, SystemExit) as error:
+            _raise_if_interrupt(error)
             return _failure(trial.test, Status.failure(cause_of(error)), time.perf_counter() - began)
     if isinstance(policy, ObservingPolicy) and policy.picks_servers:
         result["picks_servers"] = True
+    if isinstance(policy, ObservingPolicy) and policy.saturated():
+        result["saturated"] = policy.saturated()
     return result
+
+
+def _raise_if_interrupt(error: BaseException | None) -> None:
+    """Ctrl-C inside a user's own numba code comes out wrapped in SystemErrors, and is no failure."""
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    if isinstance(error, KeyboardInterrupt):
+        raise error from None
 
 
 def _result(played: PlayResult, test: Test) -> Result:

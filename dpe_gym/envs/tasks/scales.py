@@ -55,6 +55,9 @@ def fitted_scales(workloads: Sequence[Workload]) -> dict[str, Any]:
     first, preset = workloads[0], load_scenario(TASKS.preset)
     fields = fitted_fields(workloads, preset)
     fields |= {name: getattr(first, name) for name in (*LAYOUT_FIELDS, *OPTION_NAMES)}
+    if first.cycles_per_bit is not None and first.n_tasks:
+        cycles_per_bit = float(first.cycles_per_bit.mean())
+        fields |= {"user_cycles_per_bit": cycles_per_bit, "server_cycles_per_bit": cycles_per_bit}
 
     duration_s = max(workload.duration_s for workload in workloads)
     most_slots = MAX_EPISODE_LINKS // (first.n_users * first.n_servers)
@@ -80,7 +83,7 @@ def fitted_scales(workloads: Sequence[Workload]) -> dict[str, Any]:
 
     # Where rare tasks would still be clipped, a common factor on the classes' utilities widens both scales.
     scales = scales_of(scenario)
-    top_reward = max(unqueued_rewards(task_tables(workload)).max(initial=0) for workload in workloads)
+    top_reward = max(np.abs(unqueued_rewards(task_tables(one))).max(initial=0) for one in workloads)
     top_entry = max(top_reward * scales.per_reward, _pooled(workloads, "utility").max() * scales.per_utility)
     if top_entry > HIGH:
         factor = top_entry / (HIGH / 2)

@@ -97,6 +97,13 @@ def test_drawn_tests_are_checked_too():
         run([largest_reward], None, scenario, instances=2)
 
 
+def test_a_load_that_the_policy_builds_up_is_reported():
+    scenario = load_scenario("commute", n_users=4, n_servers=7, episode_length=2)
+    with pytest.warns(UserWarning, match="saturate for crowd: .* server load"):
+        results = run({"crowd": lambda observation: np.zeros(4, int)}, None, scenario, instances=1)
+    assert "saturate for crowd" in results.markdown()
+
+
 def test_a_run_that_began_on_a_presets_scales_carries_on_with_them(tmp_path):
     tests = workloads(utility=100)
     run("greedy", tests, load_scenario("sensors", name="tests"), out=tmp_path)  # as version 1.2 did unasked
