@@ -14,7 +14,7 @@ from dpe_gym.scenarios.problems import MOBILITY, STATIC, ProblemKind
 from dpe_gym.support import checks
 from solvers.solution import Outcome, Solution, Status, solution_of
 from solvers.table import TABLE, first_problem
-from solvers.tasks.rule import Rule
+from solvers.tasks.rules.rule import Rule
 
 METHODS = tuple(name for name, row in TABLE.items() if STATIC in row)
 """The names that `solve` takes."""

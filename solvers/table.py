@@ -46,7 +46,7 @@ def _mobility_rule(**grids: Sequence[Any]) -> Row:
 _DAUR = Method("solvers.daur.algorithm", cached=True)
 _BASELINE = _solver(Method("solvers.baselines"))
 _FITTED_OR_NOT = {"fit": (False,)}
-_TASK_RULE: Row = {TASKS: Method("solvers.tasks.simple")}
+_TASK_RULE: Row = {TASKS: Method("solvers.tasks.rules.simple")}
 
 TABLE: dict[str, Row] = {
     "random": _BASELINE | _TASK_RULE,
@@ -59,18 +59,18 @@ TABLE: dict[str, Row] = {
     "local": _TASK_RULE,
     "least_delay": _TASK_RULE,
     "greedy": _BASELINE | _TASK_RULE,
-    "daur": _solver(_DAUR) | {TASKS: Method("solvers.tasks.daur_dispatcher", reads_scenario=True)},
+    "daur": _solver(_DAUR) | {TASKS: Method("solvers.tasks.rules.daur_dispatcher", reads_scenario=True)},
     "daur_tuned": _solver(_DAUR, slow_on_episodes=True),
     "market": _solver(Method("solvers.market.rounds"), slow_on_episodes=True),
     "optimal": _solver(Method("solvers.optimal.search", cached=True, warm_up_preset="mixed")),
     "stay": _mobility_rule(),
     "a3": _mobility_rule(margin_db=(0, 3, 6, 10, 14, 20, 26, 34, 45)),
     "hysteresis": _mobility_rule(margin=(0, 0.2, 0.4, 0.7, 1, 1.5, 2.5, 4, 6, 10, 16, 30)),
-    "bid_price": {TASKS: Method("solvers.tasks.bid_price", reads_scenario=True, grids=_FITTED_OR_NOT)},
+    "bid_price": {TASKS: Method("solvers.tasks.rules.bid_price", reads_scenario=True, grids=_FITTED_OR_NOT)},
     "lookahead": _mobility_rule(
         margin=(0, 0.05, 0.15, 0.3, 0.5, 0.8, 1.3), discount=(0.8, 0.86, 0.92, 0.96, 1)
     )
-    | {TASKS: Method("solvers.tasks.lookahead", reads_scenario=True, grids=_FITTED_OR_NOT)},
+    | {TASKS: Method("solvers.tasks.rules.lookahead", reads_scenario=True, grids=_FITTED_OR_NOT)},
 }
 
 

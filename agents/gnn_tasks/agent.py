@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from agents.gnn_tasks.features import Graphs, describe, empty_graphs
-from agents.gnn_tasks.memory import empty_memory, remember
+from agents.gnn_tasks.features import Graphs, empty_graphs, write_graph
 from agents.gnn_tasks.network import PriceNetwork
+from agents.gnn_tasks.statistics import count_task, empty_statistics
 from agents.table import BID_PRICES
 from dpe_gym import Decision
 from dpe_gym.model.network import MAX_LINKS
 from dpe_gym.model.queues import Queues
+from dpe_gym.model.workload import TaskNetwork
 from dpe_gym.support.checks import Floats
-from solvers.tasks.bid_price import quote
-from solvers.tasks.prices import COEFFICIENTS
-from solvers.tasks.simple import largest_or_rejection
-from solvers.tasks.traffic_estimate import Watcher
+from solvers.tasks.rules.history import TaskHistory
+from solvers.tasks.rules.prices import COEFFICIENTS
+from solvers.tasks.rules.simple import largest_or_rejection
 
 
 class PriceAgent:
@@ -41,34 +41,34 @@ class PriceAgent:
 
     def reset(self) -> None:
         """Call before each workload."""
-        self._observer: _Observer | None = None
+        self._observer: GraphObserver | None = None
 
     def dispatch(self, decision: Decision) -> int:
         if self._observer is None:
             self.check_size(decision.network.n_users, decision.network.n_servers)
-            self._observer = _Observer(decision)
-        charges = self._observer.see(decision)
+            self._observer = GraphObserver(decision.network)
+        graph, prices = self._observer.observe(decision)
         with torch.inference_mode():
-            charges[:-1] *= self.network(self._observer.graphs).numpy()[0]
-        return largest_or_rejection(decision.reward - charges)
+            prices[:-1] *= self.network(graph).numpy()[0]
+        return largest_or_rejection(decision.reward - prices)
 
 
-class _Observer:
-    """Follows one workload. `graphs` holds its present decision, as tensors."""
+class GraphObserver:
+    """Turns the decisions of one workload into graphs, in their order."""
 
-    def __init__(self, first: Decision) -> None:
-        self._watcher = watcher = Watcher(first)
-        self._memory = empty_memory(first.network.n_users, first.network.n_servers)
-        self._arrays = empty_graphs(1, watcher.tables)
-        self.graphs = Graphs(*map(torch.from_numpy, self._arrays))
+    def __init__(self, network: TaskNetwork) -> None:
+        self._history = TaskHistory(network)
+        self._statistics = empty_statistics(network.n_users, network.n_servers)
+        self._graph = empty_graphs(1, self._history.tables)
 
-    def see(self, decision: Decision) -> Floats:
-        """Returns each action's general bid price (A,)."""
-        watcher = self._watcher
-        _, charges = quote(decision, watcher, COEFFICIENTS)
+    def observe(self, decision: Decision) -> tuple[Graphs, Floats]:
+        """The decision's graph as tensors, and each action's general bid price (A,)."""
+        history = self._history
+        _, prices = history.record_and_price(decision, COEFFICIENTS)
         queues = Queues(decision.server_free_s, decision.all_devices_free_s, np.zeros(0))
-        present = watcher.row, decision.time_left_s, decision.outlook, charges, queues
-        known = watcher.summary, watcher.tables, self._memory
-        describe(*present, *known, self._arrays, 0)
-        remember(watcher.row, *known)
-        return charges
+        known = history.estimates, history.tables, self._statistics
+        write_graph(
+            history.row, decision.time_left_s, decision.outlook, prices, queues, *known, self._graph, 0
+        )
+        count_task(history.row, *known)
+        return Graphs(*map(torch.from_numpy, self._graph)), prices

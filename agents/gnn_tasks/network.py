@@ -10,7 +10,7 @@ from torch.nn.functional import silu
 from agents.gnn_tasks.features import N_ACTION_FEATURES, N_NODE_FEATURES, Graphs
 
 # A price changes by a factor of at most exp(this).
-_REACH = 4.0
+_MAX_LOG_FACTOR = 4.0
 
 
 class PriceNetwork(nn.Module):
@@ -28,7 +28,7 @@ class PriceNetwork(nn.Module):
         nn.init.zeros_(self.correction.bias)
 
     def forward(self, graphs: Graphs) -> Tensor:
-        """(B, A - 1). A queue hears from the servers that its tasks would overflow to."""
+        """The factors (B, A - 1). A queue gets messages from the servers that its tasks overflow to."""
         hidden = silu(self.node(graphs.nodes))
         message = graphs.overflow @ hidden[:, :-1]
         queues = self.queue(hidden + silu(self.exchange(torch.cat([hidden, message], 2))))
@@ -36,4 +36,4 @@ class PriceNetwork(nn.Module):
         by_action = torch.cat([queues[:, -1:], queues[:, :-1].repeat_interleave(n_sizes, 1)], 1)
         hidden = silu(by_action + self.action(graphs.actions))
         correction = self.correction(hidden + silu(self.mix(hidden))).squeeze(2)
-        return (_REACH * (correction / _REACH).tanh()).exp()
+        return (_MAX_LOG_FACTOR * (correction / _MAX_LOG_FACTOR).tanh()).exp()

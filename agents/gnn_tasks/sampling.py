@@ -23,20 +23,21 @@ def random_scenario(rng: np.random.Generator) -> Scenario:
     """The world of sensors or stadium, with another size, load, hardware, weights and classes."""
 
     def around(value: float, factor: float, size: int | None = None) -> Any:
+        """Random values between value / factor and value * factor, most often near `value`."""
         return value * factor ** rng.triangular(-1, 0, 1, size)
 
     n_servers = int(rng.integers(1, MAX_SERVERS + 1))
     n_users = max(round(around(8 * n_servers, 3)), 2)
     active_share = rng.choice([1.0, 0.7, 0.5])
-    power, size = around(1, 3), around(1, 2)
+    speedup, size = around(1, 3), around(1, 2)
     unequal = around(1, 3, n_servers) if rng.random() < 0.3 else 1.0
     server_units, unit_sizes = _UNITS[rng.integers(len(_UNITS))]
     # On sensors, a server gets about 0.56 tasks a second.
-    rate_hz = around(0.56, 5) * power / size * n_servers / (n_users * active_share)
-    speed_mps, patience = around(3, 4), around(1, 2.5) * size / power
+    rate_hz = around(0.56, 5) * speedup / size * n_servers / (n_users * active_share)
+    speed_mps, deadline_scale = around(3, 4), around(1, 2.5) * size / speedup
     shares = rng.dirichlet([12, 6, 2])
     utilities = np.array([1, 3, 10]) ** around(1, 2)
-    deadlines_s = patience * around(1, 1.6, 3) * [120, 45, 20]
+    deadlines_s = deadline_scale * around(1, 1.6, 3) * [120, 45, 20]
     world = _WORLDS[rng.integers(len(_WORLDS))]
     return load_scenario(
         "sensors",
@@ -50,9 +51,9 @@ def random_scenario(rng: np.random.Generator) -> Scenario:
         task_classes=list(zip(("low", "middle", "high"), shares, utilities, deadlines_s, strict=True)),
         server_units=server_units,
         unit_sizes=unit_sizes,
-        server_cpu_hz=around(1e10, 1.5) * power * unequal,
-        bandwidth_hz=around(5e6, 2) * power * unequal,
-        user_cpu_hz=around(1e8, 4) * power,
+        server_cpu_hz=around(1e10, 1.5) * speedup * unequal,
+        bandwidth_hz=around(5e6, 2) * speedup * unequal,
+        user_cpu_hz=around(1e8, 4) * speedup,
         min_data_bits=4e6 * size,
         max_data_bits=around(16e6, 2) * size,
         energy_weight=around(0.5, 6) if rng.random() < 0.9 else 0.0,

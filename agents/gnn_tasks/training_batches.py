@@ -1,121 +1,104 @@
-"""Training examples: decisions of the bid-price rule, with what each action would really have displaced."""
+"""Training examples: decisions of the bid-price rule, with each action's true displacement cost."""
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from agents.gnn_tasks.features import Graphs, describe, empty_graphs
-from agents.gnn_tasks.memory import Memory, empty_memory, remember
+from agents.gnn_tasks.features import Graphs, empty_graphs, write_graph
+from agents.gnn_tasks.statistics import QueueStatistics, count_task, empty_statistics
 from dpe_gym.model.network_state import REWARD
 from dpe_gym.model.queues import Queues, empty_queues, queue_of, serve
 from dpe_gym.model.rewards import ActionTables
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount
-from solvers.tasks.displacement import Future, add_displacement, empty_future, horizon_s, write_outside
-from solvers.tasks.prices import COEFFICIENTS, write_charges
-from solvers.tasks.simulation import Case, Trace, trace_of
+from solvers.tasks.rules import displacement
+from solvers.tasks.rules.displacement import FutureTasks
+from solvers.tasks.rules.fluid import DEVICE_QUEUE
+from solvers.tasks.rules.prices import COEFFICIENTS, within_price_error, write_prices
+from solvers.tasks.rules.simulation import PreparedWorkload, Trajectory, simulate
 
-# An action is an example if it would be the best were the prices wrong by this part.
-_DOUBT = 0.6
+# An action is an example if it could be the best were the prices wrong by this share.
+_PRICE_ERROR = 0.6
 
 
-class Lesson(NamedTuple):
+class Batch(NamedTuple):
     """B decisions. The tables are (B, A)."""
 
     graphs: Graphs
-    charges: Floats  # the general bid prices, which the network corrects
+    prices: Floats  # the general bid prices, which the network corrects
     costs: Floats  # what the workload's later tasks lose by the action
-    wanted: Floats  # 1 where that was worked out, and otherwise 0
+    candidates: NDArray[np.bool_]  # the actions whose costs were worked out
 
 
-def lesson_of(case: Case, coefficients: Floats, tasks: Ints) -> tuple[Lesson, float]:
-    """For the ascending decisions `tasks` under these coefficients, with a task's mean best reward."""
-    trace, (tables, summaries, network) = trace_of(case, coefficients), case
-    reward, charges = trace.outlooks[tasks, REWARD], trace.charges[tasks]
-    contending = reward - (1 - _DOUBT) * charges >= (reward - (1 + _DOUBT) * charges).max(
-        axis=1, keepdims=True
+def training_batch(workload: PreparedWorkload, coefficients: Floats, tasks: Ints) -> tuple[Batch, float]:
+    """The rule's decisions on the ascending `tasks`, and the mean over all tasks of the best reward."""
+    tables, estimates, network = workload
+    _, played = simulate(workload, coefficients, record=True)
+    reward, prices = played.outlooks[tasks, REWARD], played.prices[tasks]
+    candidates = within_price_error(reward, prices, _PRICE_ERROR) & (reward > 0) & (prices > 0)
+    batch = Batch(
+        empty_graphs(len(tasks), tables), np.zeros(prices.shape), np.zeros(prices.shape), candidates
     )
-    wanted = 1.0 * (contending & (reward > 0) & (charges > 0))
-    lesson = Lesson(empty_graphs(len(tasks), tables), np.zeros(wanted.shape), np.zeros(wanted.shape), wanted)
-    memory = empty_memory(network.n_users, tables.n_servers)
-    outside, future = np.empty(summaries.shape[:2]), empty_future(len(trace.actions), network.server_units)
-    scratch = empty_queues(network), memory, outside, future
-    _fill(tables, summaries, network.duration_s, coefficients, COEFFICIENTS, trace, tasks, *scratch, lesson)
-    return lesson, float(trace.outlooks[:, REWARD].max(axis=1).mean())
+    statistics = empty_statistics(network.n_users, network.n_servers)
+    future = displacement.empty_future(len(estimates), network.server_units)
+    scratch = empty_queues(network), statistics, np.empty(estimates.shape[:2]), future
+    _fill(tables, estimates, network.duration_s, coefficients, COEFFICIENTS, played, tasks, *scratch, batch)
+    return batch, float(played.outlooks[:, REWARD].max(axis=1).mean())
 
 
 @compiled_no_refcount
 def _fill(
     tables: ActionTables,
-    summaries: Floats,
+    all_estimates: Floats,
     duration_s: float,
     coefficients: Floats,
-    general: Floats,
-    trace: Trace,
+    general_coefficients: Floats,
+    played: Trajectory,
     tasks: Ints,
     queues: Queues,
-    memory: Memory,
-    outside: Floats,
-    future: Future,
-    lesson: Lesson,
+    statistics: QueueStatistics,
+    outside_options: Floats,
+    future: FutureTasks,
+    batch: Batch,
 ) -> None:
+    """Replay the trajectory, and write the graph, prices and costs of each of `tasks` into the batch."""
+    for task in range(len(played.actions)):
+        pricing = tables, coefficients, all_estimates[task]
+        offers = played.outlooks[task], played.prices[task]
+        displacement.write_outside_options(task, *offers, *pricing, outside_options[task])
     index = 0
-    layout = tables.server, tables.units, tables.server_units
-    for task in range(len(trace.actions)):
-        write_outside(
-            task,
-            trace.outlooks[task],
-            trace.charges[task],
-            tables,
-            coefficients,
-            summaries[task],
-            outside[task],
-        )
     for task in range(tasks[-1] + 1):
-        summary, outlook, now_s = summaries[task], trace.outlooks[task], tables.arrival_s[task]
+        estimates, outlook, now_s = all_estimates[task], played.outlooks[task], tables.arrival_s[task]
         if task == tasks[index]:
-            charges, wanted, time_left_s = (
-                lesson.charges[index],
-                lesson.wanted[index],
-                duration_s - now_s,
-            )
-            write_charges(time_left_s, outlook, general, summary, *layout, charges)
-            describe(
-                task, time_left_s, outlook, charges, queues, summary, tables, memory, lesson.graphs, index
-            )
-            for server in range(-1, tables.n_servers):
-                end_s = now_s + horizon_s(task, server, outlook, wanted, tables, summary)
+            prices, candidates, costs = batch.prices[index], batch.candidates[index], batch.costs[index]
+            time_left_s, pricing = duration_s - now_s, (tables, coefficients, estimates)
+            write_prices(time_left_s, outlook, tables, general_coefficients, estimates, prices)
+            known = queues, estimates, tables, statistics
+            write_graph(task, time_left_s, outlook, prices, *known, batch.graphs, index)
+            for queue in range(DEVICE_QUEUE, tables.n_servers):
+                end_s = now_s + displacement.horizon_s(task, queue, outlook, candidates, tables, estimates)
                 if end_s > now_s:
-                    count = _real_future(tables, task, server, end_s, outside, future)
-                    span = count, end_s, duration_s
-                    add_displacement(
-                        task,
-                        server,
-                        wanted,
-                        queue_of(queues, server, tables.user[task]),
-                        future,
-                        *span,
-                        tables,
-                        coefficients,
-                        summary,
-                        lesson.costs[index],
-                    )
+                    count = _true_future(tables, task, queue, end_s, outside_options, future)
+                    present = task, queue, candidates, queue_of(queues, queue, tables.user[task])
+                    displacement.add_displacement(*present, future, count, end_s, duration_s, *pricing, costs)
             index += 1
-        remember(task, summary, tables, memory)
-        serve(tables, task, trace.actions[task], queues)
+        count_task(task, estimates, tables, statistics)
+        serve(tables, task, played.actions[task], queues)
 
 
 @compiled_no_refcount
-def _real_future(
-    tables: ActionTables, task: int, server: int, end_s: float, outside: Floats, future: Future
+def _true_future(
+    tables: ActionTables, task: int, queue: int, end_s: float, outside_options: Floats, future: FutureTasks
 ) -> int:
-    """Put the later tasks that might come to the queue into `future`, and return their count."""
+    """Put the workload's later tasks that might join the queue into `future`, and return their count."""
     count = 0
-    for later in range(task + 1, len(outside)):
+    for later in range(task + 1, len(outside_options)):
         if tables.arrival_s[later] > end_s:
             break
-        if outside[later, server] < np.inf and (server >= 0 or tables.user[later] == tables.user[task]):
+        can_reach = queue != DEVICE_QUEUE or tables.user[later] == tables.user[task]
+        if can_reach and outside_options[later, queue] < np.inf:
             future.rows[count], future.arrival_s[count] = later, tables.arrival_s[later]
-            future.outside[count] = outside[later, server]
+            future.outside_option[count] = outside_options[later, queue]
             count += 1
     return count

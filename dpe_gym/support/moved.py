@@ -17,6 +17,7 @@ _MOVED_MODULES = {
     "agents.sb3.task_agent": ["agents.sb3.agent"],
     "agents.sb3.task_networks": ["agents.sb3.tasks_networks"],
     "agents.tasks": ["agents.gnn_tasks"],
+    "agents.tasks.memory": ["agents.gnn_tasks.statistics"],
     "dpe_bench.reports.benchmark": ["dpe_bench.benchmarking"],
     "dpe_bench.reports.sweeping": ["dpe_bench.sweeping"],
     "dpe_bench.results": ["dpe_bench"],
@@ -42,10 +43,11 @@ _MOVED_MODULES = {
     "dpe_gym.envs.task_engine": ["dpe_gym.envs.tasks.engine"],
     "dpe_gym.envs.task_kernel": ["dpe_gym.envs.tasks.kernel"],
     "dpe_gym.envs.task_observations": ["dpe_gym.envs.tasks.observation"],
-    "solvers.dispatch": ["solvers.tasks"],
-    "solvers.dispatch.associating": ["solvers.tasks.daur_dispatcher"],
-    "solvers.dispatch.bidding": ["solvers.tasks.bid_price"],
-    "solvers.dispatch.watching": ["solvers.tasks.traffic_estimate"],
+    "solvers.dispatch": ["solvers.tasks.rules", "solvers.tasks"],
+    "solvers.dispatch.associating": ["solvers.tasks.rules.daur_dispatcher"],
+    "solvers.dispatch.bidding": ["solvers.tasks.rules.legacy"],
+    "solvers.dispatch.traffic": ["solvers.tasks.rules.legacy"],
+    "solvers.dispatch.watching": ["solvers.tasks.rules.legacy"],
     "solvers.planning": ["solvers.mobility"],
     "solvers.yardstick": ["solvers.reference"],
 }
@@ -58,6 +60,8 @@ _MOVED_NAMES = {
     "agents.sb3.networks.Layout": "agents.sb3.static_networks.StaticLayout",
     "agents.sb3.task_agent.TaskAgent": "agents.sb3.agent.SB3Agent",
     "dpe_bench.reports.sweep_results.Measure": "dpe_bench.problems.problem.Column",
+    "agents.tasks.agent._Observer": "agents.gnn_tasks.legacy._Observer",
+    "agents.tasks.memory.Memory": "agents.gnn_tasks.statistics.QueueStatistics",
     "dpe_gym.envs.mobile_engine.MobileEngine": "dpe_gym.envs.mobility.engine.MobilityEngine",
     "dpe_gym.envs.observations.observe": "dpe_gym.envs.table.observe",
     "dpe_gym.envs.tasks.DPETasksEnv": "dpe_gym.DPETasksEnv",
@@ -68,6 +72,9 @@ _MOVED_NAMES = {
     "dpe_gym.model.Evaluation": "dpe_gym.Evaluation",
     "dpe_gym.model.episode.evaluate_episode": "dpe_gym.evaluate_episode",
     "dpe_gym.model.evaluate": "dpe_gym.evaluate",
+    "solvers.dispatch.associating._Associating": "solvers.tasks.rules.daur_dispatcher._DaurDispatcher",
+    "solvers.dispatch.displacement.Future": "solvers.tasks.rules.displacement.FutureTasks",
+    "solvers.dispatch.lookahead._Lookahead": "solvers.tasks.rules.legacy._Lookahead",
 }
 # The short names of the modules that users run with `python -m`.
 _COMMANDS = {

@@ -11,8 +11,8 @@ from agents.gnn_tasks.agent import PriceAgent
 from agents.gnn_tasks.sampling import random_scenario
 from dpe_gym import load_scenario, rollout
 from dpe_gym.scenarios.draws import VALIDATION_SEED
-from solvers.tasks import simulation
-from solvers.tasks.prices import COEFFICIENTS
+from solvers.tasks.rules import simulation
+from solvers.tasks.rules.prices import COEFFICIENTS
 from tests.helpers import odd_workload, with_another_end
 
 SMALL = load_scenario("sensors", n_users=15, n_servers=3, episode_length=3)
@@ -55,13 +55,13 @@ def test_training_shows_the_network_what_play_does():
         return torch.ones(graphs.actions.shape[:2])
 
     rollout(PriceAgent(no_correction), WORKLOAD)
-    lesson, _ = training_batches.lesson_of(
-        simulation.case_of(WORKLOAD), COEFFICIENTS, np.arange(WORKLOAD.n_tasks)
+    batch, _ = training_batches.training_batch(
+        simulation.prepare(WORKLOAD), COEFFICIENTS, np.arange(WORKLOAD.n_tasks)
     )
-    for taught, seen in zip(lesson.graphs, zip(*shown, strict=True), strict=True):
+    for taught, seen in zip(batch.graphs, zip(*shown, strict=True), strict=True):
         np.testing.assert_allclose(taught, torch.cat(seen).numpy(), atol=1e-5)
     # The rule's prices were tuned on rewards alone, yet are of the size of what an action displaces.
-    assert 0.5 < (lesson.wanted * lesson.costs).sum() / (lesson.wanted * lesson.charges).sum() < 2
+    assert 0.5 < (batch.candidates * batch.costs).sum() / (batch.candidates * batch.prices).sum() < 2
 
 
 def test_it_never_trains_on_the_size_of_district():

@@ -6,9 +6,10 @@ import numpy as np
 
 from dpe_gym import Decision, Scenario
 from dpe_gym.model.record import portable_text
+from dpe_gym.model.workload import DEVICE
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats
-from solvers.tasks.rule import Rule
+from solvers.tasks.rules.rule import Rule
 
 
 def random(scenario: Scenario, *, seed: int = 0) -> Rule:
@@ -32,13 +33,14 @@ def greedy(scenario: Scenario) -> Rule:
 
 
 def largest_or_rejection(reward: Floats) -> int:
+    """The action with the largest of these rewards (A,), or the last action if none is positive."""
     best = int(reward.argmax())
     return best if reward[best] > 0 else len(reward) - 1
 
 
 def _on_the_device(decision: Decision) -> int:
     in_time = decision.in_time
-    return 0 if in_time[0] else len(in_time) - 1
+    return DEVICE if in_time[DEVICE] else len(in_time) - 1
 
 
 def _soonest(decision: Decision) -> int:
@@ -59,7 +61,7 @@ class _Memoryless(Rule):
 
 
 class _Random(Rule):
-    """Its stream follows from the seed and the first task, so one seed does not repeat over a suite."""
+    """The seed is mixed with the first task, so that each workload gets other random numbers."""
 
     def __init__(self, seed: int) -> None:
         self._seed = seed

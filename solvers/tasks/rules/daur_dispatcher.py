@@ -13,8 +13,8 @@ from solvers.daur import algorithm
 from solvers.daur.options import Options
 from solvers.daur.relaxation import check_size as check_size
 from solvers.solution import OK
-from solvers.tasks.rule import Rule
-from solvers.tasks.simple import largest_or_rejection
+from solvers.tasks.rules.rule import Rule
+from solvers.tasks.rules.simple import largest_or_rejection
 
 OPTION_NAMES = {"daur": tuple(field.name for field in dataclasses.fields(Options))}
 
@@ -24,10 +24,10 @@ def daur(scenario: Scenario, **options: Any) -> Rule:
     device or that server. Until DAUR has placed a user, its server is the one with the best gain.
     """
     Options(**options)  # refuses bad values before the first task
-    return _Associating(scenario, options)
+    return _DaurDispatcher(scenario, options)
 
 
-class _Associating(Rule):
+class _DaurDispatcher(Rule):
     def __init__(self, scenario: Scenario, options: dict[str, Any]) -> None:
         self._scenario, self._options = scenario, options
         self.reset()
@@ -48,7 +48,7 @@ class _Associating(Rule):
         return largest_or_rejection(np.where(allowed, decision.reward, 0.0))
 
     def _associate(self, decision: Decision) -> Ints:
-        """Users who have had no task yet are idle. The status keeps the first of the worst troubles."""
+        """Each user's server, by DAUR on the latest tasks. `status` keeps the first failure or warning."""
         network = decision.network
         data_bits, gain = np.zeros(network.n_users), np.zeros((network.n_users, network.n_servers))
         for user, task in self._latest.items():

@@ -9,8 +9,8 @@ from dpe_gym.scenarios.draws import VALIDATION_SEED
 from solvers.daur import algorithm
 from solvers.solution import Outcome, Status
 from solvers.table import TABLE
-from solvers.tasks import displacement, fitting, simulation
-from solvers.tasks.prices import COEFFICIENTS
+from solvers.tasks.rules import displacement, fitting, simulation
+from solvers.tasks.rules.prices import COEFFICIENTS
 from tests.helpers import odd_workload, with_another_end
 
 SMALL = load_scenario("sensors", n_users=6, n_servers=2, server_cpu_hz=4e9, episode_length=3)
@@ -83,9 +83,9 @@ def test_daur_is_asked_once_a_slot_and_followed_and_its_failure_is_told(monkeypa
 
 
 def test_the_compiled_play_is_the_policys():
-    result, case = played("bid_price"), simulation.case_of(WORKLOAD)
-    assert (simulation.trace_of(case, COEFFICIENTS).actions == result.actions).all()
-    assert simulation.earned(case, COEFFICIENTS) == pytest.approx(result.dpe)
+    result, case = played("bid_price"), simulation.prepare(WORKLOAD)
+    total, trajectory = simulation.simulate(case, COEFFICIENTS, record=True)
+    assert (trajectory.actions == result.actions).all() and total == pytest.approx(result.dpe)
 
 
 @pytest.mark.parametrize("method", ["bid_price", "lookahead"])
@@ -103,11 +103,12 @@ def test_prices_beat_greedy_at_loads_that_they_were_not_told(method, rate_hz, sl
 
 
 def test_the_fit_recovers_from_bad_coefficients():
-    cases = [simulation.case_of(SMALL.sample_workload(seed)) for seed in range(48)]
+    cases = [simulation.prepare(SMALL.sample_workload(seed)) for seed in range(48)]
     too_dear = COEFFICIENTS * [8, 8, 1, 1, 1, 1]  # the base and the slope
     fitted = fitting.fit(cases[:16], too_dear, rounds=30)
     bad, good, general = (
-        sum(simulation.earned(case, one) for case in cases[16:]) for one in (too_dear, fitted, COEFFICIENTS)
+        sum(simulation.simulate(case, one)[0] for case in cases[16:])
+        for one in (too_dear, fitted, COEFFICIENTS)
     )
     assert bad < 0.95 * general and good > 0.98 * general
 
@@ -125,11 +126,13 @@ def test_displacement_is_what_the_evaluator_takes_from_later_tasks(server, actio
         gain=[[1e-11]] * 3,
         **tasks,
     )
-    case, costs = simulation.case_of(workload), np.zeros(3)
-    future = displacement.Future(np.array([1, 2]), np.array([5.0, 9.0]), np.zeros(2), np.zeros(1))
+    case, costs = simulation.prepare(workload), np.zeros(3)
+    future = displacement.FutureTasks(np.array([1, 2]), np.array([5.0, 9.0]), np.zeros(2), np.zeros(1))
     # Before the first task, every price is 0.
-    pricing = case.tables, COEFFICIENTS, case.summaries[0]
-    displacement.add_displacement(0, server, np.ones(3), np.zeros(1), future, 2, 10.0, 10.0, *pricing, costs)
+    pricing = case.tables, COEFFICIENTS, case.estimates[0]
+    displacement.add_displacement(
+        0, server, np.ones(3, bool), np.zeros(1), future, 2, 10.0, 10.0, *pricing, costs
+    )
     alone, behind = (
         evaluate_workload(workload, [first, action, action]).reward[1:].sum() for first in (2, action)
     )

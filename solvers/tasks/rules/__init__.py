@@ -1,0 +1,1 @@
+"""The online rules for tasks. Each sees one decision at a time."""
