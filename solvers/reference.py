@@ -7,7 +7,7 @@ from dpe_gym import Episode, Workload
 from dpe_gym.support import checks
 from solvers.mobility.hindsight import Plan, plan_episode
 from solvers.optimal.budget import new_budget
-from solvers.tasks.hindsight import WorkloadPlan, plan_workload
+from solvers.tasks.bound.hindsight import WorkloadPlan, plan_workload
 
 
 @overload

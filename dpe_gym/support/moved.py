@@ -43,7 +43,7 @@ _MOVED_MODULES = {
     "dpe_gym.envs.task_engine": ["dpe_gym.envs.tasks.engine"],
     "dpe_gym.envs.task_kernel": ["dpe_gym.envs.tasks.kernel"],
     "dpe_gym.envs.task_observations": ["dpe_gym.envs.tasks.observation"],
-    "solvers.dispatch": ["solvers.tasks.rules", "solvers.tasks"],
+    "solvers.dispatch": ["solvers.tasks.rules", "solvers.tasks.bound"],
     "solvers.dispatch.associating": ["solvers.tasks.rules.daur_dispatcher"],
     "solvers.dispatch.bidding": ["solvers.tasks.rules.legacy"],
     "solvers.dispatch.traffic": ["solvers.tasks.rules.legacy"],

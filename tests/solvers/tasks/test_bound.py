@@ -10,8 +10,7 @@ import solvers
 from dpe_gym import Workload, evaluate_workload, load_scenario
 from dpe_gym.model.task_tables import task_tables
 from dpe_gym.scenarios.draws import VALIDATION_SEED
-from solvers.tasks import annealing
-from solvers.tasks.offers import offers_of
+from solvers.tasks.bound import annealing
 from tests.helpers import odd_workload
 
 REFERENCES = json.loads((Path(__file__).parents[2] / "data" / "reference_workloads.json").read_text())
@@ -97,9 +96,10 @@ def test_a_workload_that_can_earn_nothing_has_a_bound_of_zero(workload):
 
 
 def test_the_planner_counts_the_rewards_of_the_evaluator(workload):
-    board = annealing.board_of(offers_of(workload), np.ones((workload.n_tasks, workload.n_actions)))
+    tables = task_tables(workload)
+    search = annealing.new_search(tables, np.zeros(workload.n_tasks), np.ones(tables.hold_s.shape))
     for number in range(20):
-        annealing.sweep(board, 2.0, number, np.zeros((4, 2), np.int64))
-    result = evaluate_workload(workload, annealing.actions_of(board))
+        annealing.sweep(tables, search, 2.0, number)
+    result = evaluate_workload(workload, annealing.actions_of(search))
     assert result.dpe > 0
-    np.testing.assert_allclose(board.reward[board.seat[board.choice]], result.reward, rtol=1e-12)
+    np.testing.assert_allclose(annealing.rewards_of(search), result.reward, rtol=1e-12)
