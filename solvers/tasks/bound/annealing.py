@@ -83,7 +83,7 @@ def new_search(tables: ActionTables, fallback: Floats, weights: Floats) -> Searc
         outcomes=np.zeros((2 * n_tasks + 2, _UNITS_FREE_S + tables.server_units)),
         current_row=2 * np.arange(n_tasks + 1),
         to_serve=np.zeros(n_tasks + 1, np.int64),
-        has_radios=False,
+        has_radios=bool(tables.radio_s.any()),
     )
 
 

@@ -16,7 +16,7 @@ from solvers.solution import OK, OPTIMAL, Status
 from solvers.tasks.bound.annealing import actions_of, new_search, rewards_of, sweep
 from solvers.tasks.bound.relaxation import Relaxation
 
-# Temperatures are parts of a task's reward.
+# Temperatures are parts of a task's reward or, under the objective "cost", of its cost.
 _PRICE_TEMPERATURES = np.geomspace(0.1, 0.002, 16)
 _PLAN_TEMPERATURES = np.geomspace(0.25, 0.008, 1500)
 _PROPOSAL_TEMPERATURE = 0.1
@@ -34,9 +34,11 @@ class WorkloadPlan:
     Attributes:
         dpe: the sum of the plan's rewards, under either objective.
         upper_bound: no plan has a higher `dpe` on this workload, with or without knowledge of the future.
-        status: "optimal" if `gap` is within the gap asked for; "ok" if the search ran to its
-            end with a wider one; "work_limit" or "time_limit" if it was cut short. The bound always holds.
+        status: "optimal" if `gap` and `cost_gap` are within the gap asked for; "ok" if the search ran to its
+            end with a wider one; "work_limit" or "time_limit" if it was cut short. The bounds always hold.
         seconds: wall-clock time. The first call in a process includes loading the code.
+        cost: under the objective "cost", the total over all tasks, drops included. Otherwise None.
+        cost_lower_bound: under that objective, no plan has a lower `cost`. Otherwise None.
     """
 
     actions: Ints
@@ -44,11 +46,20 @@ class WorkloadPlan:
     upper_bound: float
     status: Status
     seconds: float
+    cost: float | None = None
+    cost_lower_bound: float | None = None
 
     @property
     def gap(self) -> float:
         """(upper_bound - dpe) / dpe; 0 where no plan earns anything."""
         return _relative_gap(self.dpe, self.upper_bound)
+
+    @property
+    def cost_gap(self) -> float | None:
+        """(cost - cost_lower_bound) / cost_lower_bound; None under the objective "dpe"."""
+        if self.cost is None or self.cost_lower_bound is None:
+            return None
+        return _relative_gap(self.cost_lower_bound, self.cost)
 
 
 def _relative_gap(low: float, high: float) -> float:
@@ -62,8 +73,12 @@ def plan_workload(workload: Workload, gap: float, budget: Floats) -> WorkloadPla
     began, tables = time.perf_counter(), task_tables(workload)
     rewards = scales = unqueued_rewards(tables)
     result = evaluate_workload(workload, np.full(workload.n_tasks, workload.n_actions - 1))
+    drop_costs = None if result.cost is None else result.cost + result.reward
+    if drop_costs is not None:
+        # Rewards crowd below the cost of a drop, and differ only by the costs.
+        scales = np.clip(drop_costs[:, None] - rewards, 1e-9 * rewards, rewards)
 
-    bound, relaxation = 0.0, None
+    bound, cost_bound, relaxation = 0.0, None, None
     if (rewards > 0).any():
         relaxation = Relaxation(tables, rewards, scales, budget)
         for temperature in _PRICE_TEMPERATURES:
@@ -71,12 +86,17 @@ def plan_workload(workload: Workload, gap: float, budget: Floats) -> WorkloadPla
         relaxation.update_bound()
         bound = relaxation.bound
     enough = bound / (1 + gap)
+    if drop_costs is not None:
+        # A task's cost and reward add up to the cost of its drop, up to rounding.
+        cost_bound = max(float(drop_costs.sum()) * (1 - 1e-13) - bound, 0.0)
+        enough = max(enough, bound - gap * cost_bound)
     if relaxation:
         result = evaluate_workload(workload, _anneal(tables, relaxation, enough, budget))
 
     status = OPTIMAL if result.dpe >= enough else Status(limit_reached(budget) or OK)
+    cost = None if result.cost is None else float(result.cost.sum())
     seconds = time.perf_counter() - began
-    return WorkloadPlan(result.actions, result.dpe, bound, status, seconds)
+    return WorkloadPlan(result.actions, result.dpe, bound, status, seconds, cost, cost_bound)
 
 
 def _anneal(tables: ActionTables, relaxation: Relaxation, enough: float, budget: Floats) -> Ints:

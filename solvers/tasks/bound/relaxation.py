@@ -1,4 +1,4 @@
-"""Lagrangian relaxation of the servers' capacity: good prices, and the bound that they give."""
+"""Lagrangian relaxation of the servers' and radios' capacity: good prices, and the bound that they give."""
 
 import numpy as np
 
@@ -23,6 +23,7 @@ _MARGIN = 1e-9
 # A run of L-BFGS sees only the starts within _WITHIN temperatures of a task's best. So it may move a price by
 # no more than _MAX_STEP temperatures, times the sum of that price and a typical one.
 _WITHIN, _MAX_STEP, _EVALUATIONS = 8.0, 20.0, 30
+_RADIO_UNIT = 1.0
 
 
 class Relaxation:
@@ -79,6 +80,7 @@ class Relaxation:
         supply = self._supply[priced]
         typical_supply = np.median(supply[self._cells.capacity[priced] == self._tables.server_units])
         price_unit = self._typical_price * np.sqrt(typical_supply / supply)
+        price_unit[self._cells.capacity[priced] == 1] *= _RADIO_UNIT
         prices, bound_unit = self._prices.copy(), self.task_scale.mean()
 
         def objective(point: Floats) -> tuple[float, Floats]:

@@ -1,6 +1,6 @@
-"""Each task's best start times on the servers, when units have a price for each cell of time.
+"""Each task's best start times on the servers, when units and radios have a price for each cell of time.
 
-    profit = reward after the wait - units * (the price integrated over the hold)
+    profit = reward after the wait - units * (the price integrated over the hold) - (the same for the radio)
 
 docs/hindsight.md explains how the largest profits give a bound.
 """
@@ -17,10 +17,11 @@ from dpe_gym.support.fast_math import exp
 from dpe_gym.support.jit import compiled_no_refcount, inlined
 from solvers.tasks.bound.time_cells import Cells
 
-# A start is a row: its action, reward and profit, and its hold on the server.
-# A hold is five columns: its units, and the cell and the seconds into it of its begin and end.
+# A start is a row: its action, reward and profit, its hold on the server and, under serial uploads, its hold
+# on the radio. A hold is five columns: its units, and the cell and the seconds into it of its begin and end.
 ACTION, _REWARD, PROFIT, _SERVER_HOLD = range(4)
 _UNITS, _BEGIN_CELL, _BEGIN_S, _END_CELL, _END_S, _HOLD_COLUMNS = range(6)
+_RADIO_HOLD = _SERVER_HOLD + _HOLD_COLUMNS
 # The columns of a table of prices: a unit's price for a second of the cell, and its sum over earlier time.
 _PER_SECOND, _CUMULATIVE = range(2)
 # A start that is this many temperatures below the best has a negligible weight.
@@ -49,7 +50,7 @@ def best_starts(
     The reward is convex in the wait, and a hold's cost is linear until its begin or end crosses an edge.
     So the largest profit is at such a crossing, at no wait or at the longest, and only those are tried.
     """
-    n_tasks, n_columns = len(best), _SERVER_HOLD + _HOLD_COLUMNS
+    n_tasks, n_columns = len(best), _RADIO_HOLD + _HOLD_COLUMNS * bool(cells.radio_cell.size)
     first, rows = np.zeros(n_tasks + 1, np.int64), np.empty((32 * n_tasks, n_columns))
     most = max(min(_MOST_STARTS, _MOST_STARTS_IN_ALL // n_tasks), 4)
     # The evaluator rounds the time at which a hold ends, which may shorten it by this much.
@@ -80,6 +81,7 @@ def _list_starts(
     rounding_s: float,
 ) -> int:
     """List starts from task `done` on, until `rows` is full. Returns the number of tasks that are done."""
+    has_radio = len(start) > _RADIO_HOLD
     for task in range(done, len(best)):
         count, arrival_s = first[task], tables.arrival_s[task]
         for action in range(len(tables.units)):
@@ -88,7 +90,11 @@ def _list_starts(
             start[ACTION], start[_SERVER_HOLD + _UNITS] = action, tables.units[action]
             cell = cells.server_cell[task, tables.server[action]]
             start[_SERVER_HOLD + _BEGIN_CELL] = start[_SERVER_HOLD + _END_CELL] = cell
+            if has_radio:
+                start[_RADIO_HOLD + _UNITS] = 1.0
+                start[_RADIO_HOLD + _BEGIN_CELL] = start[_RADIO_HOLD + _END_CELL] = cells.radio_cell[task]
             hold_s = max(tables.hold_s[task, action] - rounding_s, 0.0)
+            radio_s = max(tables.radio_s[task, action] - rounding_s, 0.0)
 
             wait_s = 0.0
             while True:
@@ -96,6 +102,10 @@ def _list_starts(
                 if start[_REWARD] <= best[task] - within[task]:
                     break
                 crossing_s = _move_hold(start, _SERVER_HOLD, cells, arrival_s, wait_s, hold_s)
+                if has_radio:
+                    crossing_s = min(
+                        crossing_s, _move_hold(start, _RADIO_HOLD, cells, arrival_s, wait_s, radio_s)
+                    )
                 start[PROFIT] = _profit(start, prices)
                 best[task] = max(best[task], start[PROFIT])
                 if start[PROFIT] > best[task] - within[task]:
@@ -130,7 +140,7 @@ def _move_hold(
 @inlined
 def _profit(start: Floats, prices: Floats) -> float:
     profit = start[_REWARD]
-    for hold in (_SERVER_HOLD,):
+    for hold in (_SERVER_HOLD, _RADIO_HOLD):
         if hold < len(start):
             begin, end = np.uint64(start[hold + _BEGIN_CELL]), np.uint64(start[hold + _END_CELL])
             until_begin = prices[begin, _CUMULATIVE] + prices[begin, _PER_SECOND] * start[hold + _BEGIN_S]
@@ -195,7 +205,7 @@ def _add_holds(
             continue
         for row in range(np.uint64(starts.first[task]), np.uint64(starts.first[task + 1])):
             start = starts.rows[row]
-            for hold in (_SERVER_HOLD,):
+            for hold in (_SERVER_HOLD, _RADIO_HOLD):
                 if hold < len(start) and weight[row] > 0:
                     units = weight[row] * start[hold + _UNITS]
                     begin, end = np.uint64(start[hold + _BEGIN_CELL]), np.uint64(start[hold + _END_CELL])
