@@ -3,7 +3,7 @@
 import platform
 from importlib import metadata
 
-VERSION = "1.2.0"
+VERSION = "1.3.0"
 _LIBRARIES = ("cvxpy", "gymnasium", "numba", "numpy", "scipy", "scs", "stable-baselines3", "torch")
 
 
