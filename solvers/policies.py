@@ -1,5 +1,6 @@
 """Any solver or rule as a policy, which envs and the benchmark can run."""
 
+import copy
 import warnings
 from typing import Any
 
@@ -12,6 +13,7 @@ from dpe_gym.support import checks
 from solvers import methods
 from solvers.solution import Outcome, Status
 from solvers.table import TABLE, first_problem
+from solvers.tasks.rules.rule import require_live_status
 
 
 class NamedPolicy:
@@ -45,6 +47,8 @@ class TaskPolicy(NamedPolicy):
 
     def __init__(self, method: str, scenario: Scenario, options: dict[str, Any]) -> None:
         super().__init__(method, scenario, options)
+        if TABLE[method][TASKS].centralised:
+            require_live_status(method, scenario)
         self._rule = methods.rule_for_tasks(method, scenario, options)
 
     @property
@@ -56,12 +60,18 @@ class TaskPolicy(NamedPolicy):
         """Call before each workload, as some rules learn from the tasks that they have seen."""
         self._rule.reset()
 
+    def for_device(self, user: int) -> "TaskPolicy":
+        """A copy with a memory of its own, for one device. It shares the scenario, which may be large."""
+        return copy.deepcopy(self, {id(self.scenario): self.scenario})
+
     def dispatch(self, decision: Decision) -> int:
         if not isinstance(decision, Decision):
             raise ValueError(
                 f"decision is a {type(decision).__name__}; "
                 "it must be a dpe_gym.Decision, such as env.unwrapped.decision"
             )
+        if decision.network.status_interval_s and TABLE[self.method][TASKS].centralised:
+            require_live_status(self.method, decision.network)
         before = self._rule.status
         action = self._rule.dispatch(decision)
         if self._rule.status != before and self._rule.status.failed:
@@ -84,10 +94,12 @@ def policy(method: str, scenario: ScenarioLike | None = None, **options: Any) ->
     for tasks take "sensors" by default.
 
     - `local`, `least_delay`, `greedy`: none.
-    - `random`: `seed`.
+    - `random`, `power_of_two`: `seed`.
     - `daur`: those of `solve`.
     - `bid_price`: `fit`.
     - `lookahead`: `fit`, `futures`, `seed`.
+
+    `daur` and `lookahead` need all devices' tasks, so they refuse a `status_interval_s`.
     """
     if method == "hindsight":
         raise ValueError("hindsight is no policy, as it reads the future; call solvers.hindsight(episode)")

@@ -17,6 +17,7 @@ class Method(NamedTuple):
             `check_size(n_users, n_servers)` that refuses networks past the method's limit.
         only_when_named: the benchmark leaves it out by default, as it is slow on this problem.
         reads_scenario: its decisions depend on the scenario, and not only on the state that it is given.
+        centralised: it needs every device's tasks, so it refuses a `status_interval_s`.
         cached: `solve` takes longer than reading its solution from a file.
         warm_up_preset: an instance that is hard enough to reach all its compiled code, if a small one is not.
         grids: for each option that `dpe tune` fits, the values to try.
@@ -25,6 +26,7 @@ class Method(NamedTuple):
     module: str
     only_when_named: bool = False
     reads_scenario: bool = False
+    centralised: bool = False
     cached: bool = False
     warm_up_preset: str | None = None
     grids: Mapping[str, Sequence[Any]] = {}
@@ -45,8 +47,9 @@ def _mobility_rule(**grids: Sequence[Any]) -> Row:
 
 _DAUR = Method("solvers.daur.algorithm", cached=True)
 _BASELINE = _solver(Method("solvers.baselines"))
-_FITTED_OR_NOT = {"fit": (False,)}
 _TASK_RULE: Row = {TASKS: Method("solvers.tasks.rules.simple")}
+_TASK_DAUR = Method("solvers.tasks.rules.daur_dispatcher", reads_scenario=True, centralised=True)
+_BID_PRICE = Method("solvers.tasks.rules.bid_price", reads_scenario=True, grids={"fit": (False,)})
 
 TABLE: dict[str, Row] = {
     "random": _BASELINE | _TASK_RULE,
@@ -58,19 +61,20 @@ TABLE: dict[str, Row] = {
     "heuristic": _BASELINE,
     "local": _TASK_RULE,
     "least_delay": _TASK_RULE,
+    "power_of_two": _TASK_RULE,
     "greedy": _BASELINE | _TASK_RULE,
-    "daur": _solver(_DAUR) | {TASKS: Method("solvers.tasks.rules.daur_dispatcher", reads_scenario=True)},
+    "daur": _solver(_DAUR) | {TASKS: _TASK_DAUR},
     "daur_tuned": _solver(_DAUR, slow_on_episodes=True),
     "market": _solver(Method("solvers.market.rounds"), slow_on_episodes=True),
     "optimal": _solver(Method("solvers.optimal.search", cached=True, warm_up_preset="mixed")),
     "stay": _mobility_rule(),
     "a3": _mobility_rule(margin_db=(0, 3, 6, 10, 14, 20, 26, 34, 45)),
     "hysteresis": _mobility_rule(margin=(0, 0.2, 0.4, 0.7, 1, 1.5, 2.5, 4, 6, 10, 16, 30)),
-    "bid_price": {TASKS: Method("solvers.tasks.rules.bid_price", reads_scenario=True, grids=_FITTED_OR_NOT)},
+    "bid_price": {TASKS: _BID_PRICE},
     "lookahead": _mobility_rule(
         margin=(0, 0.05, 0.15, 0.3, 0.5, 0.8, 1.3), discount=(0.8, 0.86, 0.92, 0.96, 1)
     )
-    | {TASKS: Method("solvers.tasks.rules.lookahead", reads_scenario=True, grids=_FITTED_OR_NOT)},
+    | {TASKS: _BID_PRICE._replace(module="solvers.tasks.rules.lookahead", centralised=True)},
 }
 
 

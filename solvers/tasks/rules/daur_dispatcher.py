@@ -21,7 +21,7 @@ OPTION_NAMES = {"daur": tuple(field.name for field in dataclasses.fields(Options
 
 def daur(scenario: Scenario, **options: Any) -> Rule:
     """In each slot DAUR associates the users on their latest tasks. A task takes the largest reward on its
-    device or that server. Until DAUR has placed a user, its server is the one with the best gain.
+    device, that server or the cloud. Until DAUR has placed a user, it takes the server with the best gain.
     """
     Options(**options)  # refuses bad values before the first task
     return _DaurDispatcher(scenario, options)
@@ -35,10 +35,13 @@ class _DaurDispatcher(Rule):
     def reset(self) -> None:
         self.status, self._slot = OK, 0
         self._latest: dict[int, tuple[float, Floats]] = {}  # each user's data bits and gains
+        self._cycles_per_bit: dict[int, float] = {}  # of each user's latest task, if tasks state them
         self._server: dict[int, int] = {}
 
     def dispatch(self, decision: Decision) -> int:
         self._latest[decision.user] = decision.data_bits, decision.gain
+        if decision.cycles_per_bit is not None:
+            self._cycles_per_bit[decision.user] = decision.cycles_per_bit
         slot = math.floor(decision.arrival_s / self._scenario.slot_s)
         if slot != self._slot:
             self._slot, server = slot, self._associate(decision)
@@ -54,6 +57,10 @@ class _DaurDispatcher(Rule):
         for user, task in self._latest.items():
             data_bits[user], gain[user] = task
         fields = {name: getattr(network, name) for name in specs(Network)}
+        if cycles := self._cycles_per_bit:
+            # A server of the static problem has one figure for all its users.
+            fields["server_cycles_per_bit"] = mean = np.mean(list(cycles.values()))
+            fields["user_cycles_per_bit"] = [cycles.get(user, mean) for user in range(network.n_users)]
         instance = Instance(gain=gain, data_bits=data_bits, **fields)
         outcome = algorithm.daur(instance, self._scenario, **self._options)
         if self.status.good or (outcome.status.failed and not self.status.failed):

@@ -3,6 +3,7 @@
 import abc
 
 from dpe_gym import Decision
+from dpe_gym.model.offloading import OffloadingOptions
 from solvers.solution import OK, Status
 
 
@@ -16,3 +17,12 @@ class Rule(abc.ABC):
 
     @abc.abstractmethod
     def dispatch(self, decision: Decision) -> int: ...
+
+
+def require_live_status(method: str, options: OffloadingOptions) -> None:
+    """Refuse a scenario or a workload with a status interval, on behalf of a centralised method."""
+    if options.status_interval_s:
+        raise ValueError(
+            f"status_interval_s is {options.status_interval_s:g}, but {method} is centralised: it needs "
+            "every device's tasks and the live queues; set status_interval_s to 0, or use bid_price"
+        )

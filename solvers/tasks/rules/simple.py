@@ -27,6 +27,11 @@ def least_delay(scenario: Scenario) -> Rule:
     return _Memoryless(_soonest)
 
 
+def power_of_two(scenario: Scenario, *, seed: int = 0) -> Rule:
+    """The largest reward on the device, in the cloud, or on two random servers of those that seem in time."""
+    return _PowerOfTwo(checks.integer("seed", seed, low=0))
+
+
 def greedy(scenario: Scenario) -> Rule:
     """The action with the largest reward."""
     return _Memoryless(_most_rewarding)
@@ -61,7 +66,7 @@ class _Memoryless(Rule):
 
 
 class _Random(Rule):
-    """The seed is mixed with the first task, so that each workload gets other random numbers."""
+    """The seed is mixed with the first task, so that each workload and device gets other random numbers."""
 
     def __init__(self, seed: int) -> None:
         self._seed = seed
@@ -71,9 +76,24 @@ class _Random(Rule):
         self._stream: np.random.PCG64 | None = None
 
     def dispatch(self, decision: Decision) -> int:
+        in_time, draw = np.flatnonzero(decision.in_time), self._draw(decision)
+        return int(in_time[draw % len(in_time)]) if len(in_time) else decision.network.n_actions - 1
+
+    def _draw(self, decision: Decision) -> int:
+        """The next 64 random bits."""
         if self._stream is None:
             task = np.array([decision.arrival_s, decision.data_bits, *decision.gain])
-            content = files.digest(portable_text("task", task))
-            self._stream = np.random.PCG64([self._seed, int(content[:16], 16)])
-        in_time, draw = np.flatnonzero(decision.in_time), self._stream.random_raw()
-        return int(in_time[draw % len(in_time)]) if len(in_time) else decision.network.n_actions - 1
+            entropy = [self._seed, int(files.digest(portable_text("task", task))[:16], 16)]
+            if decision.network.status_interval_s:
+                entropy.append(decision.user)  # devices may have identical tasks
+            self._stream = np.random.PCG64(entropy)
+        return self._stream.random_raw()
+
+
+class _PowerOfTwo(_Random):
+    def dispatch(self, decision: Decision) -> int:
+        allowed = decision.server < 0
+        servers = sorted(set(decision.server[decision.in_time & ~allowed].tolist()))
+        for _ in range(min(2, len(servers))):
+            allowed |= decision.server == servers.pop(self._draw(decision) % len(servers))
+        return largest_or_rejection(np.where(allowed, decision.reward, 0.0))
