@@ -21,7 +21,7 @@ from dpe_gym.model.instance import Instance
 from dpe_gym.model.rollout import evaluate_episode, rollout
 from dpe_gym.model.workload import Workload
 from dpe_gym.readers.loading import load_scenario
-from dpe_gym.scenarios.models import register_channel, register_movement
+from dpe_gym.scenarios.models import register_arrivals, register_channel, register_movement
 from dpe_gym.scenarios.scenario import Scenario
 from dpe_gym.support.moved import old_names
 from dpe_gym.support.versions import VERSION
@@ -49,6 +49,7 @@ __all__ = [
     "evaluate_workload",
     "load_scenario",
     "parallel_env",
+    "register_arrivals",
     "register_channel",
     "register_movement",
     "rollout",

@@ -1,5 +1,5 @@
-"""Users' files: TOML scenarios, sites, gains and traces.
+"""Users' files: TOML scenarios, sites, gains, traces and task logs.
 
-`text` cuts a file into columns, `cells` reads their values, `sources` makes sites, gains and traces of
-those, and `loading` makes the scenario.
+`text` cuts a file into columns, `cells` reads their values, `sources` makes those things of
+the values, and `loading` makes the scenario.
 """

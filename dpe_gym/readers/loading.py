@@ -14,11 +14,13 @@ from dpe_gym.readers.sources.coverage import warn_of_unusable_links
 from dpe_gym.readers.sources.gains import read_gains
 from dpe_gym.readers.sources.options import READING_KEYS, Options, options_from
 from dpe_gym.readers.sources.position_fields import Reading, read_positions
+from dpe_gym.readers.sources.task_fields import implied_by_log, unread_task_fields
 from dpe_gym.readers.text.delimited import read_toml
 from dpe_gym.readers.text.messages import warn
-from dpe_gym.scenarios.models import CHANNEL, MOVEMENT, ModelKind
+from dpe_gym.scenarios.models import ARRIVALS, CHANNEL, MOVEMENT, ModelKind
 from dpe_gym.scenarios.parameters import MOBILITY_FIELDS, TASK_FIELDS, state_bits_error
 from dpe_gym.scenarios.presets import PRESETS
+from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.scenarios.scenario import Scenario, refuse_own_draws
 from dpe_gym.scenarios.task_classes import class_tables
 from dpe_gym.scenarios.traces import Traces
@@ -27,10 +29,11 @@ from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats
 from dpe_gym.support.files import PathLike
 
-_FILE_KEYS = ("servers_file", "users_file", "traces_file", "gain_file")
+_FILE_KEYS = ("servers_file", "users_file", "traces_file", "gain_file", "tasks_file")
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Scenario)}
 _KEYS = [*(name for name in _DEFAULTS if name != "problem"), *_FILE_KEYS, *READING_KEYS]
 _SPECS = specs(Scenario)
+_CLASS_UNITS = {"deadline_s": "s", "cycles_per_bit": "", "data_bits": "bit"}
 # The fields that only some of the built-in models read.
 _READ_BY: dict[ModelKind, dict[str, tuple[str, ...]]] = {
     MOVEMENT: {
@@ -41,6 +44,7 @@ _READ_BY: dict[ModelKind, dict[str, tuple[str, ...]]] = {
         "memory_s": ("gauss_markov",),
     },
     CHANNEL: dict.fromkeys(("shadowing_db", "shadowing_distance_m"), ("shadowing",)),
+    ARRIVALS: dict.fromkeys(("burst_factor", "burst_share", "burst_s"), ("bursts",)),
 }
 
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
@@ -54,7 +58,8 @@ def load_scenario(scenario: ScenarioLike = "paper", **fields: Any) -> Scenario:
     Values may carry units, as in `bandwidth_hz="5 MHz"`. Sites come from `servers_file` and `users_file`,
     recorded movement from `traces_file`, and measured gains from `gain_file` with `gain_unit` ("linear" or
     "dB"). `columns` names the columns of a file with an odd header or none, and `centre` with `radius_m`
-    keeps one area. `movement` and `channel` take a function, or the name of a built-in or registered one.
+    keeps one area. `tasks_file` replays a log of tasks, whose sizes are in `size_unit` unless it states one.
+    `movement`, `channel` and `arrivals` take a function, or the name of a built-in or registered one.
     """
     return read_scenario(scenario, **fields)[0]
 
@@ -107,14 +112,14 @@ def _in_si(fields: dict[str, Any]) -> dict[str, Any]:
     }
     if fields.get("task_classes") is not None:
         converted["task_classes"] = [
-            table | {"deadline_s": units.in_si("deadline_s", table["deadline_s"], "s")}
+            table | {name: units.in_si(name, table.get(name), unit) for name, unit in _CLASS_UNITS.items()}
             for table in class_tables(fields["task_classes"])
         ]
     return converted
 
 
 def _has_tasks(fields: dict[str, Any]) -> bool:
-    return any(fields.get(name) is not None for name in TASK_FIELDS)
+    return any(fields.get(name) is not None for name in (*TASK_FIELDS, "tasks_file"))
 
 
 def _check_task_fields(stated: dict[str, Any]) -> None:
@@ -148,6 +153,11 @@ def _build(
     implied = _implied_by_sites(given)
     if "traces" in paths:
         implied |= _implied_by_traces(reading, options, _DEFAULTS | base, given)
+    if "tasks_file" in stated:
+        if "task_log" in stated:
+            raise ValueError("tasks_file and task_log are both set; give one of them")
+        settings = _DEFAULTS | base | implied | given
+        implied |= implied_by_log(Path(stated["tasks_file"]), options, reading, settings, given)
     scenario = cls(**(base | implied | given))
     _warn_of_unread_fields(scenario, _DEFAULTS | base, given)
     if paths:
@@ -157,17 +167,21 @@ def _build(
 
 def _warn_of_unread_fields(scenario: Scenario, base: dict[str, Any], given: dict[str, Any]) -> None:
     """Warn of a field that the chosen built-in model ignores. A user's own function may read any."""
+    reasons = {}
     for role, readers in _READ_BY.items():
         model = getattr(scenario, role.name) or role.defaults[0]
         if role is MOVEMENT and scenario.traces is not None:
             model = "traces"
         for name, models in readers.items():
-            is_set = name in given and not np.array_equal(given[name], base[name])
-            if is_set and isinstance(model, str) and model not in models:
-                if model == "traces":
-                    warn(f"{name} has no effect, as the traces replace the mobility model")
-                else:
-                    warn(f"{name} has no effect, as the {role.name} is {model}")
+            if model == "traces" and isinstance(model, str):
+                reasons[name] = "the traces replace the mobility model"
+            elif isinstance(model, str) and model not in models:
+                reasons[name] = f"the {role.name} {'are' if role is ARRIVALS else 'is'} {model}"
+    if scenario.problem is TASKS and "task_log" not in given:  # a stored log comes with all other fields
+        reasons |= unread_task_fields(scenario)
+    for name, reason in reasons.items():
+        if name in given and not np.array_equal(given[name], base[name]):
+            warn(f"{name} has no effect, as {reason}")
 
 
 def _refuse_mobility_fields(stated: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from dpe_gym.model.episode import Episode
 from dpe_gym.model.instance import Instance
 from dpe_gym.scenarios.draws import Keys
-from dpe_gym.scenarios.models import CHANNEL
+from dpe_gym.scenarios.models import CHANNEL, real_array
 from dpe_gym.scenarios.parameters import Parameters
 from dpe_gym.scenarios.placement import Placement
 from dpe_gym.support import checks
@@ -21,8 +21,8 @@ from dpe_gym.worlds.path_loss import PathLoss, gains_between, path_gain, path_lo
 def call_channel(scenario: Parameters, key: int, users: Floats, servers: Floats) -> Floats:
     """One episode's mean gains (T, N, M), between users (T, N, 2) and servers (M, 2)."""
     shape = *users.shape[:2], len(servers)
-    with CHANNEL.calling(scenario.channel, key, shape, scenario, users.copy(), servers.copy()) as mean_gain:
-        return checks.floats("the linear gain", mean_gain, NON_NEGATIVE)
+    with CHANNEL.calling(scenario.channel, key, scenario, users.copy(), servers.copy()) as mean_gain:
+        return checks.floats("the linear gain", real_array(mean_gain, shape), NON_NEGATIVE)
 
 
 def mean_gains_at_rest(scenario: Parameters, keys: Keys, placement: Placement) -> Floats:

@@ -1,4 +1,4 @@
-"""The movement and channel models that a scenario can name, and how a user's function is held and called."""
+"""The movement, channel and arrival models that a scenario can name, and how a user's function is called."""
 
 import contextlib
 import dataclasses
@@ -18,10 +18,13 @@ Function = Callable[..., Any]
 
 
 class OwnModel:
-    """A user's movement or channel function. It is pickled with its scenario, so that workers have it.
+    """A user's movement, channel or arrivals function. It is pickled with its scenario, for workers.
 
-    `function` is None in the scenario of a stored agent, which has only the name.
+    `function` is None in the scenario of a stored agent, which has only the name. `task_scales` are then
+    the scales of the agent's observations, which can no longer be worked out from the scenario's draws.
     """
+
+    task_scales: list[float] | None = None
 
     def __init__(self, name: str, function: Function | None, token: str | None = None) -> None:
         self.name, self.function, self._token = name, function, token or uuid.uuid4().hex
@@ -50,7 +53,8 @@ class OwnModel:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle refuses lambdas, and finds no function of a notebook in another process.
-        return _unpickled, (self.name, cloudpickle.dumps(self.function), self._token)
+        arguments = self.name, cloudpickle.dumps(self.function), self._token
+        return _unpickled, arguments, {"task_scales": self.task_scales}
 
 
 def _unpickled(name: str, function: bytes, token: str) -> OwnModel:
@@ -63,7 +67,7 @@ Model = str | OwnModel | None
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ModelKind:
-    """The models that one scenario field, `movement` or `channel`, can name, and how they are called.
+    """The models that one scenario field, such as `movement`, can name, and how they are called.
 
     Attributes:
         parameters: the names of a model function's parameters.
@@ -113,13 +117,16 @@ class ModelKind:
         by_own_name = {_qualified_name(function): function for function in self.registered.values()}
         return (by_own_name | self.registered).get(name)
 
-    def as_stored(self, name: str) -> OwnModel:
+    def as_stored(self, name: str, task_scales: list[float] | None = None) -> OwnModel:
         """A user's model from its stored name, without its function unless that is registered."""
-        return OwnModel(name, self.find(name))
+        model = OwnModel(name, self.find(name))
+        if model.function is None:
+            model.task_scales = task_scales
+        return model
 
     @contextlib.contextmanager
-    def calling(self, model: Model, key: int, shape: tuple[int, ...], *arguments: Any) -> Iterator[Floats]:
-        """Call the model for the episode of `key`, and yield its result, which must have `shape`.
+    def calling(self, model: Model, key: int, *arguments: Any) -> Iterator[Any]:
+        """Call the model for the episode of `key`, and yield its result.
 
         A ValueError raised here or in the `with` block is prefixed with the model's name.
         """
@@ -130,7 +137,7 @@ class ModelKind:
         except Exception as error:
             raise ValueError(f"{where} raised {checks.cause_of(error)}") from error
         with files.located(where):
-            yield checks.shaped("its result", _numbers(result), shape).astype(np.float64)
+            yield result
 
     def _name_of(self, function: Any) -> str:
         names = [name for name, known in (self.built_in | self.registered).items() if known is function]
@@ -155,12 +162,13 @@ def _qualified_name(function: Any) -> str:
     return f"{named.__module__}.{named.__qualname__}"
 
 
-def _numbers(result: Any) -> np.ndarray:
+def real_array(result: Any, shape: tuple[int, ...] | None = None, name: str = "its result") -> Floats:
+    """What a model returned, as floats of the `shape`, if one is given. A masked entry is NaN."""
     array = np.ma.filled(result.astype(float), np.nan) if np.ma.isMaskedArray(result) else np.asarray(result)
     if array.dtype.kind not in "iuf":
         kind = array.dtype if isinstance(result, np.ndarray) else type(result).__name__
-        raise ValueError(f"its result is of type {kind}; it must be an array of real numbers")
-    return array
+        raise ValueError(f"{name} is of type {kind}; it must be an array of real numbers")
+    return (array if shape is None else checks.shaped(name, array, shape)).astype(np.float64)
 
 
 MOVEMENT = ModelKind(
@@ -177,7 +185,14 @@ CHANNEL = ModelKind(
     defaults=("path_loss",),
     stream=2,
 )
-MODEL_KINDS = (MOVEMENT, CHANNEL)
+ARRIVALS = ModelKind(
+    "arrivals",
+    ("rng", "scenario", "duration_s"),
+    {"bursts": worlds.bursts, "periodic": worlds.periodic},
+    defaults=("poisson",),
+    stream=3,
+)
+MODEL_KINDS = (MOVEMENT, CHANNEL, ARRIVALS)
 
 
 def register_movement(name: str, movement: Function) -> None:
@@ -195,3 +210,12 @@ def register_channel(name: str, channel: Function) -> None:
     From users (T, N, 2) and servers (M, 2), it returns linear mean gains (T, N, M). Fading goes on top.
     """
     CHANNEL.register(name, channel)
+
+
+def register_arrivals(name: str, arrivals: Function) -> None:
+    """Let scenarios name `arrivals(rng, scenario, duration_s)`, which gives the tasks of one workload.
+
+    It returns a dict with `arrival_s` and `user`, and optionally `data_bits`, `cycles_per_bit`, `utility`
+    and `deadline_s`, each an array or one number. Whatever it leaves out is drawn.
+    """
+    ARRIVALS.register(name, arrivals)

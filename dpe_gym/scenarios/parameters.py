@@ -9,6 +9,8 @@ from dpe_gym.scenarios.fields.static import pool_size
 from dpe_gym.scenarios.fields.tasks import TASK_FIELDS, TaskFields
 from dpe_gym.scenarios.models import MODEL_KINDS, OwnModel
 from dpe_gym.scenarios.problems import MOBILITY, STATIC, TASKS, ProblemKind
+from dpe_gym.scenarios.task_log import TaskLog
+from dpe_gym.scenarios.traces import Traces
 from dpe_gym.scenarios.windows import Windows
 from dpe_gym.support import checks
 
@@ -23,11 +25,11 @@ class Parameters(TaskFields):
         return self.problem is MOBILITY
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain numbers and lists, ready for `json.dump`. Traces are in it whole, and functions by name."""
+        """Plain numbers and lists, ready for `json.dump`. Traces and logs are whole, functions by name."""
         document = super().to_dict() | {field: model.name for field, model in own_models(self).items()}
         if self.problem is TASKS:
             document["task_classes"] = [task_class._asdict() for task_class in self.task_classes]
-        return document if self.traces is None else document | {"traces": self.traces.to_dict()}
+        return document | {field: recording.to_dict() for field, recording in recordings(self).items()}
 
     def _values(self) -> dict[str, Any]:
         """`problem` is not stored. It follows from `state_bits` for mobility, and from the task fields."""
@@ -70,12 +72,15 @@ class Parameters(TaskFields):
                 self._set(name, getattr(Parameters, name))
 
     def _check_models(self) -> None:
-        """Look up the movement and the channel by name, or wrap the user's functions."""
+        """Look up the movement, the channel and the arrivals by name, or wrap the user's functions."""
         if self.movement is not None and (self.movement == "traces") != (self.traces is not None):
             cause = "there is no traces_file" if self.traces is None else "the traces give the movement"
             raise ValueError(
                 f"movement is {getattr(self.movement, '__name__', self.movement)!r}, but {cause}"
             )
+        if self.arrivals is not None and self.task_log is not None:
+            name = getattr(self.arrivals, "__name__", self.arrivals)
+            raise ValueError(f"arrivals is {name!r}, but the task log gives the tasks; give one of them")
         for kind in MODEL_KINDS:
             self._set(kind.name, kind.model_of(getattr(self, kind.name)))
         if self.channel is not None and self.gain is not None:
@@ -90,6 +95,18 @@ def own_models(scenario: Parameters) -> dict[str, OwnModel]:
     """The user's functions in the scenario, by their field."""
     models = {kind.name: getattr(scenario, kind.name) for kind in MODEL_KINDS}
     return {name: model for name, model in models.items() if isinstance(model, OwnModel)}
+
+
+def recordings(scenario: Parameters) -> dict[str, Traces | TaskLog]:
+    """The scenario's traces and task log, if it has them, by their field."""
+    fields = {"traces": scenario.traces, "task_log": scenario.task_log}
+    return {name: recording for name, recording in fields.items() if recording is not None}
+
+
+def is_too_short_to_split(scenario: Parameters) -> bool:
+    """Whether the traces or the task log have no room to keep training apart from tests."""
+    windows = scenario._windows, scenario._log_windows
+    return any(one is not None and one.stretches is None for one in windows)
 
 
 def windows_of(scenario: Parameters) -> Windows | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dpe_gym.scenarios.draws import HIGH, LOW, Keys, draw_step
 from dpe_gym.scenarios.mean_gains import call_channel
-from dpe_gym.scenarios.models import MOVEMENT
+from dpe_gym.scenarios.models import MOVEMENT, real_array
 from dpe_gym.scenarios.parameters import Parameters, windows_of
 from dpe_gym.scenarios.placement import Placement
 from dpe_gym.scenarios.windows import Movement
@@ -87,7 +87,8 @@ def _call_movement(scenario: Parameters, key: int, n_slots: int) -> Movement:
     An absent user waits where it was last seen or, until it first appears, at the disc's centre.
     A velocity is the step from the slot before, and 0 for a user who was not present in both.
     """
-    with MOVEMENT.calling(scenario.movement, key, (n_slots, scenario.n_users, 2), scenario, n_slots) as given:
+    with MOVEMENT.calling(scenario.movement, key, scenario, n_slots) as result:
+        given = real_array(result, (n_slots, scenario.n_users, 2))
         absent = np.isnan(given).all(axis=2)
         known = checks.floats(
             "the position", np.where(absent[..., None], scenario.centre_m, given), _POSITION

@@ -15,7 +15,7 @@ from dpe_gym.support.jit import compiled
 MAX_FIXES = 12_000_000
 # A fix this close to a slot's time is on it.
 _TOLERANCE_S = 1e-6
-_MAX_SLOTS = 1e15
+MAX_SLOTS = 1e15
 _ARRAYS = {"first_fix": "<i8", "time_s": "<f8", "position_m": "<f8"}
 
 
@@ -94,8 +94,8 @@ class Traces:
 
     def spells(self, slot_s: float, max_gap_s: float) -> Spells:
         """When each user is present. A gap of more than `max_gap_s` between two fixes is an absence."""
-        if self.time_s.max() / slot_s > _MAX_SLOTS:
-            raise ValueError(f"slot_s is {slot_s:g}; the traces must last at most {_MAX_SLOTS:g} slots")
+        if self.time_s.max() / slot_s > MAX_SLOTS:
+            raise ValueError(f"slot_s is {slot_s:g}; the traces must last at most {MAX_SLOTS:g} slots")
         begins = np.append(True, np.diff(self.time_s) > max_gap_s + _TOLERANCE_S)
         begins[self.first_fix[:-1]] = True
         starts = np.flatnonzero(begins)

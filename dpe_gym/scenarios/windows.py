@@ -1,5 +1,6 @@
 """Episodes from recorded traces: their time windows, their users, and the train/validation/test split."""
 
+import abc
 from typing import NamedTuple
 
 import numpy as np
@@ -29,12 +30,15 @@ class Movement(NamedTuple):
     present: Floats  # (B, T, N), 1 or 0
 
 
-class Windows:
-    """The runs of `n_slots` slots in which at least `n_users` users are present, numbered in time."""
+class TimeWindows(abc.ABC):
+    """The runs of `n_slots` slots in which at least `n_users` users are present, numbered in time.
 
-    def __init__(self, traces: Traces, slot_s: float, max_gap_s: float, n_slots: int, n_users: int) -> None:
-        self.traces, self.slot_s, self.max_gap_s = traces, slot_s, max_gap_s
-        self.spells, self.n_slots, self.n_users = traces.spells(slot_s, max_gap_s), n_slots, n_users
+    They are split into stretches for training, validation and tests. Windows of different stretches start
+    at least `apart` slots from each other.
+    """
+
+    def __init__(self, spells: Spells, n_slots: int, n_users: int, apart: int) -> None:
+        self.spells, self.n_slots, self.n_users = spells, n_slots, n_users
         edges, counts = _users_per_window(self.spells, n_slots)
         if n_users > counts.max():
             raise ValueError(
@@ -46,12 +50,49 @@ class Windows:
         self._starts, self._lengths = edges[:-1][enough], np.diff(edges)[enough]
         self._before = np.cumsum(self._lengths) - self._lengths
         self.count = int(self._lengths.sum())
-        self.stretches = self._split()
+        self.stretches = self._split(apart)
 
     def first_slot(self, number: int) -> int:
         """The slot in which the window with this number starts."""
         run = np.searchsorted(self._before, number, side="right") - 1
         return int(self._starts[run] + number - self._before[run])
+
+    def choose(self, key: int, uniform: float) -> int:
+        """The first slot of the window that a uniform number picks from the stretch of the episode's key."""
+        if key < _FIRST_HELD_OUT_KEY:
+            stretch = range(self.count) if self.stretches is None else self.stretches[0]
+        elif self.stretches is None:
+            raise ValueError(self.too_short())
+        else:
+            stretch = self.stretches[1 if key - _FIRST_HELD_OUT_KEY < TEST_SEED else 2]
+        return self.first_slot(stretch[int(uniform * len(stretch))])
+
+    @abc.abstractmethod
+    def too_short(self) -> str:
+        """The message for a recording that has no room for the three stretches."""
+
+    def _split(self, apart: int) -> tuple[range, range, range] | None:
+        """The numbers of the training, validation and test windows, if there is room for all three."""
+
+        def count_well_before(number: int) -> int:
+            limit = self.first_slot(max(number, 0)) - apart
+            return int(np.clip(limit + 1 - self._starts, 0, self._lengths).sum())
+
+        held_out = max(int(HELD_OUT_SHARE * (self.count - 2 * apart)), 1)
+        test = range(self.count - held_out, self.count)
+        end = count_well_before(test.start)
+        validation = range(end - held_out, end)
+        training = range(count_well_before(validation.start))
+        return (training, validation, test) if training else None
+
+
+class Windows(TimeWindows):
+    """The time windows of traces, and the users and movement that an episode takes from one."""
+
+    def __init__(self, traces: Traces, slot_s: float, max_gap_s: float, n_slots: int, n_users: int) -> None:
+        self.traces, self.slot_s, self.max_gap_s = traces, slot_s, max_gap_s
+        # An episode also uses the slot before it, for velocities, and the next, as its last observation.
+        super().__init__(traces.spells(slot_s, max_gap_s), n_slots, n_users, apart=n_slots + 2)
 
     def draw(self, keys: Keys, uniforms: Floats) -> TraceSelection:
         """Choose each episode's window and users, by its row of uniform numbers (B, N + 1 or more)."""
@@ -60,8 +101,7 @@ class Windows:
         )
         for row, key in enumerate(keys.tolist()):
             for_window, *for_users = uniforms[row].tolist()
-            stretch = self._stretch(key)
-            start = self.first_slot(stretch[int(for_window * len(stretch))])
+            start = self.choose(key, for_window)
             overlap = (self.spells.first < start + self.n_slots) & (self.spells.last >= start)
             present = np.unique(self.spells.user[overlap]).tolist()
             chosen = [present.pop(int(number * len(present))) for number in for_users[: self.n_users]]
@@ -76,34 +116,13 @@ class Windows:
         velocity = np.diff(position, axis=1) / self.slot_s * in_both[..., None]
         return Movement(position[:, 1:], velocity, present[:, 1:])
 
-    def _stretch(self, key: int) -> range:
-        """The numbers of the windows that an episode may use: training, validation or test, by its key."""
-        if key < _FIRST_HELD_OUT_KEY:
-            return range(self.count) if self.stretches is None else self.stretches[0]
-        if self.stretches is None:
-            raise ValueError(
-                "the traces are too short to split into training, validation and test windows: three "
-                f"episodes of {self.n_slots} slots that do not overlap need {3 * self.n_slots + 4} slots, "
-                f"and the traces have {self.count + self.n_slots - 1} with n_users = {self.n_users}; "
-                "lower episode_length, slot_s or n_users, or give longer traces"
-            )
-        return self.stretches[1 if key - _FIRST_HELD_OUT_KEY < TEST_SEED else 2]
-
-    def _split(self) -> tuple[range, range, range] | None:
-        """The numbers of the training, validation and test windows, if there is room for all three."""
-        # An episode also uses the slot before it, for velocities, and the next, as its last observation.
-        apart = self.n_slots + 2
-
-        def count_well_before(number: int) -> int:
-            limit = self.first_slot(max(number, 0)) - apart
-            return int(np.clip(limit + 1 - self._starts, 0, self._lengths).sum())
-
-        held_out = max(int(HELD_OUT_SHARE * (self.count - 2 * apart)), 1)
-        test = range(self.count - held_out, self.count)
-        end = count_well_before(test.start)
-        validation = range(end - held_out, end)
-        training = range(count_well_before(validation.start))
-        return (training, validation, test) if training else None
+    def too_short(self) -> str:
+        return (
+            "the traces are too short to split into training, validation and test windows: three "
+            f"episodes of {self.n_slots} slots that do not overlap need {3 * self.n_slots + 4} slots, "
+            f"and the traces have {self.count + self.n_slots - 1} with n_users = {self.n_users}; "
+            "lower episode_length, slot_s or n_users, or give longer traces"
+        )
 
 
 def most_users(spells: Spells, n_slots: int) -> int:

@@ -23,6 +23,11 @@ class WorldSettings(Protocol):
     path_loss_db_per_decade: float
     shadowing_db: float
     shadowing_distance_m: float
+    active_share: float
+    task_rate_hz: Floats | None
+    burst_factor: float
+    burst_share: float
+    burst_s: float
 
     @property
     def centre_m(self) -> Floats: ...

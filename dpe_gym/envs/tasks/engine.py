@@ -103,8 +103,7 @@ class TaskEngine(BaseEngine):
                 self.draw_ahead(np.unique(keys[index : index + DRAWN_AT_A_TIME]))
             arrivals, drawn_index = self._drawn.pop(key)
             fields = arrivals.placement.network(drawn_index) | self._options if self._sampled else None
-            tasks = arrivals.tasks[drawn_index, : arrivals.counts[drawn_index]]
-            self._load(row, tasks, self.layout.duration_s, fields)
+            self._load(row, arrivals.tasks[drawn_index], self.layout.duration_s, fields)
             self._workloads.pop(row, None)
         self.skip_to(rows, 0)
 
@@ -119,13 +118,6 @@ class TaskEngine(BaseEngine):
                 )
 
     def start_from(self, row: int, given: Workload) -> None:
-        held = self._in_play.tasks
-        if given.n_tasks >= held.shape[1]:
-            self._in_play, self._bound_kernel = (
-                self._in_play._replace(tasks=self._new_tasks(given.n_tasks)),
-                None,
-            )
-            self._in_play.tasks[:, : held.shape[1]] = held
         self._load(row, task_rows(given), given.duration_s, vars(given))
         self._workloads[row] = given
         self.skip_to(self._rows[row : row + 1], 0)
@@ -198,6 +190,8 @@ class TaskEngine(BaseEngine):
 
     def _load(self, row: int, tasks: Floats, duration_s: float, fields: Mapping[str, Any] | None) -> None:
         """Put the tasks in an idle network. `fields` are that network's, if it is not the scenario's."""
+        if len(tasks) >= self._in_play.tasks.shape[1]:
+            self._grow(len(tasks))
         state, count = self._in_play, len(tasks)
         state.tasks[row, :count], state.tasks[row, count] = tasks, 0.0
         state.tasks[row, count, ARRIVAL] = state.duration_s[row] = duration_s
@@ -210,6 +204,12 @@ class TaskEngine(BaseEngine):
                 table[1 + row] = own[0]
             if self.threads > 1:
                 self._bound_kernel = None  # the other threads have copies
+
+    def _grow(self, n_tasks: int) -> None:
+        """Make room for this many tasks in each row, and keep those that are in play."""
+        held, grown = self._in_play.tasks, self._new_tasks(n_tasks)
+        grown[:, : held.shape[1]] = held
+        self._in_play, self._bound_kernel = self._in_play._replace(tasks=grown), None
 
     def _new_tasks(self, n_tasks: int) -> Floats:
         shape = len(self._rows), n_tasks + 1, FIRST_GAIN + self.layout.n_servers

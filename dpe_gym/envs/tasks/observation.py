@@ -1,5 +1,6 @@
 """The observation of DPETasks-v0. The docstring of `DPETasksEnv` has its table."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -8,14 +9,22 @@ import numpy as np
 from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.model.decision import Decision
 from dpe_gym.model.network_state import BACKLOG, DEMAND, HOLD, IDLE, IN_TIME, REWARD, WAIT
-from dpe_gym.model.workload import count_actions
+from dpe_gym.model.rewards import unqueued_rewards
+from dpe_gym.model.task_tables import CYCLES_PER_BIT, DATA_BITS, DEADLINE, UTILITY, task_rows, task_tables
+from dpe_gym.model.workload import Workload, count_actions
+from dpe_gym.scenarios.draws import seed_key
+from dpe_gym.scenarios.fields.tasks import has_own_arrivals, room_for_tasks
+from dpe_gym.scenarios.parameters import own_models
 from dpe_gym.scenarios.placement import data_limits
 from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.scenarios.scenario import Scenario, require_problem
+from dpe_gym.scenarios.workloads import draw_arrivals, draw_workload, has_sized_classes
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount, inlined
 
 HIGH = 10.0
+# Scales are fitted on at most about this many workloads and tasks, of which none gets an entry above this.
+_SAMPLE_WORKLOADS, _SAMPLE_TASKS, _TOP_ENTRY = 16, 20_000, 7.0
 PER_ACTION, PER_TASK = 9, 5
 # Where agents find these in an action's block, and in the entries after the last block.
 IN_TIME_ENTRY, REWARD_ENTRY, BACKLOG_ENTRY, DEMAND_ENTRY = 0, 1, 7, 8
@@ -94,20 +103,39 @@ def scales_of(scenario: Scenario) -> TaskScales:
 
 
 def _new_scales(scenario: Scenario) -> TaskScales:
-    """Compute the scales. The typical time is how long a middle-sized task computes on the smallest share."""
+    """Compute the scales. The typical time is how long a middle-sized task computes on the smallest share.
+
+    Where classes, a function or a log describe the tasks, typical values are the means of some training
+    workloads, and are raised where the largest of those tasks would otherwise be clipped.
+    """
     require_problem(scenario, [TASKS], "an observation of tasks")
+    for model in own_models(scenario).values():
+        if model.task_scales is not None:
+            return TaskScales(*model.task_scales)
     low, high = data_limits(scenario)
     bits = np.mean(low + high) / 2
     utility = sum(task_class.share * task_class.utility for task_class in scenario.task_classes)
+    drop_s = sum(one.share * one.utility * one.deadline_s for one in scenario.task_classes)
+    data_cycles = scenario.server_cycles_per_bit
+    if sample := _sample_of_own_tasks(scenario):
+        tasks = np.concatenate([task_rows(workload) for workload in sample])
+        bits, utility = tasks[:, DATA_BITS].mean(), tasks[:, UTILITY].mean()
+        drop_s = np.mean(tasks[:, UTILITY] * tasks[:, DEADLINE])
+        data_cycles = tasks[:, CYCLES_PER_BIT].mean() or data_cycles
     block_cycles = scenario.block_cycles_per_bit * scenario.block_data_ratio
-    cycles_per_bit = np.mean((np.sqrt(scenario.server_cycles_per_bit) + np.sqrt(block_cycles)) ** 2)
+    cycles_per_bit = np.mean((np.sqrt(data_cycles) + np.sqrt(block_cycles)) ** 2)
     cpu_hz = np.mean(scenario.server_cpu_hz) * min(scenario.unit_sizes) / scenario.server_units
     time_s = bits * cycles_per_bit / cpu_hz
     reward = utility * np.mean(scenario.server_preference) * cpu_hz / (scenario.delay_weight * cycles_per_bit)
     lowest = 0.0
     if scenario.objective == "cost":
-        drop_s = sum(one.share * one.utility * one.deadline_s for one in scenario.task_classes)
         reward, lowest = scenario.delay_weight * max(scenario.drop_penalty, 1.0) * drop_s, -HIGH
+    if sample:
+        top_reward = max(np.abs(unqueued_rewards(task_tables(workload))).max() for workload in sample)
+        reward = max(reward, top_reward / _TOP_ENTRY)
+        bits = max(bits, tasks[:, DATA_BITS].max() / _TOP_ENTRY)
+        utility = max(utility, tasks[:, UTILITY].max() / _TOP_ENTRY)
+        time_s = max(time_s, tasks[:, DEADLINE].max() / HIGH)  # no wait or hold that is shown is longer
     duration_s = scenario.episode_length * scenario.slot_s
     typical = bits, utility, reward, time_s, duration_s, min(scenario.unit_sizes)
     per_interval = 1 / scenario.status_interval_s if scenario.status_interval_s else 0.0
@@ -117,6 +145,19 @@ def _new_scales(scenario: Scenario) -> TaskScales:
     return TaskScales(
         per_bit, per_utility, per_reward, per_second, per_duration, per_unit, per_interval, lowest
     )
+
+
+def _sample_of_own_tasks(scenario: Scenario) -> list[Workload]:
+    """Some training workloads that have tasks; none if the scenario's plain fields describe its tasks."""
+    if not has_sized_classes(scenario):
+        if not has_own_arrivals(scenario):
+            return []
+        stated = (draw_arrivals(scenario, seed_key(seed)).stated for seed in range(_SAMPLE_WORKLOADS))
+        if all(columns <= {"arrival_s", "user"} for columns in stated):
+            return []
+    count = min(_SAMPLE_TASKS // room_for_tasks(scenario) + 1, _SAMPLE_WORKLOADS)
+    workloads = (draw_workload(scenario, seed_key(seed)) for seed in range(_SAMPLE_WORKLOADS))
+    return list(itertools.islice((workload for workload in workloads if workload.n_tasks), count))
 
 
 @inlined

@@ -28,6 +28,8 @@ UNITS: dict[str, dict[str, float]] = {
     "m": {"m": 1, "km": 1e3, "ft": LENGTHS["ft"], "mi": LENGTHS["mi"]},
     "s": {"s": 1, "ms": 1e-3, "min": 60, "h": 3600},
     "m/s": {"m/s": 1, "km/h": 1 / 3.6, "mph": 0.44704},
+    "cycles": _prefixed({"cycles": 1, "": 1}) | {"megacycles": 1e6, "gigacycles": 1e9},
+    "cycles/bit": {"cycles": 1, "cycles/bit": 1, "cycles/byte": 1 / 8},
     "dB": {"dB": 1},
     "dBm/Hz": {"dBm/Hz": 1},
 }
@@ -37,6 +39,7 @@ _EXAMPLES = {
     "Hz": "Hz, kHz, MHz, GHz",
     "W": "W, mW, dBm, dBW",
     "bit": "bit, kbit, Mbit, B, KB, MB, GB, KiB, MiB",
+    "cycles": "cycles, kcycles, Mcycles, Gcycles",
     "bps": "bps, kbps, Mbps, Gbps, MB/s",
 }
 _QUANTITY = re.compile(rf"({NUMBER})\s*([^\d\s.,]\S*)?")

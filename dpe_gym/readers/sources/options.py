@@ -1,4 +1,4 @@
-"""The settings that say how to read site and trace files."""
+"""The settings that say how to read site files, traces and task logs."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,17 +10,19 @@ from dpe_gym.readers.sources.geography import Area
 from dpe_gym.readers.sources.sites import SPECS, field_names
 from dpe_gym.readers.text.columns import TIME_NAMES, USER_NAMES, Stated, parse_columns
 from dpe_gym.readers.text.headings import DEGREES, LENGTHS
+from dpe_gym.readers.text.log_headings import HEADINGS
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import NON_NEGATIVE, POSITIVE
 
 _PLACE_FILES = ("servers_file", "users_file", "traces_file")
 # Each setting, and the files that it describes.
 READING_KEYS = {
-    "columns": _PLACE_FILES,
+    "columns": (*_PLACE_FILES, "tasks_file"),
     "xy_unit": _PLACE_FILES,
     "centre": _PLACE_FILES,
     "merge_within_m": ("servers_file",),
-    "day_first": ("traces_file",),
+    "day_first": ("traces_file", "tasks_file"),
+    "size_unit": ("tasks_file",),
     "gain_unit": ("gain_file",),
     "gain_variable": ("gain_file",),
 }
@@ -34,6 +36,8 @@ class Options(NamedTuple):
     day_first: bool | None
     max_gap_s: float
     slot_s: float
+    log_columns: Stated
+    size_unit: str | None
 
     @property
     def fine_step_s(self) -> float:
@@ -57,10 +61,28 @@ def options_from(stated: Mapping[str, Any], settings: Mapping[str, Any]) -> Opti
     if day_first is not None:
         day_first = checks.flag("day_first", day_first)
     names = dict.fromkeys([*USER_NAMES, *TIME_NAMES, "date", *field_names("server"), *field_names("user")])
-    by_file = {} if columns is None else parse_columns(columns, names)
+    by_file = {} if columns is None else parse_columns(columns, names | HEADINGS)
+    log_columns = _take_log_columns(by_file, stated) if "tasks_file" in stated else {}
+    if (size_unit := stated.get("size_unit")) is not None:
+        units.in_si("one size_unit", f"1 {size_unit or '?'}", "bit")
     max_gap_s = checks.number("max_gap_s", settings["max_gap_s"], SPECS["max_gap_s"].allowed)
     slot_s = checks.number("slot_s", settings["slot_s"], SPECS["slot_s"].allowed)
-    return Options(by_file, xy_unit, stated.get("centre"), merge_within_m, day_first, max_gap_s, slot_s)
+    centre = stated.get("centre")
+    return Options(
+        by_file, xy_unit, centre, merge_within_m, day_first, max_gap_s, slot_s, log_columns, size_unit
+    )
+
+
+def _take_log_columns(by_file: dict[str, Stated], stated: Mapping[str, Any]) -> Stated:
+    """Remove and return the columns for the task log: its own, or those that fit no other file."""
+    own, shared = by_file.pop("tasks", {}), by_file.get("", {})
+    fits_traces = "traces_file" in stated and shared.keys() <= {"time", "user"}
+    is_only_file = not stated.keys() & _PLACE_FILES
+    if is_only_file or (shared.keys() <= HEADINGS.keys() and not fits_traces):
+        own = by_file.pop("", {}) | own
+    for role in by_file if is_only_file else ():
+        raise ValueError(f"columns.{role} is set, but there is no {role}_file for it to describe")
+    return own
 
 
 def area_of(centre: Any, radius_m: Any, unit: str) -> Area:

@@ -10,7 +10,7 @@ from dpe_gym.support import checks
 POSITION_NAMES = {*headings.AXES, "position", "lat_lon", "lon_lat", "polyline"}
 TIME_NAMES = ("time", "end_time", "duration")
 USER_NAMES = ("user", "id", "name")
-FILES = ("servers", "users", "traces")
+FILES = ("servers", "users", "traces", "tasks")
 
 # For each name, its columns: a heading, or a number counted from 1.
 Stated = dict[str, tuple[int | str, ...]]

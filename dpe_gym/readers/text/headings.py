@@ -79,7 +79,7 @@ _SESSION_START, _SESSION_END, _SESSION_DURATION = (
     )
 )
 # A year, or as many digits as a Unix time has.
-_HAS_DATE = re.compile(
+HAS_DATE = re.compile(
     r"\d{4}[-/]\d|\d{4}\.\d+\.|\d[-/.]\d+[-/.]\d+[ ,T_]+\d|[a-zA-Z]{3}.*\b(19|20)\d\d\b|^\d{8}"
 )
 _USER = re.compile(
@@ -193,7 +193,7 @@ def time_columns(header: list[str], first_row: list[str]) -> Columns:
         time = min(clocks, key=lambda index: len(set(words(header[index]))))
         own_dates = [index for index in dates if index in candidates] or dates
         cell = first_row[time] if time < len(first_row) else ""
-        return (own_dates[0], time) if own_dates and not _HAS_DATE.search(cell) else (time,)
+        return (own_dates[0], time) if own_dates and not HAS_DATE.search(cell) else (time,)
 
     time = with_date(times or dates)
     has_time_of_its_own = bool(times) and time[-1] not in starts + ends

@@ -144,7 +144,7 @@ def _by_header(path: Path, view: View, head: list[Row], stated: Stated, plain: b
         if view.separator == " " and not is_tabular:
             continue  # a sentence, or the heading of one column whose cells have spaces
         with files.located(f"{path}, row {row.line}"):
-            columns = _indices(row.cells, stated)
+            columns = stated_indices(row.cells, stated)
             if columns is None:
                 continue
             positions = _stated_position(row.cells, columns)
@@ -168,7 +168,7 @@ def _by_number(path: Path, view: View, head: list[Row], stated: Stated) -> Table
         if len(row.cells) < needed or _is_comment(row.cells):
             continue
         counts_columns = len(row.cells) > 2 and row.cells == list(map(str, range(len(row.cells))))
-        if counts_columns or all(_is_word(row.cells[column]) for column in position_columns):
+        if counts_columns or all(is_word(row.cells[column]) for column in position_columns):
             header = row
         elif sum(map(bool, row.cells)) > 1 or all(row.cells[column] for column in position_columns):
             if header is not None and view.separator == " " and len(header.cells) < len(row.cells):
@@ -206,7 +206,7 @@ def _without_summary_line(path: Path, head: list[Row]) -> tuple[list[Row], str]:
     return below, remark
 
 
-def _indices(header: list[str], stated: Stated) -> Columns | None:
+def stated_indices(header: list[str], stated: Stated) -> Columns | None:
     """Where the stated columns are, or None if this row does not have them all."""
 
     def index(entry: int | str) -> int | None:
@@ -238,7 +238,7 @@ def _has_number(cell: str) -> bool:
     return bool(re.match(r"[-+\u2212]?\d", cell))
 
 
-def _is_word(cell: str) -> bool:
+def is_word(cell: str) -> bool:
     return bool(_WORD.match(cell)) and not MISSING.fullmatch(cell)
 
 
