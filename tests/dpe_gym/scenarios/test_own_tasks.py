@@ -113,7 +113,7 @@ def test_observations_take_the_scales_of_the_tasks(bits, objective):
 def test_only_a_functions_name_is_stored():
     scenario = load_scenario("sensors", arrivals=returning(arrival_s=[1], user=0))
     assert pickle.loads(pickle.dumps(scenario)).sample_workload(0) == scenario.sample_workload(0)
-    with pytest.raises(ValueError, match="call dpe_gym.register_arrivals first"):
+    with pytest.raises(ValueError, match="register_arrivals first"):
         load_scenario(scenario.to_dict())
     dpe_gym.register_arrivals("erratic", erratic)
     document = load_scenario("commute", arrivals=erratic).to_dict()
