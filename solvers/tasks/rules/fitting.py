@@ -8,7 +8,7 @@ import numpy as np
 from dpe_gym import Scenario
 from dpe_gym.model.workload import count_actions
 from dpe_gym.scenarios.fields.tasks import room_for_tasks
-from dpe_gym.scenarios.parameters import windows_of
+from dpe_gym.scenarios.parameters import is_too_short_to_split
 from dpe_gym.support.checks import Floats
 from solvers.tasks.rules.prices import COEFFICIENTS
 from solvers.tasks.rules.simulation import PreparedWorkload, prepare, simulate
@@ -24,8 +24,7 @@ _SPREAD, _LEARNING_RATE, _LONGEST_STEP = 0.3, 20.0, 0.2
 @functools.lru_cache(maxsize=32)
 def fitted_coefficients(scenario: Scenario) -> Floats:
     """The fit to the scenario, or the general coefficients if its traces have no stretch for training."""
-    windows = windows_of(scenario)
-    if windows is not None and windows.stretches is None:
+    if is_too_short_to_split(scenario):
         return COEFFICIENTS
     n_actions = count_actions(scenario.n_servers, scenario.unit_sizes)
     count = min(_ROUND_WORK // (room_for_tasks(scenario) * n_actions) + 2, _MAX_WORKLOADS)
