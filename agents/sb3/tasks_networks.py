@@ -1,4 +1,7 @@
-"""The networks of dqn and ppo on DPETasks-v0, and the Stable-Baselines3 policies that hold them."""
+"""The networks of dqn and ppo on DPETasks-v0, and the Stable-Baselines3 policies that hold them.
+
+Shapes are for a batch of B observations and A actions. `n_sizes` is the number of the scenario's unit sizes.
+"""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +21,7 @@ from dpe_gym.envs.tasks.observation import (
     TIME_LEFT_ENTRY,
 )
 
-# Learners get rewards times this, in the observation's unit, so that DQN's Huber loss is still quadratic.
+# Training scales rewards as the observation does, and then by this, so that DQN's Huber loss stays quadratic.
 REWARD_SCALE = 0.1
 # The logits of ppo are this many times the advantages, so that it starts near the greedy rule.
 _SHARPNESS = 20.0
@@ -47,7 +50,8 @@ def _mlp(inputs: int, width: int) -> nn.Sequential:
 class Advantages(nn.Module):
     """What each action gains over rejection, (B, A): its reward, less a learned cost.
 
-    It is 0 for an action that is not in time, which drops the task as rejection does. A saved agent is this.
+    It is 0 for an action that is not in time, which drops the task as rejection does.
+    This is the only network that a saved agent holds.
     """
 
     def __init__(self, width: int) -> None:

@@ -14,6 +14,7 @@ import cloudpickle
 from dpe_gym.support import files
 from dpe_gym.support.shared_names import NameTaken, importing_from
 
+# Each module's source when it was first imported, to notice a later edit.
 _FIRST_TEXT: dict[Path, bytes] = {}
 
 

@@ -29,11 +29,12 @@ _TASK_FIELDS = ("arrival_s", "user", "data_bits", "utility", "deadline_s")
 
 
 def _action_spaces(scenario: Scenario, per_user: bool) -> list[spaces.Space[Any]]:
-    """There are none for a single user, because a step is one task."""
+    """The action spaces that a policy may have. A per-user policy has none, because a step is one task."""
     return [] if per_user else [spaces.Discrete(count_actions(scenario.n_servers, scenario.unit_sizes))]
 
 
 def _saturated_by_actions(peaks: Floats32, scenario: Scenario) -> list[str]:
+    """Which of backlog and demand the observation clipped, given the largest value of each entry."""
     n_entries = count_actions(scenario.n_servers, scenario.unit_sizes) * observation.PER_ACTION
     by_action, of_task = peaks[:n_entries].reshape(-1, observation.PER_ACTION), peaks[n_entries:]
     largest = {
@@ -130,6 +131,7 @@ def _document(workload: Workload, played: PlayResult) -> Row:
 
 
 def _lines(workload: Workload, played: PlayResult) -> tuple[str, str, str]:
+    """What `dpe solve` prints after the network's size, after the DPE, and on its last line."""
     found = _measure(workload, played)
     measures = [
         f"{one.heading} {one.format.format(found[one.name])}"
@@ -176,7 +178,7 @@ PROBLEM = Problem(
     test_type=Workload,
     test_name="workload",
     draw=Scenario.sample_workload,
-    suite_sizes=(20, 5),
+    suite_sizes=(20, 5),  # workloads on a small and on a large scenario
     common_fields=("n_users", "n_servers", "server_units", "unit_sizes"),
     decision_method="dispatch",
     action_spaces=_action_spaces,

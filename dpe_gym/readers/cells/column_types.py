@@ -27,7 +27,7 @@ class DegreeColumns(NamedTuple):
     """One way to read columns as degrees."""
 
     columns: Columns
-    middle: tuple[float, float]  # latitude and longitude
+    middle: tuple[float, float]  # the median latitude and longitude
 
 
 def sample_of(rows: Sequence[list[str]], width: int) -> Sample:
@@ -83,7 +83,7 @@ def holds_labels(cells: list[str]) -> bool:
 
 
 def _fitting(columns: Columns, north: list[str], east: list[str]) -> list[DegreeColumns]:
-    """This reading, if most points lie in one city on the earth, which tells degrees from a few metres."""
+    """`columns` as a choice if most points lie within one city, as metres would not; else no choice."""
     middle = []
     for cells in (north, east):
         values = [float(number[0].replace(",", ".")) for number in _numbers(cells)]
@@ -128,7 +128,7 @@ def _is_dated(cell: str) -> bool:
     if not _DECIMAL.fullmatch(cell):
         with suppress(ValueError):
             _, date = dates.split_clock(cell)
-            has_clock = date != f"{cell} 00:00"
+            has_clock = date != f"{cell} 00:00"  # split_clock appends 00:00 if it finds no clock
             return has_clock and not dates.is_clock_alone(date) and _is_midnight(date)
     return False
 
@@ -139,6 +139,7 @@ def _is_date(cell: str) -> bool:
 
 
 def _is_midnight(date: str) -> bool:
+    """Whether this is a valid date with 00:00 for its clock, the form that `dates.split_clock` returns."""
     with suppress(ValueError):
         dates.midnight_of(date, day_first=True)
         return True

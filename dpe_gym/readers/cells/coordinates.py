@@ -13,7 +13,7 @@ from dpe_gym.readers.text.table import Chunk
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats, Range
 
-Causes = dict[int, str]
+Causes = dict[int, str]  # an error message for each row that cannot be read
 XY_UNITS = ("m", "km", "ft", "us-ft", "mi", DEGREES)
 
 _EQUATOR_RADIUS_M = 6_378_137.0
@@ -25,6 +25,7 @@ _RANGES = {
 }
 _COMPASS = {"latitude": "NS", "longitude": "EW"}
 _ANGLE = re.compile(r"([-+]?)(\d+(?:\.\d*)?|\.\d+)(?:[ -]+(\d+(?:\.\d*)?))?(?:[ -]+(\d+(?:\.\d*)?))?")
+# As in 481236N. The empty group stands for the sign, so that the groups are those of _ANGLE.
 _PACKED_ANGLE = re.compile(r"()(\d{2,3}) ?(\d\d)(\d\d(?:\.\d+)?)")
 # Degree signs and their look-alikes, primes, quotes, and what is left of them after a wrong decoding.
 _ANGLE_MARKS = re.compile(
@@ -147,6 +148,7 @@ def _angle(name: str, cell: str) -> float:
 
 
 def _length(name: str, cell: str, mark: str, metres: float) -> float:
+    """The cell in metres. `metres` is the size of the column's unit, for a cell that names no unit."""
     with files.located(name):
         plain = numerals.plain_number(cell, mark)
     has_own_unit = plain[-1:].isalpha()

@@ -46,7 +46,10 @@ _QUANTITY = re.compile(rf"({NUMBER})\s*([^\d\s.,]\S*)?")
 
 
 def in_si(name: str, value: Any, kind: str) -> Any:
-    """`value` with each string in it, at any depth of lists, turned into a number."""
+    """`value` with each string in it, at any depth of lists, turned into a number.
+
+    `kind` is the unit of the result, a key of UNITS. `name` is the field's, for error messages.
+    """
     if isinstance(value, list | tuple):
         return [in_si(name, entry, kind) for entry in value]
     if not isinstance(value, str):

@@ -13,7 +13,7 @@ def bid_price(scenario: Scenario, *, fit: bool = True) -> Rule:
     """The price of a unit-second is linear in the queue's backlog, and scaled by the traffic seen so far.
 
     Args:
-        fit: fit the price's coefficients on the scenario's training workloads. False takes general ones.
+        fit: fit the price's coefficients on the scenario's training workloads. False takes the defaults.
     """
     return BidPrice(coefficients_for(scenario, fit))
 

@@ -16,6 +16,7 @@ from solvers.solution import OK
 from solvers.tasks.rules.rule import Rule
 from solvers.tasks.rules.simple import largest_or_rejection
 
+# solvers.methods looks up OPTION_NAMES and check_size in this module.
 OPTION_NAMES = {"daur": tuple(field.name for field in dataclasses.fields(Options))}
 
 
