@@ -1,5 +1,6 @@
 """Wrapping a user's function or model as a policy, which has `reset`, and `allocate` or `dispatch`."""
 
+import copy
 import dataclasses
 import inspect
 import numbers
@@ -12,9 +13,11 @@ from gymnasium import spaces
 from dpe_bench.methods.policy_caller import PolicyCaller
 from dpe_bench.methods.sb3_models import SavedModel
 from dpe_bench.problems import PROBLEMS
+from dpe_bench.problems.devices import PerDevicePolicy, copy_for_device
 from dpe_gym import Allocation, Decision, Instance, Scenario
 from dpe_gym.envs.common import action_encoding
 from dpe_gym.envs.table import ENVS, user_blocks
+from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.support import checks
 from solvers.optimal.sharing import share_exactly
 
@@ -32,6 +35,10 @@ def per_user(act: Any) -> PerUser:
     `act` is called once for each user, with only what that agent of `dpe_gym.parallel_env` observes. It
     returns the user's block of the action, or its server as a whole number. It may be a function or an
     object with `predict`, shared by all users, or a list with one for each user, or a dict by agent name.
+
+    On a task scenario, `act` is called for each task of its device, with `dpe_gym.aec_env`'s dict of
+    `observation` and `action_mask`. If it has a parameter `action_masks` or a Box as its `observation_space`,
+    it gets the array instead, and if it has `dispatch`, the Decision. Each device has its own memory.
     """
     return PerUser(act)
 
@@ -40,16 +47,22 @@ class ObservingPolicy:
     """Hands the env's observation to a function or a model, and decodes its action as the env would.
 
     An action of one whole number for each user names their servers, as under `solvers.ExactResources`.
-    `sources` holds one function or model, or with `per_user` one for each user.
+    `sources` holds one function or model, or with `per_user` one for each user. With `as_dict`, a task's
+    observation and mask come in a dict, as from `aec_env`.
     """
 
-    def __init__(self, sources: list[Any], scenario: Scenario, *, per_user: bool) -> None:
+    def __init__(
+        self, sources: list[Any], scenario: Scenario, *, per_user: bool, as_dict: bool = False
+    ) -> None:
         self._scenario, self.per_user, self.picks_servers = scenario, per_user, False
         for source in {id(source): source for source in sources}.values():
-            _check_source(source, scenario, per_user)
+            _check_source(source, scenario, per_user, as_dict)
         self._callers = [PolicyCaller(source) for source in sources]
         self._peaks = np.zeros(_observation_size(scenario, per_user=False), np.float32)  # since the reset
         self.remarks = _remarks(sources[0], self._callers[0], scenario, per_user)
+        self._as_dict = as_dict
+        if as_dict:
+            self.remarks.append("is given aec_env's dict of observation and action_mask")
         self.is_normalised = isinstance(sources[0], SavedModel) and sources[0].normaliser is not None
 
     def reset(self) -> None:
@@ -65,8 +78,17 @@ class ObservingPolicy:
             return share_exactly(instance, checks.indices("server", action, instance.n_servers))
         return action_encoding.decode(instance, action)
 
+    def for_device(self, user: int) -> "ObservingPolicy":
+        """A copy with its own memory. The copies share the peaks, which no decision reads."""
+        own = copy.copy(self)
+        own._callers = [PolicyCaller(copy_for_device(self._callers[0].source, user))]
+        return own
+
     def dispatch(self, decision: Decision) -> Any:
-        action = self._callers[0](self._observe(decision), decision.action_mask)
+        observation, mask = self._observe(decision), decision.action_mask
+        if self._as_dict:
+            observation = {"observation": observation, "action_mask": mask.astype(np.int8)}
+        action = self._callers[0](observation, mask)
         return action.item() if isinstance(action, np.ndarray) and action.size == 1 else action
 
     def saturated(self) -> list[str]:
@@ -94,10 +116,15 @@ class ObservingPolicy:
         return np.concatenate(actions)
 
 
-def as_policy(source: Any, scenario: Scenario) -> Any:
+def as_policy(source: Any, scenario: Scenario, of_one_device: bool = False) -> Any:
     """The policy that plays `source` on the scenario. Raises ValueError if it clearly does not fit."""
     if isinstance(source, PerUser):
-        return ObservingPolicy(_for_each_user(source.act, scenario.n_users), scenario, per_user=True)
+        sources = _for_each_user(source.act, scenario.n_users)
+        if scenario.problem is not TASKS:
+            return ObservingPolicy(sources, scenario, per_user=True)
+        distinct = {id(one): one for one in sources}
+        policies = {key: as_policy(one, scenario, of_one_device=True) for key, one in distinct.items()}
+        return PerDevicePolicy([policies[id(one)] for one in sources])
     if inspect.isclass(source):
         raise _not_a_method(source)
     if hasattr(source, "check_size"):
@@ -110,7 +137,22 @@ def as_policy(source: Any, scenario: Scenario) -> Any:
     for other in PROBLEMS.values():
         if hasattr(source, other.decision_method):
             raise ValueError(f"it has {other.decision_method}, and {scenario.problem.env_id} needs {needed}")
-    return ObservingPolicy([source], scenario, per_user=False)
+    as_dict = of_one_device and not _reads_arrays(source)
+    return ObservingPolicy([source], scenario, per_user=False, as_dict=as_dict)
+
+
+def observing_policies(policy: Any) -> list[ObservingPolicy]:
+    """The policy, or those of its devices, as far as they wrap a function or a model."""
+    parts = policy.policies if isinstance(policy, PerDevicePolicy) else [policy]
+    return list(dict.fromkeys(part for part in parts if isinstance(part, ObservingPolicy)))
+
+
+def _reads_arrays(source: Any) -> bool:
+    """Whether a task policy was written for the single env's observation, and not for `aec_env`'s dict."""
+    model = getattr(source, "__self__", source)
+    if hasattr(model, "observation_space"):
+        return not isinstance(model.observation_space, spaces.Dict)
+    return PolicyCaller(source).takes_masks or hasattr(model, "dispatch")
 
 
 def sb3_policy(model: SavedModel, scenario: Scenario) -> ObservingPolicy:
@@ -166,17 +208,18 @@ def _not_a_method(source: Any) -> ValueError:
     )
 
 
-def _check_source(source: Any, scenario: Scenario, per_user: bool) -> None:
+def _check_source(source: Any, scenario: Scenario, per_user: bool, as_dict: bool) -> None:
     """Raise ValueError unless it can be called, and any spaces that it states are the env's."""
     if inspect.isclass(source) or not (callable(source) or hasattr(source, "predict")):
         raise _not_a_method(source)
     env_id, allowed = scenario.problem.env_id, PROBLEMS[scenario.problem].action_spaces(scenario, per_user)
-    if not allowed:
-        raise ValueError(f"it decides per user, but in {env_id} a step is one task")
     need = f"{scenario.n_users} users x {scenario.n_servers} servers need"
     where = f"for each user in {env_id}" if per_user else f"in {env_id}"
     shape = (_observation_size(scenario, per_user),)
-    own_shape = getattr(getattr(source, "observation_space", None), "shape", shape)
+    own_space = getattr(source, "observation_space", None)
+    if as_dict and isinstance(own_space, spaces.Dict):
+        own_space = own_space.get("observation", own_space)
+    own_shape = getattr(own_space, "shape", shape)
     if own_shape != shape:
         raise ValueError(f"its observation has shape {own_shape}; {need} {shape} {where}")
     actions = getattr(source, "action_space", None)

@@ -14,7 +14,7 @@ class PolicyCaller:
     """Calls a function, or an object with SB3's `predict`, with an observation and its keywords."""
 
     def __init__(self, source: Any) -> None:
-        self._source = source
+        self.source = source
         self._call = getattr(source, "predict", source)
         self._parameters = _parameters(self._call)
         has_options = any(one.kind is one.VAR_KEYWORD for one in self._parameters.values())
@@ -27,7 +27,7 @@ class PolicyCaller:
 
     def reset(self) -> None:
         self._state, self._is_first_step = None, True
-        reset_if_able(self._source)
+        reset_if_able(self.source)
 
     def __call__(self, observation: Any, action_masks: Any = None) -> Any:
         masks = {"action_masks": action_masks} if self.takes_masks and action_masks is not None else {}

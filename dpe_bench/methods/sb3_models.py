@@ -101,6 +101,10 @@ class SavedModel:
         stacking.observation_space = spaces.Box(whole.low[::n_frames], whole.high[::n_frames])
         return stacking
 
+    def for_device(self, user: int) -> "SavedModel":
+        """Devices share it, because all its memory is in the `state` that `predict` returns."""
+        return self
+
     def predict(self, observation: Any, state: Any, episode_start: Any, action_masks: Any = None) -> Any:
         """As SB3's. The frame stack is part of `state`, so that users who share a model have their own."""
         stack, memory = state or (np.zeros(self.n_frames * len(observation), np.float32), None)

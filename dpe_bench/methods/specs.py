@@ -18,6 +18,7 @@ from dpe_bench.methods.agent_table import agent_table
 from dpe_bench.methods.importing import import_object, is_reference
 from dpe_bench.methods.policies import ObservingPolicy, as_policy, sb3_policy
 from dpe_bench.problems import PROBLEMS
+from dpe_bench.problems.devices import PerDevicePolicy
 from dpe_gym import Scenario
 from dpe_gym.model.rollout import reset_if_able
 from dpe_gym.scenarios.scenario import require_problem
@@ -155,8 +156,10 @@ def _why_unknown(text: str) -> str:
     return "no such folder"
 
 
-def _details_of(policy: Policy) -> dict[str, Any]:
+def _details_of(policy: Any) -> dict[str, Any]:
     """What tables say of a policy: how it decides, and what it was given."""
+    if isinstance(policy, PerDevicePolicy):
+        return _details_of(policy.policies[0]) | {"marks": ["per user"]}
     table, algo = agent_table(), getattr(policy, "algo", None)
     details: dict[str, Any] = {"algo": algo} if isinstance(algo, str) else {}
     if details.get("algo") in table.AGENTS and (given := getattr(policy, "given", ())):

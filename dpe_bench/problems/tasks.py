@@ -11,6 +11,7 @@ from gymnasium import spaces
 
 import solvers
 from dpe_bench.problems import mobility, service
+from dpe_bench.problems.devices import copy_for_device
 from dpe_bench.problems.playing import Plan, PlayResult, check_hindsight_options
 from dpe_bench.problems.problem import Columns, Problem, Row, ScoreDefinition, SolveOutputs
 from dpe_gym import Decision, Scenario, Workload, evaluate_workload, load_scenario, rollout
@@ -33,6 +34,13 @@ def _action_spaces(scenario: Scenario, per_user: bool) -> list[spaces.Space[Any]
     return [] if per_user else [spaces.Discrete(count_actions(scenario.n_servers, scenario.unit_sizes))]
 
 
+def _has_impossible_negative(frames: Floats32, n_users: int) -> bool:
+    """Only an action's reward can be negative, under the objective "cost"."""
+    n_actions = frames.shape[1] // observation.PER_ACTION
+    reward_entries = np.arange(n_actions) * observation.PER_ACTION + observation.REWARD_ENTRY
+    return bool(np.any(np.delete(frames, reward_entries, axis=1) < 0))
+
+
 def _saturated_by_actions(peaks: Floats32, scenario: Scenario) -> list[str]:
     """Which of backlog and demand the observation clipped, given the largest value of each entry."""
     n_entries = count_actions(scenario.n_servers, scenario.unit_sizes) * observation.PER_ACTION
@@ -48,7 +56,16 @@ class _Timed:
     """Plays a policy, and adds up the time of its decisions."""
 
     def __init__(self, policy: Dispatcher) -> None:
-        self._policy, self.seconds = policy, 0.0
+        self._policy, self._seconds = policy, 0.0
+        self._of_devices: list[_Timed] = []
+
+    @property
+    def seconds(self) -> float:
+        return self._seconds + sum(device.seconds for device in self._of_devices)
+
+    def for_device(self, user: int) -> "_Timed":
+        self._of_devices.append(_Timed(copy_for_device(self._policy, user)))
+        return self._of_devices[-1]
 
     def reset(self) -> None:
         reset_if_able(self._policy)
@@ -56,7 +73,7 @@ class _Timed:
     def dispatch(self, decision: Decision) -> int:
         began = time.perf_counter()
         action = self._policy.dispatch(decision)
-        self.seconds += time.perf_counter() - began
+        self._seconds += time.perf_counter() - began
         return action
 
 
@@ -182,7 +199,7 @@ PROBLEM = Problem(
     common_fields=("n_users", "n_servers", "server_units", "unit_sizes"),
     decision_method="dispatch",
     action_spaces=_action_spaces,
-    is_impossible=lambda frames, n_users: bool(np.any(frames < 0)),
+    is_impossible=_has_impossible_negative,
     saturated_by_actions=_saturated_by_actions,
     play=_play,
     plan_of=lambda played: {"actions": played.record.actions.astype(np.uint32)},

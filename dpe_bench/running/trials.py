@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpe_bench.methods.policies import ObservingPolicy
+from dpe_bench.methods.policies import observing_policies
 from dpe_bench.methods.specs import MethodSpec
 from dpe_bench.problems import problem_of
 from dpe_bench.problems.playing import TERMS, PlayResult, Test
@@ -76,10 +76,11 @@ def _policy_result(trial: Trial) -> Result:
         except (Exception, SystemExit) as error:
             _raise_if_interrupt(error)
             return _failure(trial.test, Status.failure(cause_of(error)), time.perf_counter() - began)
-    if isinstance(policy, ObservingPolicy) and policy.picks_servers:
+    observing = observing_policies(policy)
+    if any(one.picks_servers for one in observing):
         result["picks_servers"] = True
-    if isinstance(policy, ObservingPolicy) and policy.saturated():
-        result["saturated"] = policy.saturated()
+    if saturated := [quantity for one in observing for quantity in one.saturated()]:
+        result["saturated"] = list(dict.fromkeys(saturated))
     return result
 
 

@@ -93,7 +93,7 @@ def test_a_zip_of_dqn_with_n_step_returns_plays_without_a_warning(tmp_path):
 def test_what_cannot_play_tasks_is_named():
     for method, message in [
         ("stay", "needs a mobility scenario"),
-        (per_user(abs), "a step is one task"),
+        (per_user([abs]), "one for each of 4 users"),
         ("gnn", "DPETasks-v0 needs dispatch"),
     ]:
         with pytest.raises(ValueError, match=message):
