@@ -19,12 +19,15 @@ from dpe_gym.support import checks
 from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import bind, compiled_no_refcount
 
+_ROW = 0  # a NetworkState has a row for each env of a batch, and here there is only one
+
 
 @runtime_checkable
 class Dispatcher(Protocol):
     """Anything with `dispatch`. It may also have `reset()`, which is then called before each workload.
 
-    With a status interval, each device plays `for_device(user)` if the policy has that, or else a deep copy.
+    With a `status_interval_s`, devices learn the state of the network only from periodic broadcasts. Each
+    then plays `for_device(user)` if the policy has that, or else a deep copy.
     """
 
     def dispatch(self, decision: Decision) -> int: ...
@@ -32,7 +35,7 @@ class Dispatcher(Protocol):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class WorkloadEvaluation:
-    """What actions earn on a workload: `dpe`, the sum of the rewards, and for each task arrays (K,).
+    """What actions earn on a workload: `dpe`, the sum of the rewards, and arrays (K,) over its K tasks.
 
     The delay includes the wait. A task holds its units from `start_s` for `hold_s`. For a task that is
     dropped, whether rejected, late or without a link, every number but its cost is 0.
@@ -76,14 +79,15 @@ def evaluate_workload(workload: Workload, actions: ArrayLike) -> WorkloadEvaluat
 def dispatch_all(policy: Dispatcher, workload: Workload) -> WorkloadEvaluation:
     """Ask the policy about each task in turn, and score its actions."""
     tables, state = task_tables(workload), idle_state(workload)
+    # The predicted outcome of each action, written anew for each task.
     outlook = np.empty((N_OUTLOOK_ROWS, workload.n_actions))
-    advance = bind(_advance, (0, 0), (tables, state, outlook))
+    advance = bind(_advance, (0, 0), (tables, state, outlook))  # (0, 0) gives the types of task and action
     actions, action, n_actions = [], 0, workload.n_actions
     if workload.status_interval_s:
         policy = _OnEachDevice(policy)
     for task in range(workload.n_tasks):
         advance(task, action)
-        decision = decision_of(workload, task, state, 0, outlook, tables.radio_s[task])
+        decision = decision_of(workload, task, state, _ROW, outlook, tables.radio_s[task])
         action = checked_action(policy.dispatch(decision), n_actions)
         actions.append(action)
     return _evaluate(workload, tables, np.array(actions, np.int64))
@@ -158,7 +162,7 @@ def _serve_all(tables: ActionTables, actions: Ints, queues: Queues, start_s: Flo
 @compiled_no_refcount
 def _advance(task: int, last_action: int, tables: ActionTables, state: NetworkState, outlook: Floats) -> None:
     """Serve the task before `task`, if there is one, and then write the outlook of `task`."""
-    row, last_arrival_s = np.uint64(0), 0.0
+    row, last_arrival_s = np.uint64(_ROW), 0.0
     if task:
         serve(tables, np.uint64(task - 1), np.uint64(last_action), queues_at(state.queues, row))
         last_arrival_s = tables.arrival_s[task - 1]
