@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from dpe_gym.support.shared_names import require_ours, share_name
 
-require_ours("solvers")
+require_ours("solvers")  # fail clearly if a user's module of that name hides ours
 
 if TYPE_CHECKING:
     from agents.saving import Agent, load
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 __all__ = ["ALGORITHMS", "Agent", "DPEVecEnv", "load", "train"]
 
 # Imported on first use, because torch takes seconds.
-_HOMES = {
+_MODULE_OF = {
     "ALGORITHMS": "settings",
     "Agent": "saving",
     "DPEVecEnv": "sb3.vec_env",
@@ -32,11 +32,11 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
     def __getattr__(name: str) -> Any:
-        if name in _HOMES.values():
+        if name in _MODULE_OF.values():
             return importlib.import_module(f"{__name__}.{name}")
-        if name not in _HOMES:
+        if name not in _MODULE_OF:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
 
 
-share_name(__name__)
+share_name(__name__)  # the modules in a user's own folder `agents` stay importable

@@ -1,4 +1,4 @@
-"""All that a run needs to go on, in one safetensors file, so that it is written in one atomic step."""
+"""What a training run needs to resume. It is one safetensors file, so that it is written atomically."""
 
 import dataclasses
 import json
@@ -22,7 +22,7 @@ class Checkpoint:
     run: dict[str, Any]  # algo, scenario, seed and settings
     history: list[dict[str, float]]  # a row for each validation
     best: dict[str, Tensor]  # the weights with the best validation score
-    state: dict[str, Tensor]
+    state: dict[str, Tensor]  # the latest state of training, from `learner_state`
 
     def write(self, folder: Path) -> None:
         text = json.dumps({"format": files.FORMAT, "run": self.run, "history": self.history}).encode()
@@ -49,6 +49,7 @@ class Checkpoint:
 
 
 def learner_state(learner: Learner) -> dict[str, Tensor]:
+    """The replay buffer, weights and optimiser state, under flat names. `restore` is the inverse."""
     state = _with_prefix("memory", learner.memory())
     for name, module in learner.modules.items():
         state |= _with_prefix(f"module/{name}", module.state_dict())
@@ -63,8 +64,9 @@ def restore(learner: Learner, state: dict[str, Tensor]) -> None:
     for name, module in learner.modules.items():
         module.load_state_dict(_select_prefix(f"module/{name}", state))
     for name, optimizer in learner.optimizers.items():
-        own = _select_prefix(f"optimizer/{name}", state)
-        moments = {int(index): _select_prefix(index, own) for index in {key.partition("/")[0] for key in own}}
+        saved = _select_prefix(f"optimizer/{name}", state)
+        indices = {key.partition("/")[0] for key in saved}
+        moments = {int(index): _select_prefix(index, saved) for index in indices}
         optimizer.load_state_dict(optimizer.state_dict() | {"state": moments})
 
 

@@ -74,7 +74,7 @@ class Learner(abc.ABC):
 
     @abc.abstractmethod
     def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
-        """Train from step `start` to `end`, with all randomness from `seed`. Returns figures to log."""
+        """Train from step `start` to `end`, with all randomness from `seed`. Returns metrics to log."""
 
     def start_from(self, weights: Mapping[str, Tensor]) -> None:
         """Take the weights of a trained agent. Only agents that play any size are fine-tuned."""

@@ -71,12 +71,12 @@ def trained_scenario(run: dict[str, Any]) -> Scenario | None:
     if not stored:
         return None
     # To play, an agent needs none of the functions that it was trained with.
-    own = {
+    world_models = {
         role.name: role.as_stored(stored[role.name])
         for role in MODEL_KINDS
         if role.name in run.get("world", ())
     }
-    return Scenario.from_dict(stored | own)
+    return Scenario.from_dict(stored | world_models)
 
 
 def is_same_scenario(run: dict[str, Any], scenario: Scenario) -> bool:

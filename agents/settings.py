@@ -151,15 +151,15 @@ def _select(document: dict[str, Any], algo: str, names: Sequence[str]) -> dict[s
 
     values, by_algo = values_and_tables(document)
     checks.all_of("table", by_algo, algorithms())
-    own, by_scenario = values_and_tables(by_algo.get(algo, {}))
-    for table in (values, own, *by_scenario.values()):
+    algo_values, by_scenario = values_and_tables(by_algo.get(algo, {}))
+    for table in (values, algo_values, *by_scenario.values()):
         checks.all_of(f"{algo} setting", table, _names(*AGENTS[algo].training.values()))
     problem_tables = [problem.settings_table for problem in PROBLEMS.values()]
     for name in by_scenario.keys() - {*PRESETS, *problem_tables, *names}:
         warnings.warn(
             f"[{algo}.{name}] has no effect: it names neither a preset nor this scenario", stacklevel=1
         )
-    values |= own
+    values |= algo_values
     for name in names:
         values |= by_scenario.get(name, {})
     return values

@@ -27,8 +27,8 @@ def preset_for(name: str, scenario: Scenario, preferred: str | None = None) -> s
     if AGENTS[name].any_size:
         return _ANY
     fitting = [preset for preset in _presets(name) if _shape(load_scenario(preset)) == _shape(scenario)]
-    own = preset_of(scenario)
-    for preset in (own, preferred):
+    same_preset = preset_of(scenario)
+    for preset in (same_preset, preferred):
         if preset in fitting:
             return preset
     if len(fitting) > 1:
@@ -38,7 +38,7 @@ def preset_for(name: str, scenario: Scenario, preferred: str | None = None) -> s
         )
     if not fitting:
         size = f"{scenario.n_users} users x {scenario.n_servers} servers"
-        raise ValueError(_none_shipped(name, repr(own or size), scenario.problem))
+        raise ValueError(_none_shipped(name, repr(same_preset or size), scenario.problem))
     return fitting[0]
 
 

@@ -206,9 +206,9 @@ class _Run:
                 while done < total:
                     began, end = time.process_time(), min(done + stride, total)
                     seed = int(np.random.SeedSequence([run["seed"], done]).generate_state(1)[0])
-                    figures = self.learner.advance(done, end, seed, bar.advance)
+                    metrics = self.learner.advance(done, end, seed, bar.advance)
                     seconds = history[-1]["cpu_seconds"] + time.process_time() - began
-                    self._validate({"steps": end, "cpu_seconds": seconds}, figures)
+                    self._validate({"steps": end, "cpu_seconds": seconds}, metrics)
                     self._save()
                     logs.write_event(writer, history[-1])
                     bar.note(f"score {history[-1]['validation_score']:.4f}")
@@ -216,11 +216,11 @@ class _Run:
             finally:
                 logs.write_curve(self.folder, title, history, self.validations)
 
-    def _validate(self, when: dict[str, float], figures: dict[str, float] | None = None) -> None:
+    def _validate(self, when: dict[str, float], metrics: dict[str, float] | None = None) -> None:
         agent, history = self.learner.agent, self.checkpoint.history
         scores = {f"validation/{validation.name}": validation.score(agent) for validation in self.validations}
         mean = sum(scores.values()) / len(scores)
-        history.append({**when, "validation_score": mean, **scores, **(figures or {})})
+        history.append({**when, "validation_score": mean, **scores, **(metrics or {})})
         if self._best_row() is history[-1]:
             self.checkpoint.best = {name: value.clone() for name, value in agent.network.state_dict().items()}
 

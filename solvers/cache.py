@@ -27,7 +27,7 @@ def cache_folder() -> Path:
 
 @functools.cache
 def code_version() -> str:
-    """Changes with the source of the solvers and the model, so that an edit reuses nothing stale."""
+    """Changes with the source of `solvers` and `dpe_gym`, so that an edit reuses nothing stale."""
     sources = [
         path for root in (dpe_gym.__file__, __file__) for path in sorted(Path(root).parent.rglob("*.py"))
     ]
@@ -59,6 +59,7 @@ def solve_cached(instance: Instance, method: str, **options: Any) -> Solution:
 
 
 def _solve_warm(instance: Instance, method: str, options: dict[str, Any]) -> Solution:
+    """Load and compile the method first, so that the solution's time leaves that out."""
     warm_up(instance, method, **options)
     return solve(instance, method, **options)
 

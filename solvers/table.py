@@ -20,7 +20,7 @@ class Method(NamedTuple):
         centralised: it needs every device's tasks, so it refuses a `status_interval_s`.
         cached: `solve` takes longer than reading its solution from a file.
         warm_up_preset: an instance that is hard enough to reach all its compiled code, if a small one is not.
-        grids: for each option that `dpe tune` fits, the values to try.
+        grids: for each option that `dpe tune` fits, the values to try besides the default.
     """
 
     module: str
@@ -54,6 +54,7 @@ _BID_PRICE = Method("solvers.tasks.rules.bid_price", reads_scenario=True, grids=
 TABLE: dict[str, Row] = {
     "random": _BASELINE | _TASK_RULE,
     "zero": _BASELINE,
+    # The next four are the baselines of the paper; docs/solvers.md describes them.
     "rucaa": _BASELINE,
     "gucaa": _BASELINE,
     "aauco": _solver(_DAUR, slow_on_episodes=True),

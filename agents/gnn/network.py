@@ -69,12 +69,12 @@ class GridNetwork(nn.Module):
     def ratios(self, batch: Batch, links: Tensor, server: Tensor) -> Ratios:
         """Feasible ratios for the associations `server` (B, K, N)."""
         _, n_users, n_servers = batch.live.shape
-        own, members = chosen(links, server), functional.one_hot(server, n_servers).float()
+        user_links, members = chosen(links, server), functional.one_hot(server, n_servers).float()
         counts = members.sum(2)
         load = counts[..., None].clamp(min=1)
         relative_load = load * n_servers / n_users
-        per_server = torch.cat([members.mT @ own / load, 2 * relative_load.log(), 2 / load], 3)
-        outputs = self.head(own + members @ self.company(per_server)).clamp(-12, 12).unbind(-1)
+        per_server = torch.cat([members.mT @ user_links / load, 2 * relative_load.log(), 2 / load], 3)
+        outputs = self.head(user_links + members @ self.company(per_server)).clamp(-12, 12).unbind(-1)
         max_offload, user_cpu_energy = batch.max_offload[:, None, None], user_columns(batch).cpu_energy
         if self.revision == 1:
             offload, split, bandwidth, power, server_cpu, user_cpu = outputs

@@ -22,15 +22,16 @@ from dpe_gym import DPEMobilityVectorEnv, Scenario, load_scenario
 from dpe_gym.scenarios.problems import MOBILITY
 from solvers import ExactResources
 
-_SCENARIOS_PER_UPDATE = {1: legacy.MOBILE_SCENARIOS_PER_UPDATE, 2: 8}  # by revision
+_SCENARIOS_PER_UPDATE = {1: legacy.MOBILE_SCENARIOS_PER_UPDATE, 2: 8}  # by Settings.revision
 # This share of the random worlds is played without positions, as a ray tracer's episodes may be.
 _NO_POSITIONS_SHARE = 0.05
+# An auxiliary loss teaches the network to forecast each link's value: its discount and its weight.
 _FORECAST_DISCOUNT, _FORECAST_COEF = 0.9, 3.0
-_FIGURES = ("train/value_loss", "train/entropy", "train/move_chance")
+_METRICS = ("train/value_loss", "train/entropy", "train/move_chance")
 
 
 class _Rollout(NamedTuple):
-    """S slots of one scenario. All but `features` and `future_link_values` are (S, N)."""
+    """S slots, from episodes of one scenario. All but `features` and `future_link_values` are (S, N)."""
 
     features: Tensor
     server: Tensor
@@ -65,8 +66,9 @@ class MobileGridLearner(AdamLearner):
         torch.manual_seed(seed)
         self._network = MobileNetwork(settings.width, settings.layers, settings.revision)
         self._optimise(self._network, settings)
-        observed = scenario or load_scenario(MOBILITY.preset)
-        self.agent, self.steps_per_update = MobileGridAgent(self._network, observed), observed.episode_length
+        agent_scenario = scenario or load_scenario(MOBILITY.preset)
+        self.agent = MobileGridAgent(self._network, agent_scenario)
+        self.steps_per_update = agent_scenario.episode_length
 
     @staticmethod
     def untrained_agent(description: dict[str, Any], scenario: Scenario | None) -> MobileGridAgent:
@@ -86,8 +88,9 @@ class MobileGridLearner(AdamLearner):
                     scenario, no_positions = self._scenario, False
                 else:
                     scenario, no_positions = self._random_scenario(rng)
-                fitting = max(settings.rollout_links // (length * scenario.n_users * scenario.n_servers), 1)
-                count = min(fitting, (end - done) // length)
+                episode_links = length * scenario.n_users * scenario.n_servers
+                max_episodes = max(settings.rollout_links // episode_links, 1)
+                count = min(max_episodes, (end - done) // length)
                 played.append(self._play(scenario, count, int(rng.integers(2**32)), no_positions))
                 done += count * length
             progress = min((before + done) / 2 / settings.steps, 0.999)
@@ -97,11 +100,12 @@ class MobileGridLearner(AdamLearner):
                     logged.append(self._backward(batches[index], settings.ent_coef * (1 - progress)))
                     self._step(progress, done)
             on_steps(done - before)
-        return dict(zip(_FIGURES, np.mean(logged, axis=0).tolist(), strict=True))
+        return dict(zip(_METRICS, np.mean(logged, axis=0).tolist(), strict=True))
 
     def _random_scenario(self, rng: np.random.Generator) -> tuple[Scenario, bool]:
-        """A random scenario, and whether to play it without positions. A share of 0 draws no number."""
+        """A random scenario, and whether to play it without positions."""
         settings, length = self._settings, self.steps_per_update
+        # A share of 0 must not draw from `rng`, or it would change the scenarios that a seed gives.
         if settings.revision == 1 or (settings.waypoint_share and rng.random() < settings.waypoint_share):
             scenario, no_positions = random_waypoint_scenario(length, rng), False
         else:
@@ -112,6 +116,7 @@ class MobileGridLearner(AdamLearner):
 
     @torch.no_grad()
     def _play(self, scenario: Scenario, count: int, seed: int, no_positions: bool) -> _Rollout:
+        """Play `count` episodes with sampled servers, and compute PPO's targets."""
         episodes = DPEMobilityVectorEnv(count, scenario)
         env = ExactResources(episodes)
         env.reset(seed=seed)
@@ -119,7 +124,7 @@ class MobileGridLearner(AdamLearner):
         steps, rewards, values, link_values = [], [], [], []
         for slot in range(scenario.episode_length + 1):
             slots = Slots.of_engine(episodes.engine)
-            features, unit = link_features(
+            features, typical_dpe = link_features(
                 slots.without_positions() if no_positions else slots, scenario, memory
             )
             link_values.append(active_link_values(features))
@@ -132,7 +137,7 @@ class MobileGridLearner(AdamLearner):
             steps.append((features, server, scores.log_softmax(1).gather(1, server[:, None]).squeeze(1)))
             *_, info = env.step(server.numpy())
             # No choice of server changes the local term.
-            rewards.append((info["contribution"] - info["local_terms"]) / unit[:, None])
+            rewards.append((info["contribution"] - info["local_terms"]) / typical_dpe[:, None])
         value, settings = torch.stack(values), self._settings
         advantage = advantages(
             torch.tensor(np.array(rewards)).float(), value, settings.gamma, self._gae_lambda(scenario)
@@ -149,10 +154,11 @@ class MobileGridLearner(AdamLearner):
     def _gae_lambda(self, scenario: Scenario) -> float:
         """`gae_lambda`, shrunk where migrations are quick: later rewards would then only add noise."""
         settings = self._settings
-        move_slots = float(np.mean(scenario.state_bits) * np.mean(1 / scenario.link_bps)) / scenario.slot_s  # type: ignore[arg-type]
-        if move_slots >= settings.gae_slots:
+        migration_s = float(np.mean(scenario.state_bits) * np.mean(1 / scenario.link_bps))  # type: ignore[arg-type]
+        migration_slots = migration_s / scenario.slot_s
+        if migration_slots >= settings.gae_slots:
             return settings.gae_lambda
-        return settings.gae_lambda * math.sqrt(move_slots / settings.gae_slots)
+        return settings.gae_lambda * math.sqrt(migration_slots / settings.gae_slots)
 
     def _batches(self, played: _Rollout) -> list[_Rollout]:
         count = math.ceil(played.features.shape[:-1].numel() / self._settings.batch_links)
@@ -160,7 +166,7 @@ class MobileGridLearner(AdamLearner):
         return [_Rollout(*(column[rows] for column in played)) for rows in parts]
 
     def _backward(self, batch: _Rollout, ent_coef: float) -> list[float]:
-        """Compute the gradient of PPO's loss, and return the values of _FIGURES."""
+        """Compute the gradient of PPO's loss, and return the values of _METRICS."""
         scores, hidden = self._network(batch.features)
         log_probability = scores.log_softmax(1)
         probability = log_probability.exp()

@@ -37,7 +37,7 @@ def trips_with_pauses(rng: np.random.Generator, scenario: Scenario, n_slots: int
     start_s = rng.uniform(time_s[:, :1], time_s[:, 9:10])  # during the first three trips
     slots_s = start_s + np.arange(n_slots) * scenario.slot_s
     users = zip(slots_s, time_s, route, strict=True)
-    places = np.column_stack([np.interp(slots % own_s[-1], own_s, own) for slots, own_s, own in users])
+    places = np.column_stack([np.interp(now % times[-1], times, stops) for now, times, stops in users])
     places += rng.choice([0, 30]) * _in_disc(rng, places.shape)  # the error of a position fix
     return scenario.centre_m + np.stack([places.real, places.imag], axis=-1)
 

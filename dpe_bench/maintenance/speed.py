@@ -45,11 +45,11 @@ def _medians(
     """Each function's median time. They take turns, so that a change in the machine's load hits all."""
     times: list[list[float]] = [[] for _ in functions]
     for repeat in range(repeats):
-        for function, own in zip(functions, times, strict=True):
+        for function, samples in zip(functions, times, strict=True):
             began = clock()
             function(repeat)
-            own.append(clock() - began)
-    return [statistics.median(own) for own in times]
+            samples.append(clock() - began)
+    return [statistics.median(samples) for samples in times]
 
 
 def _stepper(env: Any, steps: int) -> Callable[[int], None]:
@@ -202,7 +202,7 @@ def hindsight() -> Iterator[Line]:
         episodes = [load_scenario(name).sample_episode(seed) for seed in range(count)]
         slots = [_slots(episode, solvers.policy("optimal")) for episode in episodes]
         whole, each = _times(
-            (solvers.hindsight, episodes), (lambda own: list(map(solvers.solve, own)), slots)
+            (solvers.hindsight, episodes), (lambda instances: list(map(solvers.solve, instances)), slots)
         )
         yield _time_ratio(f"hindsight over optimal on each slot, {name}", whole, each, 15, at_least=False)
     yield from _growth("hindsight on 640 over 64 slots of commute", _plan, 64, 12)

@@ -58,8 +58,8 @@ def main(
 def play(agent: str, world: Scenario, folder: Path, jobs: int) -> Match:
     """The best rule is the best on the test episodes, which favours the rules."""
     own_folder = folder / "agents" / files.digest(agent)[:8]
-    own = benchmark([agent], world, instances=TEST_EPISODES, out=own_folder, jobs=jobs, daur=False)
-    (method,) = own.summary["methods"].values()
+    agent_results = benchmark([agent], world, instances=TEST_EPISODES, out=own_folder, jobs=jobs, daur=False)
+    (method,) = agent_results.summary["methods"].values()
     if method["error"] or method["failed"] or len(method["runs"]) > 1:
         raise ValueError(f"agent is {agent!r}; it must be one policy that plays all of {world.name}")
     rules = play_rules(world, folder, jobs)
@@ -67,7 +67,7 @@ def play(agent: str, world: Scenario, folder: Path, jobs: int) -> Match:
     return Match(
         world.name,
         rule,
-        agent_dpe=np.array([row["dpe"] for row in own.rows]),
+        agent_dpe=np.array([row["dpe"] for row in agent_results.rows]),
         rule_dpe=_column(rules, rule, "dpe"),
         best_dpe=_column(rules, "hindsight", "dpe"),
         best_server_dpe=_column(rules, "hindsight", "server_dpe"),

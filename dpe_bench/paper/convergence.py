@@ -29,8 +29,8 @@ _PAPER_SECONDS = {"rucaa": 0.0012, "gucaa": 0.0012, "aauco": 0.19, "gucro": 0.08
 def _first_round_of(result: Result, name: str) -> list[dict[str, Any]]:
     """The history of that step in the first outer round, after the entry that it starts from."""
     history = result["history"]
-    own = [index for index, step in enumerate(history) if step["name"] == name and step["round"] == 1]
-    return history[own[0] - 1 : own[-1] + 1] if own else history[-1:]
+    indices = [index for index, step in enumerate(history) if step["name"] == name and step["round"] == 1]
+    return history[indices[0] - 1 : indices[-1] + 1] if indices else history[-1:]
 
 
 def _rounds(results: list[Result], name: str) -> Floats:
@@ -43,13 +43,13 @@ def _curves(
     """Both terms against the position in the history. A history that has ended keeps its last value."""
     length, rows = max(len(history) for group in histories.values() for history in group), []
     for label, group in histories.items():
-        own = []
+        curve = []
         for index in range(length):
             steps = [history[min(index, len(history) - 1)] for history in group]
-            own.append({"curve": label, "round": index, **findings.term_columns(steps)})
-        rows += own
+            curve.append({"curve": label, "round": index, **findings.term_columns(steps)})
+        rows += curve
         for panel, (name, ylabel) in zip(axes, TERMS.items(), strict=False):
-            findings.draw_line(panel, range(length), own, name, label)
+            findings.draw_line(panel, range(length), curve, name, label)
             panel.set(xlabel=xlabel, ylabel=ylabel)
             panel.locator_params(axis="x", integer=True)
     return rows
@@ -78,12 +78,12 @@ def _all_methods(data: Data) -> Findings:
     times = np.geomspace(1e-4, 1.2 * longest_s, 40)
     for method, group in histories.items():
         # A method's curve begins when half of the draws have an answer; the others count with their first.
-        begins_s, own = np.median([history[0]["seconds"] for history in group]), []
+        begins_s, curve = np.median([history[0]["seconds"] for history in group]), []
         for time in times[times >= begins_s].tolist():
             steps = [_best_by(history, time) for history in group]
-            own.append({"curve": method, "seconds": time, **findings.term_columns(steps)})
-        rows += own
-        findings.draw_line(by_time, [row["seconds"] for row in own], own, "dpe", method, marker="")
+            curve.append({"curve": method, "seconds": time, **findings.term_columns(steps)})
+        rows += curve
+        findings.draw_line(by_time, [row["seconds"] for row in curve], curve, "dpe", method, marker="")
     by_time.set(xscale="log", xlabel="time (s)", ylabel="DPE")
     findings.draw_published(by_round, [1, 4], [83.25, 87.87], "the paper's DAUR")
     findings.add_legend(figure)
@@ -130,14 +130,14 @@ def _scaling(data: Data) -> Findings:
     efforts = {key: [_effort(result) for result in results] for key, results in data.items()}
     rows = []
     for shift, matrix in zip((-0.07, 0.07), MATRICES, strict=True):
-        own: list[dict[str, Any]] = [
+        matrix_rows: list[dict[str, Any]] = [
             {"size": size, "matrix": matrix, **findings.term_columns(data[size, matrix])} for size in SIZES
         ]
-        for row, name in itertools.product(own, _PAPER_TABLE):
+        for row, name in itertools.product(matrix_rows, _PAPER_TABLE):
             row |= band(values(efforts[row["size"], matrix], name)).columns(name)
-        rows += own
-        findings.draw_points(times, list(SIZES), own, "seconds", shift, label=matrix)
-        findings.draw_points(rounds, list(SIZES), own, "outer_rounds", shift)
+        rows += matrix_rows
+        findings.draw_points(times, list(SIZES), matrix_rows, "seconds", shift, label=matrix)
+        findings.draw_points(rounds, list(SIZES), matrix_rows, "outer_rounds", shift)
     (paper_seconds, _), (paper_rounds, _) = _PAPER_TABLE["seconds"], _PAPER_TABLE["outer_rounds"]
     findings.draw_published(times, range(3), paper_seconds, "the paper (another machine and solver)")
     findings.draw_published(rounds, range(3), paper_rounds, "")

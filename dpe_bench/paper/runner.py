@@ -50,7 +50,7 @@ def reproduce(
         for name, one in EXPERIMENTS.items()
     }
     chosen = list(EXPERIMENTS) if experiment in (None, "all") else [str(experiment)]
-    wanted = dict.fromkeys(key for name in chosen for own in keys[name].values() for key in own)
+    wanted = dict.fromkeys(key for name in chosen for case in keys[name].values() for key in case)
     with open_journal(out, settings, _OUTPUTS, overwrite) as journal:
         for name in chosen:
             _sweep_into(journal, EXPERIMENTS[name].points, draws, jobs, dask)
@@ -60,10 +60,10 @@ def reproduce(
                 journal.add(key, result)
                 bar.advance()
         found, pictures = {}, {}
-        for name, own in keys.items():
-            is_complete = all(key in journal.results for case in own.values() for key in case)
+        for name, cases in keys.items():
+            is_complete = all(key in journal.results for case in cases.values() for key in case)
             if is_complete and (name in chosen or (out / f"{name}.csv").exists()):
-                data = {label: [journal.results[key] for key in case] for label, case in own.items()}
+                data = {label: [journal.results[key] for key in case] for label, case in cases.items()}
                 with plot_style():
                     found[name] = EXPERIMENTS[name].analyse(data)
                     pictures[name] = png(found[name].figure)
@@ -99,10 +99,15 @@ def _write(
     statuses: dict[str, int],
 ) -> list[Table]:
     numbers = [
-        {"experiment": name, **_compared(number)} for name, own in found.items() for number in own.numbers
+        {"experiment": name, **_compared(number)}
+        for name, finding in found.items()
+        for number in finding.numbers
     ]
-    claims = [{"experiment": name, **claim._asdict()} for name, own in found.items() for claim in own.claims]
-    csv_rows = {name: own.rows for name, own in found.items()} | {"numbers": numbers, "claims": claims}
+    claims = [
+        {"experiment": name, **claim._asdict()} for name, finding in found.items() for claim in finding.claims
+    ]
+    csv_rows = {name: finding.rows for name, finding in found.items()}
+    csv_rows |= {"numbers": numbers, "claims": claims}
     for name, rows in csv_rows.items():
         files.write_atomically(out / f"{name}.csv", files.csv_records(rows))
     for name, picture in pictures.items():

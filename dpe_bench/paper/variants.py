@@ -23,15 +23,15 @@ def _rounding(data: Data) -> Findings:
         for name in names
     }
     for shift, (label, results) in zip((-0.1, 0.1), data.items(), strict=True):
-        own = [
+        label_rows = [
             {"solution": label, "rounding": name, **findings.term_columns(split[label, name])}
             | band(values(split[label, name], "seconds")).columns("seconds")
             | {"fractional_draws": values(results, "fractional").mean()}
             for name in names
         ]
-        rows += own
+        rows += label_rows
         for panel, (name, ylabel) in zip(axes, ylabels.items(), strict=True):
-            findings.draw_points(panel, names, own, name, shift, label=label)
+            findings.draw_points(panel, names, label_rows, name, shift, label=label)
             panel.set_ylabel(ylabel)
             panel.tick_params(axis="x", labelrotation=25)
     axes[-1].set_yscale("log")
@@ -87,15 +87,17 @@ def _compare(data: Data, axis: str) -> Findings:
     rows: list[dict[str, Any]] = []
     ylabels = TERMS | {"shortfall": "optimal DPE - DPE"}
     for index, variant in enumerate(variants):
-        own = []
+        variant_rows = []
         for group in groups:
             shortfall = values(data[group, "optimal"], "dpe") - values(data[group, variant], "dpe")
             columns = findings.term_columns(data[group, variant]) | band(shortfall).columns("shortfall")
-            own.append({axis: group, "variant": variant, **columns})
-        rows += own
+            variant_rows.append({axis: group, "variant": variant, **columns})
+        rows += variant_rows
         for panel, (name, label) in zip(axes, ylabels.items(), strict=True):
             colour = findings.COLOURS.get(variant, f"C{index}")
-            findings.draw_points(panel, groups, own, name, (index - 1) * 0.15, label=variant, color=colour)
+            findings.draw_points(
+                panel, groups, variant_rows, name, (index - 1) * 0.15, label=variant, color=colour
+            )
             panel.set(xlabel=axis, ylabel=label)
     return Findings(figure, rows)
 

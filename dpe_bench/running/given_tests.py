@@ -48,10 +48,10 @@ def read_tests(source: Any, count: int | None) -> dict[str, Test]:
             if type(test) is not type(first):
                 raise ValueError(f"it is of the {problem.kind} problem, and {first_name} is not")
             for field in problem.common_fields:
-                own, usual = getattr(test, field), getattr(first, field)
-                if own != usual:
+                value, first_value = getattr(test, field), getattr(first, field)
+                if value != first_value:
                     raise ValueError(
-                        f"its {field} is {own}, and that of {first_name} is {usual}; run them apart"
+                        f"its {field} is {value}, and that of {first_name} is {first_value}; run them apart"
                     )
     count = len(tests) if count is None else checks.integer("instances", count, high=len(tests))
     return dict(list(tests.items())[:count])

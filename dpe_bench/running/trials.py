@@ -1,4 +1,4 @@
-"""A trial: one method on one test."""
+"""A trial: one method on one test, which is an instance, an episode or a workload."""
 
 import contextlib
 import random
@@ -53,6 +53,7 @@ def play_method(spec: MethodSpec, test: Test) -> PlayResult:
 
 
 def _solver_result(trial: Trial, method: str) -> Result:
+    """The result of a built-in method: from its shipped plan, else from the cache, else computed."""
     spec, test = trial.spec, trial.test
     if trial.fresh:
         return _result(play_method(spec, test), test)

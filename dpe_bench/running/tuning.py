@@ -20,6 +20,7 @@ from solvers.table import TABLE
 
 
 def tunable(scenario: Scenario) -> list[str]:
+    """The names of the rules that have options to tune on this scenario's problem."""
     return [name for name, row in TABLE.items() if scenario.problem in row and row[scenario.problem].grids]
 
 
@@ -33,43 +34,49 @@ def tune(
         )
     checks.all_of("rule to tune", methods, tunable(scenario))
     draw = PROBLEMS[scenario.problem].draw
-    cases = [draw(scenario, VALIDATION_SEED + number) for number in range(checks.integer("instances", count))]
-    found = {method: _fit(method, scenario, cases, jobs, dask) for method in methods}
-    settings = {"scenario": scenario.name, "scenario_content": _content(scenario), "instances": count}
+    tests = [draw(scenario, VALIDATION_SEED + number) for number in range(checks.integer("instances", count))]
+    found = {method: _fit(method, scenario, tests, jobs, dask) for method in methods}
+    settings = {"scenario": scenario.name, "scenario_content": _scenario_digest(scenario), "instances": count}
     return settings | {"methods": found}
 
 
-def _fit(method: str, scenario: Scenario, cases: list[Test], jobs: int, dask: str | None) -> dict[str, Any]:
+def _fit(method: str, scenario: Scenario, tests: list[Test], jobs: int, dask: str | None) -> dict[str, Any]:
     """Coordinate search from the default options. A value must earn more to replace the best."""
-    grids, content = TABLE[method][scenario.problem].grids, _content(scenario)
-    with progress_bar(method, len(cases) * (1 + sum(map(len, grids.values())))) as bar:
+    grids, digest = TABLE[method][scenario.problem].grids, _scenario_digest(scenario)
+    with progress_bar(method, len(tests) * (1 + sum(map(len, grids.values())))) as bar:
 
-        def earned(options: dict[str, Any]) -> Iterator[float]:
+        def dpe_of_tests(options: dict[str, Any]) -> Iterator[float]:
             spec = with_options(solver_spec(method, scenario), scenario, options)
-            trials = (Trial(spec, case, number, None, content, False) for number, case in enumerate(cases))
-            for _, result in run_jobs(run_trial, trials, jobs, dask, content):
+            trials = (
+                Trial(spec, test, number, preset=None, scenario_content=digest, fresh=False)
+                for number, test in enumerate(tests)
+            )
+            for _, result in run_jobs(run_trial, trials, jobs, dask, digest):
                 bar.advance()
                 yield result["dpe"]
 
         best: dict[str, Any] = {}
-        best_dpe = default_dpe = fmean(earned(best))
+        best_dpe = default_dpe = fmean(dpe_of_tests(best))
         for name, values in grids.items():
             for value in values:
-                if (dpe := fmean(earned(best | {name: value}))) > best_dpe:
+                if (dpe := fmean(dpe_of_tests(best | {name: value}))) > best_dpe:
                     best, best_dpe = best | {name: value}, dpe
     return {"options": best, "dpe": best_dpe, "default_dpe": default_dpe}
 
 
 def with_tuned_rules(groups: Groups, path: Path, tuned_on: Scenario, scenario: Scenario) -> Groups:
-    """`groups`, in which each rule that the file has options for plays with those."""
+    """`groups`, with the options from the file that `dpe tune` wrote given to the rules that it names.
+
+    The file must be for `tuned_on`. That is `scenario`, except in a sweep, where it is the base scenario.
+    """
     document = files.read_json(path)
     with files.located(path):
         try:
             tuned = {method: dict(found["options"]) for method, found in document["methods"].items()}
-            name, content = document["scenario"], document["scenario_content"]
+            name, digest = document["scenario"], document["scenario_content"]
         except (KeyError, TypeError, AttributeError, ValueError):
             raise ValueError("it is not a file that dpe tune wrote") from None
-        if content != _content(tuned_on):
+        if digest != _scenario_digest(tuned_on):
             raise ValueError(
                 f"it was tuned on other settings, those of {name!r}; run dpe tune on this scenario"
             )
@@ -82,5 +89,5 @@ def with_tuned_rules(groups: Groups, path: Path, tuned_on: Scenario, scenario: S
         return {label: list(map(with_its_options, specs)) for label, specs in groups.items()}
 
 
-def _content(scenario: Scenario) -> str:
+def _scenario_digest(scenario: Scenario) -> str:
     return portable_digest(scenario)[:16]

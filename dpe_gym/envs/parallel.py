@@ -91,10 +91,10 @@ class DPEParallelEnv(ParallelEnv):
             for agent, low, high in zip(self.possible_agents, lows, highs, strict=True)
         }
         n_servers = self.scenario.n_servers
-        own = (
+        agent_space = (
             spaces.Discrete(n_servers) if self._picks_servers else action_encoding.action_space(1, n_servers)
         )
-        self.action_spaces = {agent: copy.deepcopy(own) for agent in self.possible_agents}
+        self.action_spaces = {agent: copy.deepcopy(agent_space) for agent in self.possible_agents}
         self._state: Floats32 | None = None
 
     @property

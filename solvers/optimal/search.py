@@ -1,4 +1,4 @@
-"""Branch and bound over associations."""
+"""Branch and bound over associations, with the Lagrangian bound of prices.py. See docs/optimum.md."""
 
 import dataclasses
 import heapq
@@ -89,10 +89,10 @@ class _Node:
     """The associations that use only `candidates` and keep to `limits`. None is worth more than `bound`."""
 
     bound: float
-    candidates: Ints
-    limits: Floats
-    prices: Floats
-    temperature: float
+    candidates: Ints  # links, each as user * M + server
+    limits: Floats  # (M, 2), the most and the fewest counted users of each server
+    prices: Floats  # (M, 4), where the minimisation of the bound starts
+    temperature: float  # of the softmax that smooths the bound
 
 
 class _Search:
@@ -101,9 +101,10 @@ class _Search:
     def __init__(self, links: Links, gap: float, budget: Floats) -> None:
         self.links, self.gap, self.budget = links, gap, budget
         self.n_servers = len(links.servers)
+        # (N, M): what each link would earn with the server to itself.
         self.ceilings = links.table[:, CEILING].reshape(-1, self.n_servers)
         self.n_users = len(self.ceilings)
-        self.counted = np.ones(self.n_users)
+        self.counted = np.ones(self.n_users)  # 1 for a user whom a node's limits count, else 0
         # The highest bound of the nodes and links that were pruned.
         self.pruned_bound = 0.0
         self.tried: set[bytes] = set()
@@ -146,22 +147,22 @@ class _Search:
         problem = Subproblem(candidates, self.counted, node.limits, first_server=0)
         cutoff = -math.inf if root else self.cutoff
         tolerance = min(max(0.1 * self.gap, 1e-12), 1e-3)
-        least, latest, temperature = minimise_bound(
+        least_bound, last_bound, temperature = minimise_bound(
             self.links, problem, prices, choices, node.temperature, cutoff, tolerance, self.budget
         )
         spend(self.budget, _NODE_WORK)
-        bound = min(node.bound, least)
+        bound = min(node.bound, least_bound)
         if root or bound > self.cutoff:
             rounded = round_chances(candidates, choices.chance, self.n_users, self.n_servers)
             self._try_association(rounded, prices, bound, root)
-        if bound <= self.cutoff or latest <= self.cutoff:
+        if bound <= self.cutoff or last_bound <= self.cutoff:
             self.pruned_bound = max(self.pruned_bound, bound)
             return []
 
         # Making a user take a link lowers the bound by that link's regret.
-        ruled_out = latest - choices.regret <= self.cutoff
+        ruled_out = last_bound - choices.regret <= self.cutoff
         if ruled_out.any():
-            self.pruned_bound = max(self.pruned_bound, latest - choices.regret[ruled_out].min())
+            self.pruned_bound = max(self.pruned_bound, last_bound - choices.regret[ruled_out].min())
         user, server = np.divmod(candidates, self.n_servers)
         payment = (choices.responses[:, [BANDWIDTH, CPU]] * prices[:, _RESOURCE_PRICES][server]).sum(axis=1)
         if root:

@@ -138,12 +138,12 @@ def warn_of_overridden_fields(scenario: Scenario, given: Network) -> bool:
     preset = PRESETS.get(scenario.name, PRESETS[scenario.problem.preset])
     overridden = []
     for name in (*specs(Network), "state_bits", "slot_s", *OPTION_NAMES):
-        own, default = getattr(scenario, name), getattr(Scenario, name)
-        if not hasattr(given, name) or _same(own, default) or _same(own, preset.get(name, default)):
+        value, default = getattr(scenario, name), getattr(Scenario, name)
+        if not hasattr(given, name) or _same(value, default) or _same(value, preset.get(name, default)):
             continue
-        values = getattr(given, name)
+        used = getattr(given, name)
         # Where an episode takes some of the scenario's sites, it has some of their values.
-        if not _same(own, values) and not (takes_subsets(scenario) and np.isin(values, own).all()):
+        if not _same(value, used) and not (takes_subsets(scenario) and np.isin(used, value).all()):
             overridden.append(name)
     if overridden:
         kind = type(given).__name__

@@ -18,10 +18,11 @@ if TYPE_CHECKING:
 class DPEMobilityEnv(DPEEnv):
     """`DPEEnv` with users who move, and whose state has to follow them to a new server.
 
-    A move adds the state's transfer time to the user's server delay, less one `slot_s` for each slot since,
-    and another move starts the transfer anew. So today's choice matters tomorrow: train with gamma near 0.95.
+    The server that holds a user's state is its host. Choosing another is a migration, which adds the state's
+    transfer time to the user's server delay, less one `slot_s` for each slot since. Another migration starts
+    the transfer anew. So an action affects later rewards: train with gamma near 0.95.
     The episode is truncated after `episode_length` slots, and the time left is not observed. The last
-    observation is a true next state; that of a given episode repeats its last slot.
+    observation is a true next state, except that an episode passed to `reset` repeats its last slot.
 
     ## Observation
 
@@ -32,8 +33,8 @@ class DPEMobilityEnv(DPEEnv):
     |----------------|------------------------------------------------------------------------------------|
     | 5m             | the gain to server m                                                               |
     | 5m + 1         | its mean gain, without fading                                                      |
-    | 5m + 2         | the mean gain where the user would be after the time that a move to m takes        |
-    | 5m + 3         | the migration delay / the scenario's longest move (at least one slot)              |
+    | 5m + 2         | the mean gain where the user would be after the time that a migration to m takes   |
+    | 5m + 3         | the migration delay / the scenario's longest migration (at least one slot)         |
     | 5m + 4         | the active users hosted on m / (N / M)                                             |
     | 5M             | data size / the middle of the scenario's data range - 1; an idle user has -1       |
     | 5M + 1, 5M + 2 | position, from the disc's centre, / `radius_m`                                     |
@@ -45,7 +46,7 @@ class DPEMobilityEnv(DPEEnv):
 
     ## Reward
 
-    The slot's DPE. `info` holds `local_dpe`, `server_dpe` and `migrations`, the number of users who moved.
+    The slot's DPE. `info` holds `local_dpe`, `server_dpe` and `migrations`, the number who changed host.
 
     ## Arguments
 

@@ -83,6 +83,7 @@ class DPEEnv(BaseEnv):
         self.action_space = action_encoding.action_space(*size)
         self._action_shape = action_encoding.action_space(*size).shape
         self._instance: Instance | None = None
+        # The state before the last step, and its action, which `render` draws.
         self._last_move: tuple[dict[str, Any], Floats32] | None = None
 
     @property

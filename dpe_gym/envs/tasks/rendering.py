@@ -75,9 +75,9 @@ def _draw_servers(axes: Axes, workload: Workload, result: WorkloadEvaluation, co
     free_s = np.zeros((workload.n_servers, n_units))
     tasks, tops, height = [], [], (1 - _GAP) / n_units
     for task in np.flatnonzero(~result.dropped & (server >= 0)):
-        own = free_s[server[task]]
-        units = np.argsort(own, kind="stable")[: workload.action_units[result.actions[task]]]
-        own[units] = result.start_s[task] + result.hold_s[task]
+        unit_free_s = free_s[server[task]]
+        units = np.argsort(unit_free_s, kind="stable")[: workload.action_units[result.actions[task]]]
+        unit_free_s[units] = result.start_s[task] + result.hold_s[task]
         tasks += [task] * len(units)
         tops += list(server[task] + _GAP / 2 + units * height)
     _draw_bars(axes, result, np.array(tasks, int), np.array(tops), height, colours)
