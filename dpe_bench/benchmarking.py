@@ -43,7 +43,8 @@ def benchmark(
     """Run the methods on a scenario's tests, and compare them with the best possible and with DAUR.
 
     The tests are instances, scored against `optimal`, or on a mobility or task scenario episodes or
-    workloads, scored against `hindsight`.
+    workloads, scored against `hindsight`. Under the objective "cost", methods are ranked by their cost over
+    its lower bound.
 
     Args:
         methods: a list, or a dict from labels to a method or to a list of its training seeds. A method is a
@@ -113,7 +114,7 @@ def run_benchmark(
         summary = provenance | summarise(config, by_method)
         summary |= {"problem": str(config.problem.kind), "scenario": config.fields}
         summary |= {"scales_from_tests": config.scales_from_tests, "saturated": saturated}
-        public = [*config.columns.csv_header, "upper_bound"]
+        public = [*config.columns.csv_header, "dpe", "upper_bound"]
         by_test = zip(*(by_method[name] for name in config.listed), strict=True)
         rows = [{key: row[key] for key in public} for test in by_test for row in test]
         results = Results(summary, rows, by_method)

@@ -123,7 +123,7 @@ def _locked_folders(
         "scenario_content": old_runs.scenario_content(base, None),
         "fields": list(points[0].values),
     }
-    with journal.locked_folder(folder, settings, outputs_of(configs[0].columns), overwrite):
+    with journal.locked_folder(folder, settings, outputs_of(configs), overwrite):
         stored = {path.parent for path in folder.glob(f"{settings['fields'][0]}=*/{journal.SETTINGS}")}
         runs = {folder / point.folder_name: config for point, config in zip(points, configs, strict=True)}
         if overwrite:

@@ -14,7 +14,8 @@ from dpe_bench.cli import flags
 from dpe_bench.methods import resolving
 from dpe_bench.methods.specs import as_trained
 from dpe_bench.problems import PROBLEMS, problem_of
-from dpe_bench.problems.playing import TERMS, PlayResult, Test
+from dpe_bench.problems.playing import PlayResult, Test
+from dpe_bench.problems.problem import COST_OVER_BOUND
 from dpe_bench.reports.notes import on_saturation
 from dpe_bench.reports.tables import duration
 from dpe_bench.running.given_tests import fitted_scenario, read_test, saturated_shares
@@ -96,7 +97,8 @@ def _scenario_of(test: Test, path: Path, named: str | None) -> Scenario:
         raise ValueError(
             f"{path} holds one {problem.test_name}; scenario {named!r} must be a {problem.kind} scenario"
         )
-    return scenario
+    options = {field: getattr(test, field) for field in problem.option_fields}
+    return load_scenario(scenario, **options) if options else scenario
 
 
 def _play(
@@ -140,18 +142,20 @@ def _play(
 
 
 def _describe(test: Test, method: str, played: PlayResult, document: dict[str, Any]) -> str:
-    dpe, local_dpe, server_dpe = (document[term] for term in TERMS)
-    after_size, after_dpe, last_line = problem_of(test).outputs.lines(test, played)
+    score = COST_OVER_BOUND if "cost" in document else problem_of(test).score
+    after_size, after_value, last_line = problem_of(test).outputs.lines(test, played)
+    value, places = document[score.measure.name], ("local", "server", "cloud")
+    parts = [f"{place} {document[f'{place}_dpe']:.4f}" for place in places if f"{place}_dpe" in document]
+    as_sum = f" = {' + '.join(parts)}" if parts else ""
     lines = [
         f"{method} on {test.n_users} users x {test.n_servers} servers{after_size}: "
         f"{played.status}, in {duration(document['seconds'])}",
-        f"DPE {dpe:.4f} = local {local_dpe:.4f} + server {server_dpe:.4f}{after_dpe}",
+        f"{score.measure.heading} {value:.4f}{as_sum}{after_value}",
     ]
-    if (bound := document["upper_bound"]) is not None:
-        score = problem_of(test).score
-        scale = document[score.scale]
-        gap = f", a certified gap of {(bound - dpe) / scale:.4%} of the {score.scale_name}" if scale else ""
-        lines.append(f"upper bound {bound:.4f}{gap}")
+    if (bound := document[score.bound]) is not None:
+        scale, distance = document[score.scale], score.sign * (bound - value)
+        gap = f", a certified gap of {distance / scale:.4%} of the {score.scale_name}" if scale else ""
+        lines.append(f"{'upper' if score.sign > 0 else 'lower'} bound {bound:.4f}{gap}")
     return "\n".join([*lines, last_line])
 
 

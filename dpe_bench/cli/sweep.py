@@ -22,7 +22,8 @@ def sweep(
         list[str],
         Option(
             metavar="FIELD=A,B,...",
-            help="Such as n_users=10,20,30 or bandwidth_hz=1MHz,5MHz. A second --vary moves with the first.",
+            help="Such as n_users=10,20,30 or bandwidth_hz=1MHz,5MHz. "
+            "A second --vary is paired with the first, value by value.",
         ),
     ],
     scenario: Annotated[str | None, Option(help=f"{flags.SCENARIO_HELP} {flags.DEFAULT_HELP}")] = None,

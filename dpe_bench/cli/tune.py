@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from dpe_bench.cli import flags
+from dpe_bench.problems import PROBLEMS
 from dpe_bench.reports.tables import Table
 from dpe_bench.running import tuning
 from dpe_bench.running.workers import check_workers
@@ -37,9 +38,11 @@ def tune(
     names = tuning.tunable(source) if methods is None else [name.strip() for name in methods.split(",")]
     document = tuning.tune(names, source, instances, jobs, dask)
     files.write_json(out, document)
-    rows = []
+    rows, measure = [], PROBLEMS[source.problem].ranking({"objective": source.objective}).measure
     for name, found in document["methods"].items():
         options = ", ".join(f"{option}={value}" for option, value in found["options"].items())
-        rows.append([name, options or "its defaults", f"{found['default_dpe']:.3f}", f"{found['dpe']:.3f}"])
-    Table(["method", "best options", "DPE by default", "DPE tuned"], rows, [], text_columns=2).show()
+        means = [f"{found[key]:.6g}" for key in (f"default_{measure.name}", measure.name)]
+        rows.append([name, options or "its defaults", *means])
+    header = ["method", "best options", f"{measure.heading} by default", f"{measure.heading} tuned"]
+    Table(header, rows, [], text_columns=2).show()
     print(f"Wrote {out}; give it to dpe bench as --tuned.")

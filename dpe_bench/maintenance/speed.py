@@ -5,6 +5,7 @@ import math
 import multiprocessing
 import os
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
@@ -21,7 +22,7 @@ import solvers
 from dpe_bench.benchmarking import benchmark
 from dpe_bench.reports.tables import Table, duration
 from dpe_bench.running.suites import suite
-from dpe_gym import Episode, Instance, Scenario, load_scenario
+from dpe_gym import Episode, Instance, Scenario, aec_env, load_scenario
 from dpe_gym.model.rollout import slots_of
 from dpe_gym.support import checks
 from dpe_gym.support.threads import one_thread
@@ -35,7 +36,7 @@ class Line(NamedTuple):
     what: str
     measured: str
     value: float
-    target: float
+    target: float | None
     at_least: bool = True
 
 
@@ -77,7 +78,7 @@ def _step_ratio(
     return Line(f"steps/s, {what}", f"{count / first:,.0f} and {count / second:,.0f}", second / first, target)
 
 
-def _time_ratio(what: str, first: float, second: float, target: float, at_least: bool = True) -> Line:
+def _time_ratio(what: str, first: float, second: float, target: float | None, at_least: bool = True) -> Line:
     return Line(
         f"time, {what}", f"{duration(first)} and {duration(second)}", first / second, target, at_least
     )
@@ -227,6 +228,40 @@ def tasks() -> Iterator[Line]:
     yield from _growth("hindsight on 160 over 16 slots of sensors", _plan_tasks, 16, 15)
 
 
+def devices() -> Iterator[Line]:
+    pair = gym.make("DPETasks-v0", status_interval_s=30), gym.make("DPETasks-v0")
+    yield _step_ratio("sensors with a status interval over without", *pair, 6_400, 0.7, repeats=7)
+    single = gym.make("DPETasks-v0", scenario="factory")
+    yield _step_ratio(
+        "aec_env over gym.make, factory", _InTurns(aec_env("factory")), single, 6_400, 0.3, repeats=7
+    )
+
+
+class _InTurns(gym.Env):
+    """An AEC env behind Gymnasium's `step`, which acts and then reads the next agent's `last`."""
+
+    def __init__(self, env: Any) -> None:
+        self._env, self.action_space = env, env.action_space("user_0")
+
+    def reset(self, **options: Any) -> Any:
+        self._env.reset(**options)
+
+    def step(self, action: Any) -> Any:
+        self._env.step(action)
+        return self._env.last()
+
+
+def first_run() -> Iterator[Line]:
+    """The time to solve one test of each problem with nothing compiled, over that of doing so again."""
+    for preset in ("paper", "commute", "sensors"):
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "dpe_bench", "solve", "--scenario", preset]
+            variables = os.environ | {"NUMBA_CACHE_DIR": folder}
+            solve = partial(subprocess.run, command, env=variables, check=True, capture_output=True)
+            first, again = _medians(*[lambda _, solve=solve: solve()] * 2, repeats=1, clock=time.perf_counter)
+        yield _time_ratio(f"first over second dpe solve, {preset}", first, again, None)
+
+
 def _plan_tasks(n_slots: int) -> float:
     solvers.hindsight(load_scenario("sensors", episode_length=1).sample_workload(0))
     return _time(solvers.hindsight, [load_scenario("sensors", episode_length=n_slots).sample_workload(0)])
@@ -324,7 +359,7 @@ def traces() -> Iterator[Line]:
 
 
 _PARTS = envs, mobility, threads, worlds, daur, optimal, hindsight, tasks, gnn, gnn_mobile, scaling, traces
-PARTS = {part.__name__: part for part in _PARTS}
+PARTS = {part.__name__: part for part in (*_PARTS, devices, first_run)}
 
 
 def main(names: list[str]) -> None:
@@ -338,6 +373,9 @@ def main(names: list[str]) -> None:
         print(f"measuring {name}", file=sys.stderr)
         with one_thread():
             for what, measured, value, target, at_least in PARTS[name]():
+                if target is None:
+                    rows.append([what, measured, f"{value:,.2f}", "none", ""])
+                    continue
                 met = value >= target if at_least else value <= target
                 verdict = "not measured" if math.isnan(value) else "met" if met else "missed"
                 limit = f"{'at least' if at_least else 'at most'} {target:g}"

@@ -10,7 +10,14 @@ from typing import Any
 
 from dpe_bench.methods.agent_table import agent_table
 from dpe_bench.methods.policies import PerUser
-from dpe_bench.methods.specs import MethodSpec, is_text, own_settings, solver_names, specs_of
+from dpe_bench.methods.specs import (
+    MethodSpec,
+    is_text,
+    needs_live_status,
+    own_settings,
+    solver_names,
+    specs_of,
+)
 from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.problem import is_large
 from dpe_gym import Scenario
@@ -41,6 +48,8 @@ def default_methods(scenario: Scenario) -> list[str]:
 
 def daur_is_feasible(scenario: Scenario) -> bool:
     if is_large(scenario) and not PROBLEMS[scenario.problem].daur_when_large:
+        return False
+    if needs_live_status("daur", scenario):
         return False
     return within_limits("daur", scenario.n_users, scenario.n_servers)
 
@@ -76,7 +85,8 @@ def rebuilt_for(methods: Any, before: Scenario, after: Scenario) -> Any:
         return {label: rebuilt_for(method, before, after) for label, method in methods.items()}
     if isinstance(methods, list | tuple):
         return [rebuilt_for(method, before, after) for method in methods]
-    if isinstance(methods, NamedPolicy) and methods.scenario == before:
+    is_of_before = isinstance(methods, NamedPolicy) and methods.scenario == before
+    if is_of_before and not needs_live_status(methods.method, after):
         return policy(methods.method, after, **methods.options)
     return methods
 
@@ -118,6 +128,8 @@ def _label_of(policy: Any, scenario: Scenario) -> str:
     if isinstance(policy, PerUser):
         return _label_of(policy.act, scenario)
     if isinstance(policy, NamedPolicy):
+        if needs_live_status(policy.method, scenario):
+            scenario = policy.scenario  # so that its gap in a sweep has the label of its curve
         options = ", ".join(f"{name}={value}" for name, value in own_settings(policy, scenario).items())
         return f"{policy.method}({options})" if options else policy.method
     return getattr(policy, "__name__", None) or getattr(policy, "algo", type(policy).__name__)

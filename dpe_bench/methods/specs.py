@@ -27,6 +27,7 @@ from dpe_gym.support.shared_names import require_ours
 from solvers.methods import check_size
 from solvers.policies import NamedPolicy, Policy
 from solvers.table import TABLE
+from solvers.tasks.rules.rule import require_live_status
 
 _DRIVE = re.compile(r"[A-Za-z]:[\\/]")
 
@@ -69,6 +70,12 @@ def is_text(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
+def needs_live_status(method: str, scenario: Scenario) -> bool:
+    """Whether the solver is centralised, and so cannot play under the scenario's status interval."""
+    row = TABLE[method].get(scenario.problem)
+    return row is not None and row.centralised and scenario.status_interval_s > 0
+
+
 def own_settings(policy: NamedPolicy, scenario: Scenario) -> dict[str, Any]:
     """The options, and the scenario, by which the policy differs from the default one of its name."""
     if TABLE[policy.method][policy.scenario.problem].reads_scenario and policy.scenario != scenario:
@@ -80,6 +87,8 @@ def specs_of(source: Any, name: str, scenario: Scenario, trust_pickle: bool) -> 
     """A spec for each training seed, checked to load and to fit. `name` is used for a Python object."""
     if isinstance(source, NamedPolicy) and not own_settings(source, scenario):
         return [dataclasses.replace(solver_spec(source.method, scenario), name=name)]
+    if isinstance(source, NamedPolicy) and needs_live_status(source.method, scenario):
+        require_live_status(source.method, scenario)
     if not is_text(source):
         return [_in_memory(name, source, scenario)]
     text = str(source)
@@ -106,6 +115,8 @@ def solver_spec(method: str, scenario: Scenario) -> MethodSpec:
         )
         return MethodSpec(method, None, method, solver=method, details=details)
     require_problem(scenario, TABLE[method], method)
+    if needs_live_status(method, scenario):
+        require_live_status(method, scenario)
     check_size(method, scenario.n_users, scenario.n_servers, scenario.problem)
     return MethodSpec(
         method, partial(solvers.policy, method, scenario), method, solver=method, details=details

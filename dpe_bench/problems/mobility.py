@@ -79,7 +79,7 @@ def _measure(episode: Episode, played: PlayResult | None) -> Row:
     }
 
 
-def _notes(methods: Collection[str]) -> list[str]:
+def _notes(methods: Collection[str], fields: Row) -> list[str]:
     notes = [
         "DPE is the mean for a slot, and migrations are counted over an episode. "
         "hindsight is no policy: it knows the whole episode beforehand."

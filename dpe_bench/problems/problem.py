@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 from gymnasium import Space
 
-from dpe_bench.problems.playing import Plan, PlayResult, Test
+from dpe_bench.problems.playing import TERMS, Plan, PlayResult, Test
 from dpe_gym import Scenario
 from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.scenarios.problems import ProblemKind
 
 # A scenario of more links than this is large: it has fewer tests, and DAUR may take too long on it.
 SMALL_LINKS = 1_000
-_CSV_COLUMNS = ("scenario", "instance", "method", "dpe", "local_dpe", "server_dpe", "seconds", "status")
 
 Row = dict[str, Any]
 
@@ -36,6 +35,9 @@ DPE_COLUMNS = (
     Column("dpe", "{:.2f}", "DPE", heading="DPE"),
     Column("server_dpe", "{:.2f}", "Server DPE", heading="server DPE"),
 )
+# Only the reference measures the bound. The runner copies it to the other methods' results.
+COST_BOUND = Column("cost_lower_bound", "{:.4g}", "Lower bound on the cost", heading="lower bound")
+COST_COLUMNS = (Column("cost", "{:.4g}", "Mean cost of a task", heading="cost"), COST_BOUND)
 
 
 class Columns(NamedTuple):
@@ -43,6 +45,7 @@ class Columns(NamedTuple):
 
     service: tuple[Column, ...]
     objective: tuple[Column, ...] = DPE_COLUMNS
+    terms: tuple[str, ...] = TERMS  # the objective and its parts in results.csv
 
     @property
     def all(self) -> tuple[Column, ...]:
@@ -50,17 +53,35 @@ class Columns(NamedTuple):
 
     @property
     def csv_header(self) -> list[str]:
-        return list(dict.fromkeys([*_CSV_COLUMNS, *(column.name for column in self.all)]))
+        first = ["scenario", "instance", "method", *self.terms, "seconds", "status"]
+        return list(dict.fromkeys([*first, *(column.name for column in self.all)]))
 
 
 class ScoreDefinition(NamedTuple):
-    """score = 1 - (best - DPE) / scale, where `best` and `scale` name fields of the reference's result."""
+    """1 - (best - measure) / scale, where `best` and `scale` name fields of the reference's result."""
 
     best: str
     scale: str
     formula: str  # this and the next two are words for the reports
     best_name: str
     scale_name: str
+    column: Column = Column("score", "{:.4f}", "Score", heading="score")
+    measure: Column = DPE_COLUMNS[0]
+    bound: str = "upper_bound"  # the field of the reference's result that bounds the measure
+    sign: int = 1  # -1 where lower is better
+
+
+COST_OVER_BOUND = ScoreDefinition(
+    best=COST_BOUND.name,
+    scale=COST_BOUND.name,
+    formula="the mean cost of a task / its certified lower bound, so lower is better",
+    best_name="the bound",
+    scale_name="lower bound",
+    column=Column("cost_over_bound", "{:.3f}", "Cost / lower bound", heading="cost / bound"),
+    measure=COST_COLUMNS[0],
+    bound=COST_BOUND.name,
+    sign=-1,
+)
 
 
 class SolveOutputs(NamedTuple):
@@ -69,7 +90,7 @@ class SolveOutputs(NamedTuple):
     table_file: str
     picture_file: str
     document: Callable[[Any, PlayResult], Row]
-    lines: Callable[[Any, PlayResult], tuple[str, str, str]]  # after the size, after the DPE, and a last line
+    lines: Callable[[Any, PlayResult], tuple[str, str, str]]  # after the size, after the sum, and a last line
     table: Callable[[Any, PlayResult], list[Row]]
     picture: Callable[[Any, PlayResult], bytes]
 
@@ -85,6 +106,7 @@ class Problem:
     draw: Callable[[Scenario, int], Any]  # the test of a seed
     suite_sizes: tuple[int, int]  # the default number of tests, on a small and on a large scenario
     common_fields: tuple[str, ...]  # the scenario's fields in which all given tests must agree
+    option_fields: tuple[str, ...] = ()  # those in which given tests overrule a scenario that the user names
 
     decision_method: str  # what a policy that reads the model's state must have
     action_spaces: Callable[[Scenario, bool], list[Space[Any]]]  # those allowed, for all users or for one
@@ -111,11 +133,15 @@ class Problem:
     columns: Callable[[Row], Columns]  # from the scenario's fields, as summary.json holds them
     # The values of the service columns, and any curves or `classes`. None stands for a policy that failed.
     measure: Callable[[Any, PlayResult | None], Row]
-    notes: Callable[[Collection[str]], list[str]]  # under a table of these methods
+    notes: Callable[[Collection[str], Row], list[str]]  # under a table of these methods, from those fields
     marks: Mapping[str, str]  # in brackets after a method's name
     outputs: SolveOutputs
     scenario_file_lines: Callable[[Scenario], str]  # its own in the file that `dpe scenario` prints
     scenario_sections: Mapping[str, Sequence[str]]  # its own fields in that file, by heading
+
+    def ranking(self, fields: Row) -> ScoreDefinition:
+        """What reports lead with and sort by, from the scenario's fields."""
+        return COST_OVER_BOUND if minimises_cost(fields) else self.score
 
     @property
     def solve_files(self) -> dict[str, str]:
@@ -126,6 +152,10 @@ class Problem:
             "solution": "solution.json",
             "test": f"{self.test_name}.json",
         }
+
+
+def minimises_cost(fields: Row) -> bool:
+    return fields.get("objective") == "cost"
 
 
 def is_large(scenario: Scenario) -> bool:

@@ -17,6 +17,12 @@ COLUMNS = (
     Column("energy_j", "{:.3g}", "Energy per task (J)", heading="energy (J)"),
     Column("jain_index", "{:.3f}", "Jain's fairness index", heading="Jain"),
 )
+# Where tasks ran. With the dropped share, these add up to 1.
+PLACE_COLUMNS = (
+    Column("device_share", "{:.1%}", "Share of tasks on the device", heading="device"),
+    Column("server_share", "{:.1%}", "Share of tasks on a server", heading="server"),
+    Column("cloud_share", "{:.1%}", "Share of tasks in the cloud", heading="cloud"),
+)
 SLOT_NOTE = (
     "A task is one user's data in one slot. Its local and offloaded parts run side by side, so its delay is "
     "the longer of the two and its energy their sum. It is dropped if a part gets no resource. "

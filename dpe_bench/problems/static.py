@@ -94,7 +94,7 @@ PROBLEM = Problem(
     ),
     columns=lambda fields: Columns(service.COLUMNS),
     measure=_measure,
-    notes=lambda methods: [service.SLOT_NOTE],
+    notes=lambda methods, fields: [service.SLOT_NOTE],
     marks={},
     outputs=SolveOutputs("allocation.csv", "map.png", _document, _lines, _table, _map),
     scenario_file_lines=lambda scenario: _GAIN_LINES,

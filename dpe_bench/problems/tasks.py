@@ -1,5 +1,6 @@
-"""DPETasks-v0: a test is a workload, and the score is the DPE over the bound of `hindsight`."""
+"""DPETasks-v0: a test is a workload, and `hindsight` bounds its DPE or its cost."""
 
+import dataclasses
 import functools
 import json
 import time
@@ -12,13 +13,21 @@ from gymnasium import spaces
 import solvers
 from dpe_bench.problems import mobility, service
 from dpe_bench.problems.devices import copy_for_device
-from dpe_bench.problems.playing import Plan, PlayResult, check_hindsight_options
-from dpe_bench.problems.problem import Columns, Problem, Row, ScoreDefinition, SolveOutputs
+from dpe_bench.problems.playing import TERMS, Plan, PlayResult, check_hindsight_options
+from dpe_bench.problems.problem import (
+    COST_COLUMNS,
+    Columns,
+    Problem,
+    Row,
+    ScoreDefinition,
+    SolveOutputs,
+    minimises_cost,
+)
 from dpe_gym import Decision, Scenario, Workload, evaluate_workload, load_scenario, rollout
 from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.envs.tasks import observation
 from dpe_gym.model.dispatching import Dispatcher, WorkloadEvaluation
-from dpe_gym.model.offloading import OPTION_NAMES
+from dpe_gym.model.offloading import OPTION_NAMES, OffloadingOptions
 from dpe_gym.model.rollout import reset_if_able
 from dpe_gym.model.workload import DEVICE, count_actions
 from dpe_gym.scenarios.problems import TASKS
@@ -105,7 +114,8 @@ def _warm_up(method: str) -> None:
 
 def _result_of(result: WorkloadEvaluation, seconds: float) -> PlayResult:
     is_local = result.actions == DEVICE
-    local_dpe, server_dpe = float(result.reward[is_local].sum()), float(result.reward[~is_local].sum())
+    is_for_server = ~is_local & ~result.in_cloud
+    local_dpe, server_dpe = float(result.reward[is_local].sum()), float(result.reward[is_for_server].sum())
     terms = {"dpe": result.dpe, "local_dpe": local_dpe, "server_dpe": server_dpe}
     n_tasks = len(result.actions)
     return PlayResult(terms, OK, seconds / max(n_tasks, 1), None, n_tasks, result)
@@ -116,46 +126,103 @@ def _replay(plan: Plan, workload: Workload) -> PlayResult:
     return _result_of(evaluate_workload(workload, plan["actions"][: workload.n_tasks]), 0.0)
 
 
+def _columns(fields: Row) -> Columns:
+    """The fields hold only the options that are set. With any of them, reports also say where tasks ran."""
+    measures = service.COLUMNS + (service.PLACE_COLUMNS if fields.keys() & OPTION_NAMES else ())
+    if minimises_cost(fields):
+        return Columns(measures, COST_COLUMNS, terms=tuple(column.name for column in COST_COLUMNS))
+    return Columns(measures, terms=(*TERMS, "cloud_dpe") if "cloud_bps" in fields else TERMS)
+
+
+def _columns_of(workload: Workload) -> Columns:
+    defaults = OffloadingOptions()
+    options = {name: getattr(workload, name) for name in OPTION_NAMES}
+    return _columns({name: value for name, value in options.items() if value != getattr(defaults, name)})
+
+
 def _measure(workload: Workload, played: PlayResult | None) -> Row:
     """The service over all tasks and for each class. A policy that failed has dropped every task."""
-    rejections = np.full(workload.n_tasks, workload.n_actions - 1)
-    result = evaluate_workload(workload, rejections) if played is None else played.record
+    if played is None:
+        rejections = np.full(workload.n_tasks, workload.n_actions - 1)
+        result = evaluate_workload(dataclasses.replace(workload, cloud_bps=None), rejections)
+    else:
+        result = played.record
+    compared = result.reward if result.cost is None else result.cost
+    tasks = service.Tasks(workload.user, compared, result.dropped, result.delay_s, result.energy_j)
+    places = result.on_device, result.on_server, result.in_cloud
+
+    def service_of(chosen: np.ndarray) -> Row:
+        row = service.measure(tasks.only(chosen))
+        for column, ran_there in zip(service.PLACE_COLUMNS, places, strict=True):
+            row[column.name] = float(ran_there[chosen].mean()) if chosen.any() else None
+        return row
+
     task_class, names = workload.classes()
-    tasks = service.Tasks(workload.user, result.reward, result.dropped, result.delay_s, result.energy_j)
-    classes = {name: service.measure(tasks.only(task_class == index)) for index, name in enumerate(names)}
-    return service.measure(tasks) | {"classes": classes}
+    found = service_of(np.full(workload.n_tasks, True))
+    found["classes"] = {name: service_of(task_class == index) for index, name in enumerate(names)}
+    found["cloud_dpe"] = float(result.reward[result.in_cloud].sum())
+    for name, total in _total_costs(result, played and played.upper_bound).items():
+        found[name] = total / workload.n_tasks if total is not None and workload.n_tasks else None
+    return found
 
 
-def _notes(methods: Collection[str]) -> list[str]:
-    return [
-        "DPE is the sum over a workload. Dropped tasks were rejected, late or without a link. "
+def _total_costs(result: WorkloadEvaluation, upper_bound: float | None) -> Row:
+    """The cost of all tasks and its lower bound, if that is the objective."""
+    if result.cost is None:
+        return {}
+    cost = float(result.cost.sum())
+    # A task's cost and reward add up to the cost of its drop, so both are equally far from their bounds.
+    lower_bound = None if upper_bound is None else max(cost - (upper_bound - result.dpe), 0.0)
+    return {"cost": cost, "cost_lower_bound": lower_bound}
+
+
+def _notes(methods: Collection[str], fields: Row) -> list[str]:
+    objective, compared = "DPE is the sum over a workload.", "reward"
+    if minimises_cost(fields):
+        objective = "A task's cost is its weighted delay and energy, or the drop penalty, times its utility."
+        compared = "cost"
+    notes = [
+        f"{objective} Dropped tasks were rejected, late or without a link. "
         "Delay and energy are those of a task that was done, so dropping slow tasks lowers them. "
-        "Jain's index is over the users' mean reward for a task. "
+        f"Jain's index is over the users' mean {compared} for a task. "
         "hindsight is no policy: it knows the whole workload beforehand."
     ]
+    if fields.keys() & OPTION_NAMES:
+        notes.append("Device, server and cloud are the shares of all tasks that ran there.")
+    if "status_interval_s" in fields:
+        notes.append(
+            "Each device plays its own copy of a method, on the last broadcast. Centralised methods, "
+            "such as daur and lookahead, need every device's tasks and are left out."
+        )
+    return notes
 
 
 def _document(workload: Workload, played: PlayResult) -> Row:
+    """The content of solution.json, in which the DPE, the cost and their bounds are sums over the tasks."""
+    found, columns = _measure(workload, played), _columns_of(workload)
+    names = [column.name for column in columns.service]
+    sums = played.terms | {"cloud_dpe": found["cloud_dpe"]} | _total_costs(played.record, played.upper_bound)
     return {
         "format": files.FORMAT,
         "actions": played.record.actions.tolist(),
-        **played.terms,
+        **{name: sums[name] for name in ("dpe", *columns.terms)},
         "upper_bound": played.upper_bound,
         "status": played.status,
-        **_measure(workload, played),
+        **{name: found[name] for name in names},
+        "classes": {label: {name: own[name] for name in names} for label, own in found["classes"].items()},
         "seconds": played.seconds * workload.n_tasks,
     }
 
 
 def _lines(workload: Workload, played: PlayResult) -> tuple[str, str, str]:
-    """What `dpe solve` prints after the network's size, after the DPE, and on its last line."""
     found = _measure(workload, played)
     measures = [
         f"{one.heading} {one.format.format(found[one.name])}"
-        for one in service.COLUMNS
+        for one in _columns_of(workload).service
         if found[one.name] is not None
     ]
-    return f", {workload.n_tasks:,} tasks", ", summed over the tasks", ", ".join(measures)
+    mean = f"; {found['cost']:.4g} for a task, drops included" if found.get("cost") else ""
+    return f", {workload.n_tasks:,} tasks", f", summed over the tasks{mean}", ", ".join(measures)
 
 
 def _table(workload: Workload, played: PlayResult) -> list[Row]:
@@ -170,6 +237,12 @@ def _table(workload: Workload, played: PlayResult) -> list[Row]:
         "dropped": result.dropped.astype(int),
         **{name: getattr(result, name) for name in ("start_s", "delay_s", "energy_j", "reward")},
     }
+    if workload.cycles_per_bit is not None:
+        columns["cycles_per_bit"] = workload.cycles_per_bit
+    if workload.cloud_bps is not None:
+        columns["in_cloud"] = result.in_cloud.astype(int)
+    if result.cost is not None:
+        columns["cost"] = result.cost
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
@@ -196,7 +269,8 @@ PROBLEM = Problem(
     test_name="workload",
     draw=Scenario.sample_workload,
     suite_sizes=(20, 5),  # workloads on a small and on a large scenario
-    common_fields=("n_users", "n_servers", "server_units", "unit_sizes"),
+    common_fields=("n_users", "n_servers", "server_units", "unit_sizes", "objective", "status_interval_s"),
+    option_fields=OPTION_NAMES,
     decision_method="dispatch",
     action_spaces=_action_spaces,
     is_impossible=_has_impossible_negative,
@@ -211,7 +285,7 @@ PROBLEM = Problem(
     score=ScoreDefinition(
         "upper_bound", "upper_bound", "DPE / the upper bound of hindsight", "the bound", "upper bound"
     ),
-    columns=lambda fields: Columns(service.COLUMNS),
+    columns=_columns,
     measure=_measure,
     notes=_notes,
     marks={"hindsight": "no policy"},

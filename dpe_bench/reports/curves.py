@@ -49,6 +49,7 @@ _NAMES = {
     "max_power_w": "Maximum transmit power",
     "task_rate_hz": "Task arrival rate per user",
     "slot_s": "Slot length",
+    "cloud_bps": "Rate of the link to the cloud",
 }
 
 
@@ -63,7 +64,7 @@ def column_figure(rows: list[Row], field: str, measure: str, ylabel: str) -> Fig
         lines = draw_curves(axes, rows, field, measure)
         axes.grid(color="0.88", linewidth=0.5)
         means = [row[measure] for row in rows if row[measure] is not None]
-        if measure != "score" and _is_wide(means):
+        if measure not in ("score", "cost_over_bound") and _is_wide(means):
             axes.set_yscale("log")
         if not any(means):
             axes.set_ylim(-0.05, 1.05)

@@ -10,37 +10,39 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dpe_bench.reports.notes import Summary
+from dpe_bench.problems import service
+from dpe_bench.reports.notes import Summary, baselines_in, ranking_in
 from dpe_bench.reports.pages import plot_style, render, short_label
 from dpe_bench.reports.statistics import Rows, column, instance_scores
 from dpe_bench.reports.tables import Table
 from dpe_bench.running.old_runs import problem_in
 from dpe_gym.envs.common.rendering import png
 
-# A shortfall is 1 - score. Shortfalls run from 0.01% to several times the whole server DPE.
+# A shortfall is how much worse than 1 a score is. Shortfalls run from 0.01% to several times the whole.
 _LEAST_SHORTFALL = 1e-4
 
 
 def bench_report(summary: Summary, rows: Rows, tables: list[Table]) -> str:
     problem = problem_in(summary)
     best, test = problem.reference, problem.test_name
-    target = problem.score.best_name
+    ranking = ranking_in(summary)
+    target, title, score = ranking.best_name, ranking.column.axis, ranking.column.heading
     plots: list[tuple[str, str, Callable[[Summary, Rows], Figure]]] = [
-        ("Score", f"The score of {target} is 1. Bars are 95% intervals.", _scores),
+        (title, f"The {score} of {target} is 1. Bars are 95% intervals.", _scores),
         (
             "Performance profile",
             f"The share of {test}s on which a method is this close to {target}.",
             _profile,
         ),
-        ("Score against decision time", "Up and to the left is better.", _against_time),
+        (f"{title} against decision time", "Up and to the left is better.", _against_time),
     ]
     if "slot_dpe" in rows[best][0]:
         caption = f"Means over the {test}s. A slot's score can pass 1, as {best} plans for the sum."
         plots.insert(1, ("Reward over time", caption, _over_time))
     if "classes" in rows[best][0]:
-        plots.insert(1, ("Service by class", "A higher score can come with more dropped tasks.", _by_class))
+        plots.insert(1, ("Service by class", "A better rank can come with more dropped tasks.", _by_class))
     caption = f"A dot for each {test}; the mark is the mean with its 95% interval."
-    for other in ("daur", *problem.baselines):
+    for other in dict.fromkeys(["daur", *baselines_in(summary)]):
         if other in rows:
             title = f"Paired differences to {other.replace('daur', 'DAUR')}"
             plots.append((title, caption, partial(_differences, other=other)))
@@ -75,11 +77,11 @@ def _draw_estimate(axes: Axes, row: int, found: dict[str, Any], colour: Any) -> 
 
 
 def _scores(summary: Summary, rows: Rows) -> Figure:
-    methods = summary["methods"]
-    figure, axes = _row_axes(methods, "score")
+    methods, score = summary["methods"], ranking_in(summary).column
+    figure, axes = _row_axes(methods, score.heading)
     axes.axvline(1, color="black", linewidth=0.8)
     for index, method in enumerate(methods.values()):
-        _draw_estimate(axes, index, method["score"], _colour(index))
+        _draw_estimate(axes, index, method[score.name], _colour(index))
     return figure
 
 
@@ -87,12 +89,18 @@ def _legend(figure: Figure, axes: Axes, methods: dict[str, Any]) -> None:
     figure.legend(axes.lines, [f" {short_label(label)}" for label in methods], loc="outside right upper")
 
 
+def _shortfall_name(summary: Summary) -> str:
+    ranking = ranking_in(summary)
+    return f"1 - {ranking.column.heading}" if ranking.sign > 0 else f"{ranking.column.heading} - 1"
+
+
 def _profile(summary: Summary, rows: Rows) -> Figure:
-    methods = summary["methods"]
+    methods, best, ranking = summary["methods"], summary["reference"]["method"], ranking_in(summary)
     figure = Figure(figsize=(8.5, 4.4))
-    axes = figure.add_subplot(xscale="log", xlabel="1 - score, at most", ylabel="share of the tests")
+    axes = figure.add_subplot(xscale="log", ylabel="share of the tests")
+    axes.set_xlabel(f"{_shortfall_name(summary)}, at most")
     shortfalls = [
-        np.sort(1 - instance_scores(rows, list(method["runs"]), problem_in(summary)), axis=None)
+        np.sort(ranking.sign * (1 - instance_scores(rows, list(method["runs"]), best, ranking)), axis=None)
         for method in methods.values()
     ]
     limits = np.geomspace(_LEAST_SHORTFALL, 1.5 * max(1.0, *(values[-1] for values in shortfalls)), 400)
@@ -103,12 +111,12 @@ def _profile(summary: Summary, rows: Rows) -> Figure:
 
 
 def _against_time(summary: Summary, rows: Rows) -> Figure:
-    methods = summary["methods"]
+    methods, ranking = summary["methods"], ranking_in(summary)
     figure = Figure(figsize=(8.5, 4.4))
     axes = figure.add_subplot(xscale="log", yscale="log", xlabel="median time per decision (s)")
-    axes.set_ylabel(f"1 - score (shown as at least {_LEAST_SHORTFALL:g})")
+    axes.set_ylabel(f"{_shortfall_name(summary)} (shown as at least {_LEAST_SHORTFALL:g})")
     for index, method in enumerate(methods.values()):
-        shortfall = max(1 - (method["score"]["value"] or 0), _LEAST_SHORTFALL)
+        shortfall = max(ranking.sign * (1 - (method[ranking.column.name]["value"] or 0)), _LEAST_SHORTFALL)
         axes.plot(max(method["median_seconds"], 1e-7), shortfall, markersize=8, **_point_style(index))
     axes.invert_yaxis()
     _legend(figure, axes, methods)
@@ -143,7 +151,7 @@ def _over_time(summary: Summary, rows: Rows) -> Figure:
 
 
 def _by_class(summary: Summary, rows: Rows) -> Figure:
-    methods, columns = summary["methods"], problem_in(summary).columns(summary["scenario"]).service
+    methods, columns = summary["methods"], service.COLUMNS
     names = list(dict.fromkeys(name for method in methods.values() for name in method["classes"]))
     figure = Figure(figsize=(8.5, 1.5 + 0.33 * len(methods)))
     panels = figure.subplots(1, len(columns), sharey=True)
@@ -161,12 +169,13 @@ def _by_class(summary: Summary, rows: Rows) -> Figure:
 
 
 def _differences(summary: Summary, rows: Rows, other: str) -> Figure:
-    methods = summary["methods"]
-    figure, axes = _row_axes(methods, f"DPE minus that of {other} on the same test")
+    methods, measure = summary["methods"], ranking_in(summary).measure
+    figure, axes = _row_axes(methods, f"{measure.heading} minus that of {other} on the same test")
     axes.axvline(0, color="black", linewidth=0.8)
     for index, method in enumerate(methods.values()):
-        differences = (column(rows, list(method["runs"]), "dpe") - column(rows, [other], "dpe")).mean(axis=0)
+        own, theirs = column(rows, list(method["runs"]), measure.name), column(rows, [other], measure.name)
+        differences = (own - theirs).mean(axis=0)
         offsets = np.linspace(-0.3, 0.3, len(differences))
         axes.plot(differences, index + offsets, ".", color=_colour(index), alpha=0.4, markersize=4)
-        _draw_estimate(axes, index, method[f"dpe_minus_{other}"], "black")
+        _draw_estimate(axes, index, method[f"{measure.name}_minus_{other}"], "black")
     return figure

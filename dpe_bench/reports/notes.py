@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from dpe_bench.problems.problem import ScoreDefinition, minimises_cost
 from dpe_bench.running import old_runs
 from dpe_bench.running.old_runs import problem_in
 from dpe_gym import load_scenario
@@ -28,6 +29,17 @@ _DETAILS = {
 }
 
 
+def ranking_in(summary: Summary) -> ScoreDefinition:
+    return problem_in(summary).ranking(summary["scenario"])
+
+
+def baselines_in(summary: Summary) -> list[str]:
+    """The methods that the tables and figures compare the others with."""
+    if best := summary["reference"].get("best_baseline"):
+        return [best]
+    return [name for name in problem_in(summary).baselines if name in summary["methods"]]
+
+
 def notes(summary: Summary) -> Iterator[str]:
     settings, reference, problem = summary["settings"], summary["reference"], problem_in(summary)
     count, test, name = settings["instances"], problem.test_name, scenario_name(summary["scenario"])
@@ -39,16 +51,19 @@ def notes(summary: Summary) -> Iterator[str]:
             "scales taken from the tests" if summary.get("scales_from_tests") else f"the scales of {source}"
         )
         yield f"{count} {test}s that were given, and no preset's tests. Rules and observations use {scales}."
+    ranking = ranking_in(summary)
     yield (
-        f"Score = {problem.score.formula}. "
+        f"{ranking.column.heading.capitalize()} = {ranking.formula}. "
         "Brackets: paired 95% bootstrap intervals. Time: the median per decision."
     )
+    if best := reference.get("best_baseline"):
+        yield f"Minus {best}: the paired difference in {ranking.column.heading} to the best rule that ran."
     yield (
         f"Certified gap of {problem.reference}: {reference['certified_gap']:.3%} of its "
-        f"{problem.score.scale_name} (worst {test} {reference['worst_certified_gap']:.3%})."
+        f"{ranking.scale_name} (worst {test} {reference['worst_certified_gap']:.3%})."
     )
-    yield from problem.notes(summary["methods"])
-    if "daur" not in settings["references"]:
+    yield from problem.notes(summary["methods"], summary["scenario"])
+    if "daur" not in settings["references"] and "status_interval_s" not in summary["scenario"]:
         yield "DAUR was not run: it was switched off, or the scenario is too large for it."
     yield from notes_on_methods(summary)
 
@@ -133,5 +148,6 @@ def _on_statuses(summary: Summary) -> Iterator[str]:
             f'had a decision that failed or stopped early, most often as "{next(iter(unusual))}".'
         )
         if any(Status(status).undecided for status in unusual):
-            note += f" A failed {test} counts as DPE 0."
+            outcome = "all its tasks dropped" if minimises_cost(summary["scenario"]) else "DPE 0"
+            note += f" A failed {test} counts as {outcome}."
         yield note

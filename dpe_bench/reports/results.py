@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dpe_bench.problems.problem import Column, Columns
-from dpe_bench.reports.notes import SHIPPED_MARK, notes
+from dpe_bench.problems.problem import COST_BOUND, Column, Columns, minimises_cost
+from dpe_bench.reports.notes import SHIPPED_MARK, baselines_in, notes, ranking_in
 from dpe_bench.reports.statistics import Rows
 from dpe_bench.reports.tables import Cut, Table, duration
 from dpe_bench.running.old_runs import problem_in
@@ -20,6 +20,7 @@ OUTPUTS = TABLE, SUMMARY, REPORT, MARKDOWN, LATEX
 Method = dict[str, Any]
 # For each heading, the function that writes a method's cell.
 Cells = dict[str, Callable[[Method], str]]
+_SERVICE_CUTS = [Cut(one) for one in ("95% delay (s)", "Jain", "energy (J)", "device", "dropped")]
 
 
 def with_interval(found: dict[str, Any] | None, digits: int) -> str:
@@ -34,8 +35,9 @@ class Results:
     """What `benchmark` returns.
 
     Attributes:
-        summary: what summary.json holds, such as `summary["methods"][label]["score"]["value"]`.
-        rows: a dict for each test and method, with the columns of results.csv and `upper_bound`.
+        summary: what summary.json holds, such as `summary["methods"][label]["score"]["value"]`. Under the
+            objective "cost", the tables lead with "cost_over_bound" in place of "score".
+        rows: a dict for each test and method, with the columns of results.csv, `dpe` and `upper_bound`.
     """
 
     summary: dict[str, Any]
@@ -69,10 +71,9 @@ class Results:
     def _tables(self) -> list[Table]:
         """The scores, the service with all notes, and the service by class if tasks have classes."""
         service = _means(self._columns.service) | {"time": _time}
-        service_cuts = [Cut(heading) for heading in ("95% delay (s)", "Jain", "energy (J)", "dropped")]
         return [
             self._table(self._score_cells(), [])._replace(cuts=self._score_cuts()),
-            self._table(service, list(notes(self.summary)))._replace(cuts=service_cuts),
+            self._table(service, list(notes(self.summary)))._replace(cuts=_SERVICE_CUTS),
             *self._class_tables(),
         ]
 
@@ -89,30 +90,44 @@ class Results:
             if not method["error"]:
                 for name, measures in method.get("classes", {}).items():
                     rows.append([label, name, *(cell(measures) for cell in cells.values())])
-        return [Table(["method", "class", *cells], rows, [], text_columns=2)] if rows else []
+        return (
+            [Table(["method", "class", *cells], rows, [], text_columns=2, cuts=_SERVICE_CUTS)] if rows else []
+        )
 
     def _score_cells(self) -> Cells:
         methods, objective = self.summary["methods"], self._columns.objective
-        cells = {"score": _estimate("score", 4)}
+        score = ranking_in(self.summary).column
+        digits = 3 if minimises_cost(self.summary["scenario"]) else 4
+        cells = {score.heading: _estimate(score.name, digits)}
         if any(len(method["runs"]) > 1 for method in methods.values()):
-            cells["score IQM"] = _estimate("score_iqm", 4)
-        for baseline in problem_in(self.summary).baselines:
-            if baseline in methods:
-                cells[f"score - {baseline}"] = _estimate(f"score_minus_{baseline}", 4)
+            cells[f"{score.heading} IQM"] = _estimate(f"{score.name}_iqm", digits)
+        for baseline, heading in self._lead_headings().items():
+            cells[heading] = _estimate(f"{score.name}_minus_{baseline}", digits)
         cells |= _means(objective)
         if "daur" in self.summary["settings"]["references"]:
-            for column, digits in zip(objective, (4, 3), strict=False):
-                cells[f"{column.heading} / DAUR"] = _estimate(f"{column.name}_ratio_to_daur", digits)
+            for column, ratio_digits in zip(objective, (digits, 3), strict=False):
+                if column != COST_BOUND:
+                    key = f"{column.name}_ratio_to_daur"
+                    cells[f"{column.heading} / DAUR"] = _estimate(key, ratio_digits)
         return cells
+
+    def _lead_headings(self) -> dict[str, str]:
+        """For each baseline, the heading of the paired difference to it."""
+        prefix = "minus" if minimises_cost(self.summary["scenario"]) else "score -"
+        return {baseline: f"{prefix} {baseline}" for baseline in baselines_in(self.summary)}
 
     def _score_cuts(self) -> list[Cut]:
         """What the table of scores leaves out when it is too wide, first to last."""
+        score = ranking_in(self.summary).column.heading
         means = [column.heading for column in reversed(self._columns.objective)]
-        ratios = [f"{heading} / DAUR" for heading in means]
-        leads = [f"score - {baseline}" for baseline in reversed(problem_in(self.summary).baselines)]
-        intervals = [Cut(heading, interval_only=True) for heading in ("score IQM", *ratios, *leads)]
-        columns = [Cut(heading) for heading in (*means[:-1], *ratios, "score IQM", *means[-1:], *leads)]
-        return [*intervals, *columns, Cut("score", interval_only=True)]
+        ratios, iqm = [f"{heading} / DAUR" for heading in means], f"{score} IQM"
+        leads = list(reversed(self._lead_headings().values()))
+        cuts = [Cut(heading, interval_only=True) for heading in (iqm, *ratios)]
+        if minimises_cost(self.summary["scenario"]):
+            cuts += [Cut(heading) for heading in (*ratios, iqm)]
+        cuts += [Cut(heading, interval_only=True) for heading in leads]
+        cuts += [Cut(heading) for heading in (*means[:-1], *ratios, iqm, *means[-1:], *leads)]
+        return [*cuts, Cut(score, interval_only=True)]
 
 
 def _estimate(key: str, digits: int) -> Callable[[Method], str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dpe_bench.methods.specs import MethodSpec
 from dpe_bench.problems.playing import TERMS
-from dpe_bench.problems.problem import Column, Problem
+from dpe_bench.problems.problem import COST_OVER_BOUND, Column, ScoreDefinition
 from dpe_bench.running.runner import BenchmarkConfig
 from dpe_bench.running.runner import Rows as Rows
 from dpe_gym.support.checks import Floats, Ints
@@ -50,32 +50,33 @@ def estimate(statistic: Callable[[Ints, Ints], Floats], n_seeds: int, n_instance
 
 
 def column(rows: Rows, names: list[str], field: str) -> Floats:
-    """One field of the named methods' results, of shape (seeds, tests)."""
-    return np.array([[row[field] for row in rows[name]] for name in names], dtype=np.float64)
+    """One field of the named methods' results, of shape (seeds, tests); NaN where it has no value."""
+    return np.array([[row.get(field) for row in rows[name]] for name in names], dtype=np.float64)
 
 
 def values_of(rows: Rows, name: str, field: str) -> Floats:
-    """One field of one method's results, of shape (tests,)."""
-    return column(rows, [name], field).ravel()
+    """One field of one method's results, of shape (tests,); 0 where it has no value."""
+    return np.nan_to_num(column(rows, [name], field).ravel())
 
 
-def best_and_scale(rows: Rows, problem: Problem) -> tuple[Floats, Floats]:
+def best_and_scale(rows: Rows, reference: str, definition: ScoreDefinition) -> tuple[Floats, Floats]:
     """The best and the scale of the score, each of shape (instances,)."""
-    reference, definition = problem.reference, problem.score
     return values_of(rows, reference, definition.best), values_of(rows, reference, definition.scale)
 
 
-def instance_scores(rows: Rows, names: list[str], problem: Problem) -> Floats:
+def instance_scores(rows: Rows, names: list[str], reference: str, definition: ScoreDefinition) -> Floats:
     """The score on each test, (seeds, tests). It is 1 where even the reference earns nothing."""
-    best, scale = best_and_scale(rows, problem)
-    return np.nan_to_num(score(column(rows, names, "dpe")[..., None], best[:, None], scale[:, None]), nan=1.0)
+    best, scale = best_and_scale(rows, reference, definition)
+    measured = column(rows, names, definition.measure.name)
+    return np.nan_to_num(score(measured[..., None], best[:, None], scale[:, None]), nan=1.0)
 
 
 def summarise(config: BenchmarkConfig, rows: Rows) -> dict[str, Any]:
     """The reference's own gap, and the methods: best first, and last those that have no score."""
-    best, (_, scale) = config.problem.reference, best_and_scale(rows, config.problem)
-    dpe, bound = values_of(rows, best, "dpe"), values_of(rows, best, "upper_bound")
-    gaps = np.divide(bound - dpe, scale, out=np.zeros_like(dpe), where=scale > 0)
+    best, ranking = config.problem.reference, config.ranking
+    measure, (_, scale) = ranking.measure.name, best_and_scale(rows, best, ranking)
+    distance = ranking.sign * (values_of(rows, best, ranking.bound) - values_of(rows, best, measure))
+    gaps = np.divide(distance, scale, out=np.zeros_like(distance), where=scale > 0)
     references = [name for name in (best, "daur") if name in rows]
     reference = {
         "method": best,
@@ -84,8 +85,19 @@ def summarise(config: BenchmarkConfig, rows: Rows) -> dict[str, Any]:
         "statuses": {name: _statuses(rows, [name]) for name in references},
         "shipped": {name: _count(rows, [name], "shipped") for name in references},
     }
-    methods = {label: _method(specs, rows, config) for label, specs in config.groups.items()}
-    ranked = sorted(methods, key=lambda label: (methods[label]["error"] is not None, -methods[label]["dpe"]))
+    baselines = list(config.problem.baselines)
+    rules = [name for name, spec in config.listed.items() if spec.solver == name != best]
+    if ranking is COST_OVER_BOUND and rules:
+        reference["best_baseline"] = cheapest = min(
+            rules, key=lambda name: values_of(rows, name, measure).mean()
+        )
+        baselines = list(dict.fromkeys([*baselines, cheapest]))
+    methods = {label: _method(specs, rows, config, baselines) for label, specs in config.groups.items()}
+
+    def rank(label: str) -> tuple[bool, float]:
+        return methods[label]["error"] is not None, -ranking.sign * (methods[label][measure] or 0)
+
+    ranked = sorted(methods, key=rank)
     return {"reference": reference, "methods": {label: methods[label] for label in ranked}}
 
 
@@ -106,11 +118,16 @@ def _error(rows: Rows, names: list[str]) -> str | None:
     return None
 
 
-def _method(specs: list[MethodSpec], rows: Rows, config: BenchmarkConfig) -> dict[str, Any]:
+def _method(
+    specs: list[MethodSpec], rows: Rows, config: BenchmarkConfig, baselines: list[str]
+) -> dict[str, Any]:
     """A method's entry in summary.json."""
     names, n_users = [spec.name for spec in specs], config.scenario.n_users
     error, statuses = _error(rows, names), _statuses(rows, names)
-    estimates = _estimates(rows, names, config.problem)
+    estimates = {}
+    # Under the objective "cost" these differ, and the score is that of the rewards.
+    for definition in dict.fromkeys([config.problem.score, config.ranking]):
+        estimates |= _estimates(rows, names, config.problem.reference, definition, baselines)
     if error is not None:
         estimates = {name: dict(NO_ESTIMATE) for name in estimates}
     results = [row for name in names for row in rows[name]]
@@ -162,16 +179,19 @@ def mean_of(values: Floats) -> Estimate:
     return estimate(mean, *values.shape)
 
 
-def _estimates(rows: Rows, names: list[str], problem: Problem) -> dict[str, Any]:
+def _estimates(
+    rows: Rows, names: list[str], reference: str, definition: ScoreDefinition, baselines: list[str]
+) -> dict[str, Any]:
     """A method's score, ratios and differences. Each is None if what it compares with did not run."""
     from scipy.stats import trim_mean
 
-    own = {term: column(rows, names, term) for term in TERMS}
-    best, scale = best_and_scale(rows, problem)
-    scores = instance_scores(rows, names, problem)
+    name, measure = definition.column.name, definition.measure.name
+    own = {term: np.nan_to_num(column(rows, names, term)) for term in (measure, "server_dpe")}
+    best, scale = best_and_scale(rows, reference, definition)
+    scores = instance_scores(rows, names, reference, definition)
 
     def pooled_score(seeds: Ints, tests: Ints) -> Floats:
-        return score(own["dpe"][seeds, tests], best[tests], scale[tests]).mean(axis=-1)
+        return score(own[measure][seeds, tests], best[tests], scale[tests]).mean(axis=-1)
 
     def interquartile_mean(seeds: Ints, tests: Ints) -> Floats:
         chosen = scores[seeds, tests]
@@ -188,18 +208,18 @@ def _estimates(rows: Rows, names: list[str], problem: Problem) -> dict[str, Any]
         return estimate(paired, *scores.shape)
 
     def score_lead(baseline: str, seeds: Ints, tests: Ints) -> Floats:
-        theirs = values_of(rows, baseline, "dpe")[tests]
+        theirs = values_of(rows, baseline, measure)[tests]
         return pooled_score(seeds, tests) - score(theirs, best[tests], scale[tests]).squeeze(-1)
 
     found = {
-        "score": estimate(pooled_score, *scores.shape),
-        "score_iqm": estimate(interquartile_mean, *scores.shape),
-        "dpe_ratio_to_daur": against("daur", "dpe", np.divide),
+        name: estimate(pooled_score, *scores.shape),
+        f"{name}_iqm": estimate(interquartile_mean, *scores.shape),
+        f"{measure}_ratio_to_daur": against("daur", measure, np.divide),
         "server_dpe_ratio_to_daur": against("daur", "server_dpe", np.divide),
-        "dpe_minus_daur": against("daur", "dpe", np.subtract),
+        f"{measure}_minus_daur": against("daur", measure, np.subtract),
     }
-    for baseline in problem.baselines:
+    for baseline in baselines:
         lead = partial(score_lead, baseline)
-        found[f"score_minus_{baseline}"] = estimate(lead, *scores.shape) if baseline in rows else None
-        found[f"dpe_minus_{baseline}"] = against(baseline, "dpe", np.subtract)
+        found[f"{name}_minus_{baseline}"] = estimate(lead, *scores.shape) if baseline in rows else None
+        found[f"{measure}_minus_{baseline}"] = against(baseline, measure, np.subtract)
     return found

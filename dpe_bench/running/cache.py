@@ -20,7 +20,8 @@ def play_cached(
     method: str, scenario_content: str, test: Test, compute: Callable[[], PlayResult]
 ) -> PlayResult:
     """The cached plan of the method on this scenario and test, scored again; or else `compute()`."""
-    name = files.digest(method, scenario_content, record.digest(test), code_version())
+    # A record's digest leaves out the names of its plain numbers, so two options could pass for each other.
+    name = files.digest(method, scenario_content, record.digest(test), *test._values(), code_version())
     path = cache_folder() / name[:2] / f"{name[2:40]}.npz"
     with contextlib.suppress(*_DAMAGE):
         for entry in plans.read_entries(path):

@@ -65,14 +65,14 @@ def fitted_scenario(tests: list[Test], name: str) -> Scenario:
 
 
 def adapted_scenario(scenario: Scenario, first: Test) -> Scenario:
-    """A scenario that the user named, with the size and the area of the first test."""
+    """A scenario that the user named, with the size, the options and the area of the first test."""
     problem = problem_of(first)
     if scenario.problem is not problem.kind:
         raise ValueError(
             f"the tests are {problem.test_name}s, so scenario must be a {problem.kind} scenario, "
             f"such as {problem.kind.preset}; {scenario.name!r} {scenario.problem.trait}"
         )
-    fields = {field: getattr(first, field) for field in problem.common_fields}
+    fields = {field: getattr(first, field) for field in (*problem.common_fields, *problem.option_fields)}
     changed = {field: value for field, value in fields.items() if value != getattr(scenario, field)}
     with files.located(f"scenario {scenario.name!r} does not fit the tests"):
         return load_scenario(scenario, **changed, **_area(first, scenario))

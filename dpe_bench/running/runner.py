@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import json
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +14,7 @@ from dpe_bench.methods.resolving import Groups, Methods
 from dpe_bench.methods.specs import MethodSpec, solver_spec
 from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.playing import Test
-from dpe_bench.problems.problem import Columns, Problem, Row
+from dpe_bench.problems.problem import COST_BOUND, Columns, Problem, Row, ScoreDefinition
 from dpe_bench.running import old_runs, shipped
 from dpe_bench.running.journal import Journal, StoredRun, key_of
 from dpe_bench.running.trials import Result, Trial, run_trial
@@ -22,7 +23,7 @@ from dpe_bench.running.workers import run_jobs
 from dpe_gym import Scenario
 from dpe_gym.scenarios.draws import TEST_SEED
 from dpe_gym.scenarios.parameters import own_models
-from dpe_gym.scenarios.presets import preset_of
+from dpe_gym.scenarios.presets import PRESETS, preset_of
 from dpe_gym.scenarios.scenario import drawn_digest
 from dpe_gym.support import files
 from dpe_gym.support.progress import progress_bar
@@ -57,9 +58,23 @@ class BenchmarkConfig(NamedTuple):
         return self.problem.columns(self.fields)
 
     @property
+    def ranking(self) -> ScoreDefinition:
+        return self.problem.ranking(self.fields)
+
+    @property
     def preset(self) -> str | None:
         """The preset whose shipped plans hold for these tests."""
         return None if self.test_names else preset_of(self.scenario)
+
+    @property
+    def preset_of_bound(self) -> str | None:
+        """The preset whose shipped bounds hold, as they do under any status interval."""
+        if self.preset or self.test_names or "status_interval_s" not in self.problem.option_fields:
+            return self.preset
+        for interval_s in {fields.get("status_interval_s", 0.0) for fields in PRESETS.values()}:
+            if preset := preset_of(dataclasses.replace(self.scenario, status_interval_s=interval_s)):
+                return preset
+        return None
 
 
 def configure(
@@ -148,6 +163,10 @@ def run(
     if config.test_names:
         provenance["tests"] = config.test_names
     rows = {name: [_row(config, journal, key_of(number, name)) for number in numbers] for name in everyone}
+    if COST_BOUND in config.columns.objective:
+        for own in rows.values():
+            for row, reference in zip(own, rows[config.problem.reference], strict=True):
+                row[COST_BOUND.name] = reference[COST_BOUND.name]
     return provenance, rows
 
 
@@ -155,13 +174,15 @@ def _missing_results(
     config: BenchmarkConfig, done: set[str], jobs: int, dask: str | None
 ) -> Iterator[tuple[str, Result]]:
     """Run the trials whose keys are not in `done`, and yield keys and results in the order they finish."""
-    preset, content, fresh = config.preset, config.settings["scenario_content"], "fresh" in config.settings
+    content, fresh = config.settings["scenario_content"], "fresh" in config.settings
+    presets = dict.fromkeys(config.everyone, config.preset)
+    presets[config.problem.reference] = config.preset_of_bound
 
     def trials(specs: list[MethodSpec]) -> Iterator[Trial]:
         for number in range(len(config.tests)):
             if missing := [spec for spec in specs if key_of(number, spec.name) not in done]:
                 test = config.tests[number]
-                yield from (Trial(spec, test, number, preset, content, fresh) for spec in missing)
+                yield from (Trial(spec, test, number, presets[spec.name], content, fresh) for spec in missing)
 
     here = [spec for spec in config.everyone.values() if spec.in_memory]
     anywhere = [spec for spec in config.everyone.values() if not spec.in_memory]

@@ -1,6 +1,7 @@
 """A trial: one method on one test, which is an instance, an episode or a workload."""
 
 import contextlib
+import dataclasses
 import random
 import sys
 import time
@@ -16,6 +17,7 @@ from dpe_bench.problems.playing import TERMS, PlayResult, Test
 from dpe_bench.running import shipped
 from dpe_bench.running.cache import play_cached
 from dpe_bench.running.journal import key_of
+from dpe_gym import Workload
 from dpe_gym.support.checks import cause_of
 from dpe_gym.support.threads import one_thread
 from dpe_gym.support.versions import VERSION
@@ -62,7 +64,11 @@ def _solver_result(trial: Trial, method: str) -> Result:
     solve_cached = problem_of(test).solve_cached
     if solve_cached and not spec.options and not TABLE[method][first_problem(method)].reads_scenario:
         return _result(solve_cached(method, test), test)
-    played = play_cached(spec.fingerprint, trial.scenario_content, test, lambda: play_method(spec, test))
+    content = trial.scenario_content
+    if spec.load is None and isinstance(test, Workload):
+        # hindsight reads only the workload, and the status interval changes neither its plan nor its bound.
+        content, test = "", dataclasses.replace(test, status_interval_s=0.0)
+    played = play_cached(spec.fingerprint, content, test, lambda: play_method(spec, test))
     return _result(played, test)
 
 

@@ -6,7 +6,7 @@ from statistics import fmean
 from typing import Any
 
 from dpe_bench.methods.resolving import Groups
-from dpe_bench.methods.specs import MethodSpec, solver_spec, with_options
+from dpe_bench.methods.specs import MethodSpec, needs_live_status, solver_spec, with_options
 from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.playing import Test
 from dpe_bench.running.trials import Trial, run_trial
@@ -21,17 +21,20 @@ from solvers.table import TABLE
 
 def tunable(scenario: Scenario) -> list[str]:
     """The names of the rules that have options to tune on this scenario's problem."""
-    return [name for name, row in TABLE.items() if scenario.problem in row and row[scenario.problem].grids]
+    names = [name for name, row in TABLE.items() if scenario.problem in row and row[scenario.problem].grids]
+    return [name for name in names if not needs_live_status(name, scenario)]
 
 
 def tune(
     methods: Sequence[str], scenario: Scenario, count: int, jobs: int, dask: str | None
 ) -> dict[str, Any]:
-    """The tuned file's content: for each rule its best options, and its mean DPE with and without them."""
+    """The tuned file's content: for each rule its best options, and its DPE or cost with and without."""
     if not tunable(scenario):
         raise ValueError(
             f"scenario {scenario.name!r} {scenario.problem.trait}, and no method for it has options to tune"
         )
+    for method in TABLE.keys() & methods:
+        solver_spec(method, scenario)  # says why, if it cannot play the scenario
     checks.all_of("rule to tune", methods, tunable(scenario))
     draw = PROBLEMS[scenario.problem].draw
     tests = [draw(scenario, VALIDATION_SEED + number) for number in range(checks.integer("instances", count))]
@@ -41,11 +44,13 @@ def tune(
 
 
 def _fit(method: str, scenario: Scenario, tests: list[Test], jobs: int, dask: str | None) -> dict[str, Any]:
-    """Coordinate search from the default options. A value must earn more to replace the best."""
+    """Coordinate search from the default options. A value must do better to replace the best."""
     grids, digest = TABLE[method][scenario.problem].grids, _scenario_digest(scenario)
+    ranking = PROBLEMS[scenario.problem].ranking({"objective": scenario.objective})
+    measure = ranking.measure.name
     with progress_bar(method, len(tests) * (1 + sum(map(len, grids.values())))) as bar:
 
-        def dpe_of_tests(options: dict[str, Any]) -> Iterator[float]:
+        def values_on_tests(options: dict[str, Any]) -> Iterator[float]:
             spec = with_options(solver_spec(method, scenario), scenario, options)
             trials = (
                 Trial(spec, test, number, preset=None, scenario_content=digest, fresh=False)
@@ -53,15 +58,16 @@ def _fit(method: str, scenario: Scenario, tests: list[Test], jobs: int, dask: st
             )
             for _, result in run_jobs(run_trial, trials, jobs, dask, digest):
                 bar.advance()
-                yield result["dpe"]
+                yield result[measure] or 0.0  # a workload without tasks has no mean cost
 
         best: dict[str, Any] = {}
-        best_dpe = default_dpe = fmean(dpe_of_tests(best))
+        best_mean = default_mean = fmean(values_on_tests(best))
         for name, values in grids.items():
             for value in values:
-                if (dpe := fmean(dpe_of_tests(best | {name: value}))) > best_dpe:
-                    best, best_dpe = best | {name: value}, dpe
-    return {"options": best, "dpe": best_dpe, "default_dpe": default_dpe}
+                mean = fmean(values_on_tests(best | {name: value}))
+                if ranking.sign * (mean - best_mean) > 0:
+                    best, best_mean = best | {name: value}, mean
+    return {"options": best, measure: best_mean, f"default_{measure}": default_mean}
 
 
 def with_tuned_rules(groups: Groups, path: Path, tuned_on: Scenario, scenario: Scenario) -> Groups:

@@ -1,4 +1,4 @@
-"""A Gantt chart of a played workload: each server's units over time, the devices, and the drops."""
+"""A Gantt chart of a played workload: each server's units over time, the devices, the cloud and the drops."""
 
 import numpy as np
 from matplotlib import colormaps
@@ -31,27 +31,28 @@ def draw_schedule(figure: Figure, workload: Workload, actions: ArrayLike) -> Non
     result = evaluate_workload(workload, np.append(actions, rejections))
     task_class, names = workload.classes()
     palette = colormaps["tab10"](np.arange(len(names)) % 10)
-    dropped = np.flatnonzero(result.dropped[:n_played])
+    # These tasks hold nothing, so each is a mark at its arrival.
+    marked = {"cloud": result.in_cloud} if workload.cloud_bps else {}
+    marked["dropped"] = result.dropped
 
     figure.clear()
     layout = {"left": 0.12, "right": 0.98, "top": 0.88, "bottom": 0.09, "hspace": 0.08}
-    servers, devices, drops = figure.subplots(3, sharex=True, height_ratios=(8, 2, 1), gridspec_kw=layout)
+    heights = [8, 2] + [1] * len(marked)
+    servers, devices, *strips = figure.subplots(
+        len(heights), sharex=True, height_ratios=heights, gridspec_kw=layout
+    )
     _draw_servers(servers, workload, result, palette[task_class])
-    on_device = np.flatnonzero(~result.dropped & (result.actions == 0))
+    on_device = np.flatnonzero(result.on_device)
     _draw_bars(devices, result, on_device, workload.user[on_device], 1.0, palette[task_class])
     devices.set(ylim=(workload.n_users, 0), yticks=[workload.n_users / 2], yticklabels=["devices"])
-    drops.scatter(
-        workload.arrival_s[dropped],
-        task_class[dropped],
-        s=30,
-        c=palette[task_class[dropped]],
-        marker="|",
-        lw=0.8,
-    )
-    drops.set(ylim=(len(names) - 0.3, -0.7), yticks=[(len(names) - 1) / 2], yticklabels=["dropped"])
+    for strip, (label, is_marked) in zip(strips, marked.items(), strict=True):
+        tasks = np.flatnonzero(is_marked[:n_played])
+        classes = task_class[tasks]
+        strip.scatter(workload.arrival_s[tasks], classes, s=30, c=palette[classes], marker="|", lw=0.8)
+        strip.set(ylim=(len(names) - 0.3, -0.7), yticks=[(len(names) - 1) / 2], yticklabels=[label])
     end_s = max(workload.duration_s, np.max(result.start_s + result.hold_s, initial=0))
-    drops.set(xlim=(0, end_s), xlabel="time (s)")
-    for axes in (servers, devices, drops):
+    strips[-1].set(xlim=(0, end_s), xlabel="time (s)")
+    for axes in (servers, devices, *strips):
         axes.tick_params(axis="y", length=0)
         if 0 < n_played < workload.n_tasks:
             axes.axvline(workload.arrival_s[n_played - 1], color="black", linewidth=0.8)
@@ -66,7 +67,11 @@ def draw_schedule(figure: Figure, workload: Workload, actions: ArrayLike) -> Non
             frameon=False,
             fontsize="small",
         )
-    figure.suptitle(f"{n_played:,} tasks, {len(dropped):,} dropped:  DPE {result.dpe:,.1f}", y=0.985)
+    if result.cost is None:
+        outcome = f"DPE {result.reward[:n_played].sum():,.1f}"
+    else:
+        outcome = f"mean cost {result.cost[:n_played].sum() / max(n_played, 1):.4g}"
+    figure.suptitle(f"{n_played:,} tasks, {result.dropped[:n_played].sum():,} dropped:  {outcome}", y=0.985)
 
 
 def _draw_servers(axes: Axes, workload: Workload, result: WorkloadEvaluation, colours: Floats) -> None:

@@ -55,8 +55,8 @@ def fitted_scales(workloads: Sequence[Workload]) -> dict[str, Any]:
     first, preset = workloads[0], load_scenario(TASKS.preset)
     fields = fitted_fields(workloads, preset)
     fields |= {name: getattr(first, name) for name in (*LAYOUT_FIELDS, *OPTION_NAMES)}
-    if first.cycles_per_bit is not None and first.n_tasks:
-        cycles_per_bit = float(first.cycles_per_bit.mean())
+    if with_cycles := [one for one in workloads if one.cycles_per_bit is not None and one.n_tasks]:
+        cycles_per_bit = float(_pooled(with_cycles, "cycles_per_bit").mean())
         fields |= {"user_cycles_per_bit": cycles_per_bit, "server_cycles_per_bit": cycles_per_bit}
 
     duration_s = max(workload.duration_s for workload in workloads)

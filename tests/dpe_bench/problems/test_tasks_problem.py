@@ -124,7 +124,7 @@ def test_the_commands_take_a_task_scenario(tmp_path, monkeypatch, capsys):
     assert set(json.loads(capsys.readouterr().out)["actions"]) <= {0, workload.n_actions - 1}
 
 
-@pytest.mark.parametrize("preset", ["streets", "sensors", "stadium", "district"])
+@pytest.mark.parametrize("preset", ["streets", "sensors", "stadium", "district", "factory"])
 def test_the_printed_scenario_states_the_presets_values(tmp_path, preset):
     settings = [
         line[2:] for line in scenario_text(preset).splitlines() if " = " in line and line.startswith("# ")
