@@ -18,6 +18,7 @@ from dpe_gym.scenarios.parameters import own_models
 from dpe_gym.scenarios.scenario import world_of
 from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike
+from solvers.tasks.rules.rule import options_in_use
 
 DESCRIPTION, WEIGHTS = "agent.json", "agent.safetensors"
 
@@ -77,6 +78,14 @@ def trained_scenario(run: dict[str, Any]) -> Scenario | None:
         if role.name in run.get("world", ())
     }
     return Scenario.from_dict(stored | world_models)
+
+
+def learned_options(description: dict[str, Any]) -> frozenset[str]:
+    """The objectives and options that an agent for tasks trained with, in the words of `options_in_use`."""
+    if "learned_options" in description:
+        return frozenset(description["learned_options"])
+    trained = trained_scenario(description)
+    return options_in_use(trained) if trained else frozenset({"dpe"})
 
 
 def is_same_scenario(run: dict[str, Any], scenario: Scenario) -> bool:

@@ -34,6 +34,7 @@ class Row(NamedTuple):
         default_scenario: the preset that it trains on and is loaded for, unless the user names a scenario.
             None stands for random networks.
         any_size: one set of weights serves every size and preset.
+        centralised: it needs every device's tasks, so it refuses a `status_interval_s`.
         validation: the scenarios that validate a run on random networks.
         wider_validation: more of those, which `revision = 1` leaves out.
         benchmarked_on: the problems on which the benchmark runs its shipped weights unasked, if they fit.
@@ -42,6 +43,7 @@ class Row(NamedTuple):
     training: Mapping[ProblemKind, Training]
     default_scenario: str | None = None
     any_size: bool = False
+    centralised: bool = False
     validation: tuple[str, ...] = ()
     wider_validation: tuple[Mapping[str, Any], ...] = ()
     benchmarked_on: tuple[ProblemKind, ...] = ()
@@ -114,6 +116,7 @@ AGENTS: dict[str, Row] = {
     "gnn_tasks": Row(
         {TASKS: Training("agents.gnn_tasks.learner:PriceLearner", ("batch_size",))},
         any_size=True,
+        centralised=True,
         validation=("sensors", "stadium"),
         benchmarked_on=(TASKS,),
     ),

@@ -13,15 +13,16 @@ from torch import Tensor
 from agents.gnn_tasks.agent import PriceAgent
 from agents.gnn_tasks.features import Graphs
 from agents.gnn_tasks.network import PriceNetwork
-from agents.gnn_tasks.sampling import TRAINING_PRESETS, random_scenario
+from agents.gnn_tasks.sampling import DRAWN_OPTIONS, TRAINING_PRESETS, random_scenario
 from agents.gnn_tasks.training_batches import Batch, training_batch
 from agents.learner import AdamLearner
 from agents.settings import Settings
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.scenarios.draws import VALIDATION_SEED
 from dpe_gym.support.checks import Floats
-from solvers.tasks.rules.fitting import fit, fitted_coefficients
-from solvers.tasks.rules.prices import COEFFICIENTS
+from solvers.tasks.rules.fitting import fit, fitted_prices
+from solvers.tasks.rules.prices import general_prices
+from solvers.tasks.rules.rule import options_in_use, require_live_status
 from solvers.tasks.rules.simulation import prepare
 
 _AVERAGED_SHARE = 0.1  # of the updates so far
@@ -32,24 +33,30 @@ _MOST_TASKS = 20_000
 
 
 class PriceLearner(AdamLearner):
-    """Trains on random scenarios, and half of the time on `scenario` or else on the small presets."""
+    """Trains on random scenarios, and half of the time on `scenario` or else on the small presets.
+
+    If `scenario` has the cost objective, a cloud or serial uploads, the random ones draw all these options.
+    """
 
     warm_up, max_gradient_norm = 0.02, 2.0
 
     def __init__(self, algo: str, scenario: Scenario | None, settings: Settings, seed: int) -> None:
         self._seed = seed
         self._named = [scenario] if scenario else [load_scenario(name) for name in TRAINING_PRESETS]
+        require_live_status(algo, self._named[0])
+        self._with_options = options_in_use(self._named[0]) != {"dpe"}
         torch.manual_seed(seed)
         self._network = PriceNetwork(settings.width)
         self._optimise(self._network, settings)
         # The costs are noisy, so the agent plays a running mean of the weights.
         self._mean = copy.deepcopy(self._network)
-        self.agent, self.steps_per_update = PriceAgent(self._mean), settings.batch_size
+        self.agent = PriceAgent(self._mean, DRAWN_OPTIONS if self._with_options else {"dpe"})
+        self.steps_per_update = settings.batch_size
         self.modules = {"network": self._network, "mean": self._mean}
 
     @staticmethod
     def untrained_agent(description: dict[str, Any], scenario: Scenario | None) -> PriceAgent:
-        return PriceAgent(PriceNetwork(**description["network"]))
+        return PriceAgent(PriceNetwork(**description["network"]), description.get("learned_options", {"dpe"}))
 
     def advance(self, start: int, end: int, seed: int, on_steps: Callable[[int], None]) -> dict[str, float]:
         settings, rng, losses = self._settings, np.random.default_rng(seed), []
@@ -68,9 +75,11 @@ class PriceLearner(AdamLearner):
     def _scenario(self, index: int, rng: np.random.Generator) -> tuple[Scenario, Floats]:
         """The scenario of an update's workload `index`, and the bid-price coefficients that play it."""
         if index % 2:
-            return _fitted_random_scenario(self._seed, int(rng.integers(_RANDOM_SCENARIOS)))
+            return _fitted_random_scenario(
+                self._seed, int(rng.integers(_RANDOM_SCENARIOS)), self._with_options
+            )
         scenario = self._named[index // 2 % len(self._named)]
-        return scenario, fitted_coefficients(scenario)
+        return scenario, (fitted_prices(scenario) or general_prices(scenario)).coefficients
 
     def _backward(self, scenario: Scenario, coefficients: Floats, rng: np.random.Generator) -> float:
         """Add the gradient of some decisions of a new workload, and return their loss."""
@@ -97,8 +106,8 @@ def _loss(network: PriceNetwork, batch: Batch, typical_reward: float) -> Tensor:
 
 
 @functools.lru_cache(maxsize=_RANDOM_SCENARIOS)
-def _fitted_random_scenario(seed: int, number: int) -> tuple[Scenario, Floats]:
+def _fitted_random_scenario(seed: int, number: int, with_options: bool) -> tuple[Scenario, Floats]:
     """One of a run's random scenarios, with a rough fit of the bid price."""
-    scenario = random_scenario(np.random.default_rng([seed, number]))
+    scenario = random_scenario(np.random.default_rng([seed, number]), with_options)
     workloads = [prepare(scenario.sample_workload(index)) for index in range(10)]
-    return scenario, fit(workloads, COEFFICIENTS, rounds=30)
+    return scenario, fit(workloads, general_prices(scenario).coefficients, rounds=30)

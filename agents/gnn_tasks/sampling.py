@@ -9,6 +9,7 @@ from dpe_gym import Scenario, load_scenario
 # Not district: its 16 servers are the test of a size that the agent has never met.
 TRAINING_PRESETS = ("sensors", "stadium")
 MAX_SERVERS = 8
+DRAWN_OPTIONS = ("dpe", "cost", "cloud", "serial_uploads")
 _UNITS = ((16, (1, 2, 4)),) * 6 + ((8, (1, 2)), (32, (2, 4, 8)), (16, (1, 4, 8)), (4, (1, 2, 4)), (12, (2,)))
 _WORLDS: tuple[dict[str, Any], ...] = (
     {},
@@ -19,8 +20,11 @@ _WORLDS: tuple[dict[str, Any], ...] = (
 )
 
 
-def random_scenario(rng: np.random.Generator) -> Scenario:
-    """The world of sensors or stadium, with another size, load, hardware, weights and classes."""
+def random_scenario(rng: np.random.Generator, with_options: bool = False) -> Scenario:
+    """The world of sensors or stadium, with another size, load, hardware, weights and classes.
+
+    `with_options` also draws the objective, a cloud and serial uploads.
+    """
 
     def around(value: float, factor: float, size: int | None = None) -> Any:
         """Random values between value / factor and value * factor, most often near `value`."""
@@ -38,7 +42,14 @@ def random_scenario(rng: np.random.Generator) -> Scenario:
     shares = rng.dirichlet([12, 6, 2])
     utilities = np.array([1, 3, 10]) ** around(1, 2)
     deadlines_s = deadline_scale * around(1, 1.6, 3) * [120, 45, 20]
-    world = _WORLDS[rng.integers(len(_WORLDS))]
+    world, options = _WORLDS[rng.integers(len(_WORLDS))], {}
+    if with_options:
+        options = {
+            "objective": "cost" if rng.random() < 0.7 else "dpe",
+            "drop_penalty": around(2, 2),
+            "cloud_bps": around(5e5, 6) * speedup if rng.random() < 0.4 else None,
+            "serial_uploads": bool(rng.random() < 0.5),
+        }
     return load_scenario(
         "sensors",
         name="random",
@@ -61,4 +72,5 @@ def random_scenario(rng: np.random.Generator) -> Scenario:
         max_speed_mps=speed_mps * 1.5,
         active_share=active_share,
         **world,
+        **options,
     )

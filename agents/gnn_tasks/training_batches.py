@@ -15,7 +15,7 @@ from dpe_gym.support.jit import compiled_no_refcount
 from solvers.tasks.rules import displacement
 from solvers.tasks.rules.displacement import FutureTasks
 from solvers.tasks.rules.fluid import DEVICE_QUEUE
-from solvers.tasks.rules.prices import COEFFICIENTS, within_price_error, write_prices
+from solvers.tasks.rules.prices import general_prices, within_price_error, write_prices
 from solvers.tasks.rules.simulation import PreparedWorkload, Trajectory, simulate
 
 # An action is an example if it could be the best were the prices wrong by this share.
@@ -43,7 +43,8 @@ def training_batch(workload: PreparedWorkload, coefficients: Floats, tasks: Ints
     statistics = empty_statistics(network.n_users, network.n_servers)
     future = displacement.empty_future(len(estimates), network.server_units)
     scratch = empty_queues(network), statistics, np.empty(estimates.shape[:2]), future
-    _fill(tables, estimates, network.duration_s, coefficients, COEFFICIENTS, played, tasks, *scratch, batch)
+    general = general_prices(network).coefficients
+    _fill(tables, estimates, network.duration_s, coefficients, general, played, tasks, *scratch, batch)
     return batch, float(played.outlooks[:, REWARD].max(axis=1).mean())
 
 
@@ -65,7 +66,12 @@ def _fill(
     """Replay the trajectory, and write the graph, prices and costs of each of `tasks` into the batch."""
     for task in range(len(played.actions)):
         pricing = tables, coefficients, all_estimates[task]
-        offers = played.outlooks[task], played.prices[task]
+        offers = (
+            played.radio_waits_s[task],
+            played.outlooks[task],
+            played.prices[task],
+            played.radio_prices[task],
+        )
         displacement.write_outside_options(task, *offers, *pricing, outside_options[task])
     index = 0
     for task in range(tasks[-1] + 1):
@@ -73,14 +79,25 @@ def _fill(
         if task == tasks[index]:
             prices, candidates, costs = batch.prices[index], batch.candidates[index], batch.costs[index]
             time_left_s, pricing = duration_s - now_s, (tables, coefficients, estimates)
-            write_prices(time_left_s, outlook, tables, general_coefficients, estimates, prices)
+            radio_wait_s, radio_prices = played.radio_waits_s[task], played.radio_prices[task]
+            general = tables, general_coefficients, estimates
+            write_prices(task, time_left_s, radio_wait_s, 0.0, outlook, *general, prices, costs)
+            # Radios are not simulated, so their cost is the price that the rule put on them.
+            for action in range(len(costs)):
+                costs[action] = radio_prices[action]
             known = queues, estimates, tables, statistics
             write_graph(task, time_left_s, outlook, prices, *known, batch.graphs, index)
             for queue in range(DEVICE_QUEUE, tables.n_servers):
                 end_s = now_s + displacement.horizon_s(task, queue, outlook, candidates, tables, estimates)
                 if end_s > now_s:
                     count = _true_future(tables, task, queue, end_s, outside_options, future)
-                    present = task, queue, candidates, queue_of(queues, queue, tables.user[task])
+                    present = (
+                        task,
+                        queue,
+                        radio_wait_s,
+                        candidates,
+                        queue_of(queues, queue, tables.user[task]),
+                    )
                     displacement.add_displacement(*present, future, count, end_s, duration_s, *pricing, costs)
             index += 1
         count_task(task, estimates, tables, statistics)

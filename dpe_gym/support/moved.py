@@ -44,7 +44,7 @@ _MOVED_MODULES = {
     "dpe_gym.envs.task_kernel": ["dpe_gym.envs.tasks.kernel"],
     "dpe_gym.envs.task_observations": ["dpe_gym.envs.tasks.observation"],
     "solvers.dispatch": ["solvers.tasks.rules", "solvers.tasks.bound"],
-    "solvers.dispatch.associating": ["solvers.tasks.rules.daur_dispatcher"],
+    "solvers.dispatch.associating": ["solvers.tasks.rules.legacy"],
     "solvers.dispatch.bidding": ["solvers.tasks.rules.legacy"],
     "solvers.dispatch.traffic": ["solvers.tasks.rules.legacy"],
     "solvers.dispatch.watching": ["solvers.tasks.rules.legacy"],
@@ -72,7 +72,6 @@ _MOVED_NAMES = {
     "dpe_gym.model.Evaluation": "dpe_gym.Evaluation",
     "dpe_gym.model.episode.evaluate_episode": "dpe_gym.evaluate_episode",
     "dpe_gym.model.evaluate": "dpe_gym.evaluate",
-    "solvers.dispatch.associating._Associating": "solvers.tasks.rules.daur_dispatcher._DaurDispatcher",
     "solvers.dispatch.displacement.Future": "solvers.tasks.rules.displacement.FutureTasks",
     "solvers.dispatch.lookahead._Lookahead": "solvers.tasks.rules.legacy._Lookahead",
 }

@@ -12,7 +12,7 @@ from agents.gnn_tasks.sampling import random_scenario
 from dpe_gym import load_scenario, rollout
 from dpe_gym.scenarios.draws import VALIDATION_SEED
 from solvers.tasks.rules import simulation
-from solvers.tasks.rules.prices import COEFFICIENTS
+from solvers.tasks.rules.prices import general_prices
 from tests.helpers import odd_workload, with_another_end
 
 SMALL = load_scenario("sensors", n_users=15, n_servers=3, episode_length=3)
@@ -56,7 +56,7 @@ def test_training_shows_the_network_what_play_does():
 
     rollout(PriceAgent(no_correction), WORKLOAD)
     batch, _ = training_batches.training_batch(
-        simulation.prepare(WORKLOAD), COEFFICIENTS, np.arange(WORKLOAD.n_tasks)
+        simulation.prepare(WORKLOAD), general_prices(WORKLOAD).coefficients, np.arange(WORKLOAD.n_tasks)
     )
     for taught, seen in zip(batch.graphs, zip(*shown, strict=True), strict=True):
         np.testing.assert_allclose(taught, torch.cat(seen).numpy(), atol=1e-5)

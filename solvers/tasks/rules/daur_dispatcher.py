@@ -25,10 +25,10 @@ def daur(scenario: Scenario, **options: Any) -> Rule:
     device, that server or the cloud. Until DAUR has placed a user, it takes the server with the best gain.
     """
     Options(**options)  # refuses bad values before the first task
-    return _DaurDispatcher(scenario, options)
+    return DaurDispatcher(scenario, options)
 
 
-class _DaurDispatcher(Rule):
+class DaurDispatcher(Rule):
     def __init__(self, scenario: Scenario, options: dict[str, Any]) -> None:
         self._scenario, self._options = scenario, options
         self.reset()

@@ -1,8 +1,8 @@
 """The displacement cost of an action: the reward that the later tasks of its queue lose through it.
 
 Only that one queue is simulated, under bid prices. The other queues enter through each later task's outside
-option: the most that it would earn elsewhere, net of prices. This is the decomposition by resource of network
-revenue management. A `queue` is a server's index, or DEVICE_QUEUE.
+option: the most that it would earn elsewhere or in the cloud, net of prices. This is the decomposition by
+resource of network revenue management. A `queue` is a server's index, or DEVICE_QUEUE.
 """
 
 from typing import NamedTuple
@@ -50,15 +50,21 @@ def actions_on(tables: ActionTables, queue: int) -> tuple[int, int]:
 @compiled_no_refcount
 def write_outside_options(
     task: int,
+    radio_wait_s: float,
     outlook: Floats,
     prices: Floats,
+    radio_prices: Floats,
     tables: ActionTables,
     coefficients: Floats,
     estimates: Floats,
     outside_options: Floats,
 ) -> None:
-    """Fill `outside_options` (M + 1,) for each queue; inf if the task would shun even the empty queue."""
-    best_queue, best, second = DEVICE_QUEUE, 0.0, 0.0
+    """Fill `outside_options` (M + 1,) for each queue; inf if the task would shun even the empty queue.
+
+    Radios are not simulated. What the task would pay for its radio and lose by waiting for it is added here.
+    """
+    cloud_reward = outlook[REWARD, len(prices) - 1]
+    best_queue, best, second = DEVICE_QUEUE, cloud_reward, cloud_reward
     for queue in range(DEVICE_QUEUE, tables.n_servers):
         first, end = actions_on(tables, queue)
         net = 0.0
@@ -74,8 +80,12 @@ def write_outside_options(
         base, _ = unit_price(coefficients, estimates, queue, _HORIZON_HOLDS * estimates[queue, MEAN_HOLD_S])
         for action in range(first, end):
             least_price = base * tables.units[action] * tables.hold_s[task, action]
-            if unqueued_reward(tables, task, action) - least_price > elsewhere:
-                outside_options[queue] = elsewhere
+            reward, radio_cost = unqueued_reward(tables, task, action), radio_prices[action]
+            if tables.radio_s[task, action] > 0:
+                _, after_wait = reward_after(tables, task, action, radio_wait_s)
+                radio_cost += reward - after_wait
+            if reward - least_price - radio_cost > elsewhere:
+                outside_options[queue] = min(outside_options[queue], elsewhere + radio_cost)
 
 
 @compiled_no_refcount
@@ -95,6 +105,7 @@ def horizon_s(
 def add_displacement(
     task: int,
     queue: int,
+    radio_wait_s: float,
     candidates: NDArray,
     present_free_s: Floats,
     future: FutureTasks,
@@ -113,13 +124,14 @@ def add_displacement(
     first, end = actions_on(tables, queue)
     n_units, present_s, surplus_without = len(present_free_s), tables.arrival_s[task], 0.0
     free_s, no_action = future.free_s[:n_units], first - 1
+    ready_s = present_s if queue == DEVICE_QUEUE else present_s + radio_wait_s
     for action in range(no_action, end):
         if action != no_action and not candidates[action]:
             continue
         for unit in range(n_units):
             free_s[unit] = present_free_s[unit]
         if action != no_action:
-            serve_on(free_s, tables, task, action, present_s, present_s)
+            serve_on(free_s, tables, task, action, present_s, ready_s)
         surplus = 0.0
         for index in range(count):
             row, now_s, outside = future.rows[index], future.arrival_s[index], future.outside_option[index]

@@ -5,9 +5,8 @@ import numpy as np
 from dpe_gym import Decision
 from dpe_gym.model.rewards import empty_tables
 from dpe_gym.model.workload import DEVICE, TaskNetwork
-from dpe_gym.support.checks import Floats
-from solvers.tasks.rules.fluid import N_ESTIMATES, empty_sums, update_estimates
-from solvers.tasks.rules.prices import write_prices
+from solvers.tasks.rules.fluid import N_ESTIMATES, empty_fluid_model, update_estimates
+from solvers.tasks.rules.prices import PriceModel, write_prices
 
 
 class TaskHistory:
@@ -17,23 +16,26 @@ class TaskHistory:
         tables: the latest `n_rows` tasks, as a ring buffer. The present one is in `row`.
         count: the number of tasks seen.
         estimates: the fluid model's, from the tasks before the present one.
+        prices, radio_prices: (A,), the present task's bid prices, and the radio's part of them.
+        radio_wait_s: the time until the present task's radio is free.
     """
 
-    def __init__(self, network: TaskNetwork, n_rows: int = 1) -> None:
-        self._network, self._now_s = network, 0.0
+    def __init__(self, network: TaskNetwork, model: PriceModel, n_rows: int = 1) -> None:
+        self._network, self._now_s, self.coefficients = network, 0.0, model.coefficients
         self.tables, self.row, self.count = empty_tables(network, n_rows), 0, 0
-        self.estimates = np.empty((network.n_servers + 1, N_ESTIMATES))
-        self._sums = empty_sums(network)
+        self.estimates = np.zeros((network.n_servers + 2, N_ESTIMATES))
+        self.prices, self.radio_prices = np.empty(network.n_actions), np.empty(network.n_actions)
+        self._fluid_model = empty_fluid_model(network, model.typical)
 
-    def record_and_price(self, decision: Decision, coefficients: Floats) -> tuple[int, Floats]:
-        """Add the task. Returns the action with the most reward net of its price, and all prices (A,)."""
+    def record_and_price(self, decision: Decision) -> int:
+        """Add the task and set its prices. Returns the action with the most reward net of its price."""
         self._record(decision)
-        update_estimates(self.row, self.tables, self._sums, self.estimates)
-        prices = np.empty(len(self.tables.units))
-        action = write_prices(
-            decision.time_left_s, decision.outlook, self.tables, coefficients, self.estimates, prices
+        update_estimates(self.row, self.tables, self._fluid_model, self.estimates)
+        self.radio_wait_s = max(decision.radio_free_s - decision.arrival_s, 0.0)
+        present = self.row, decision.time_left_s, self.radio_wait_s, decision.status_age_s, decision.outlook
+        return write_prices(
+            *present, self.tables, self.coefficients, self.estimates, self.prices, self.radio_prices
         )
-        return action, prices
 
     def _record(self, decision: Decision) -> None:
         network, tables = decision.network, self.tables

@@ -12,11 +12,12 @@ from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount
 from dpe_gym.support.streams import stream_of, uniform
 from solvers.tasks.rules import displacement
-from solvers.tasks.rules.bid_price import BidPrice, coefficients_for
+from solvers.tasks.rules.bid_price import BidPrice
 from solvers.tasks.rules.displacement import FutureTasks, add_displacement
+from solvers.tasks.rules.fitting import fitted_prices
 from solvers.tasks.rules.fluid import DEVICE_QUEUE, DEVICES, MEAN_HOLD_S, MEMORY_HOLDS, SERVERS
 from solvers.tasks.rules.history import TaskHistory
-from solvers.tasks.rules.prices import within_price_error
+from solvers.tasks.rules.prices import PriceModel, within_price_error
 from solvers.tasks.rules.rule import Rule
 from solvers.tasks.rules.simple import largest_or_rejection
 
@@ -38,24 +39,25 @@ def lookahead(scenario: Scenario, *, fit: bool = True, futures: int = 128, seed:
         seed: for those samples.
     """
     futures, seed = checks.integer("futures", futures, high=MAX_FUTURES), checks.integer("seed", seed, low=0)
-    return Lookahead(coefficients_for(scenario, fit), futures, seed)
+    return Lookahead(fitted_prices(scenario) if checks.flag("fit", fit) else None, futures, seed)
 
 
 class Lookahead(BidPrice):
-    def __init__(self, coefficients: Floats, futures: int, seed: int) -> None:
-        super().__init__(coefficients)
+    def __init__(self, fitted: PriceModel | None, futures: int, seed: int) -> None:
+        super().__init__(fitted)
         self._futures, self._seed = futures, seed
 
     def dispatch(self, decision: Decision) -> int:
-        if self._history is None:
-            self._history = TaskHistory(decision.network, _REMEMBERED_TASKS)
+        if not self._histories:
+            prices_model = self._prices_for(decision.network)
+            self._histories[None] = TaskHistory(decision.network, prices_model, _REMEMBERED_TASKS)
             self._outside_options = np.empty((_REMEMBERED_TASKS, decision.network.n_servers + 1))
             self._future = displacement.empty_future(_MOST_FUTURE_TASKS, decision.network.server_units)
-        history, reward = self._history, decision.reward
-        choice, prices = history.record_and_price(decision, self._coefficients)
-        pricing = history.tables, self._coefficients, history.estimates
-        outside_options = self._outside_options[history.row]
-        displacement.write_outside_options(history.row, decision.outlook, prices, *pricing, outside_options)
+        history, reward = self._histories[None], decision.reward
+        choice, prices = history.record_and_price(decision), history.prices
+        pricing = history.tables, history.coefficients, history.estimates
+        present = history.row, history.radio_wait_s, decision.outlook, prices, history.radio_prices
+        displacement.write_outside_options(*present, *pricing, self._outside_options[history.row])
 
         promising = within_price_error(reward, prices, _PRICE_ERROR) & decision.action_mask
         if promising.sum() == 1:
@@ -64,7 +66,8 @@ class Lookahead(BidPrice):
         for queue in np.unique(decision.server[candidates]).tolist():
             costs, weight = self._sampled_costs(decision, history, queue, candidates)
             sampled = candidates & (decision.server == queue)
-            prices = np.where(sampled, prices + weight * (costs - prices), prices)
+            prices = np.where(sampled, prices + weight * (costs + history.radio_prices - prices), prices)
+        promising[-1] = True  # the cloud
         return largest_or_rejection(np.where(promising, reward - prices, 0.0))
 
     def _sampled_costs(
@@ -87,10 +90,10 @@ class Lookahead(BidPrice):
         ahead_s = displacement.horizon_s(history.row, queue, decision.outlook, candidates, tables, estimates)
         stream = np.uint64(stream_of(np.uint64(self._seed), history.count))
         free_s = np.array([decision.device_free_s]) if is_device else decision.server_free_s[queue]
-        present = history.row, queue, candidates, free_s
+        present = history.row, queue, history.radio_wait_s, candidates, free_s
         arrivals = rows, outside[rows], (now_s - since_s) / len(rows), stream, self._futures
         times_s = now_s + ahead_s, decision.network.duration_s
-        _sample(*present, self._future, *arrivals, *times_s, tables, self._coefficients, estimates, costs)
+        _sample(*present, self._future, *arrivals, *times_s, tables, history.coefficients, estimates, costs)
         return costs / self._futures, 1 / (1 + _PRIOR_FUTURES / self._futures + _PRIOR_TASKS / len(rows))
 
 
@@ -98,6 +101,7 @@ class Lookahead(BidPrice):
 def _sample(
     task: int,
     queue: int,
+    radio_wait_s: float,
     candidates: NDArray,
     free_s: Floats,
     future: FutureTasks,
@@ -114,7 +118,7 @@ def _sample(
     costs: Floats,
 ) -> None:
     """Add to `costs` the displacement in each future. Its tasks are drawn from `rows`, with replacement."""
-    pricing = tables, coefficients, estimates
+    present, pricing = (task, queue, radio_wait_s, candidates, free_s), (tables, coefficients, estimates)
     for number in range(futures):
         now_s, end_s, count = tables.arrival_s[task], horizon_end_s, 0
         while True:
@@ -129,4 +133,4 @@ def _sample(
             future.rows[count], future.arrival_s[count] = rows[pick], now_s
             future.outside_option[count] = outside_options[pick]
             count += 1
-        add_displacement(task, queue, candidates, free_s, future, count, end_s, duration_s, *pricing, costs)
+        add_displacement(*present, future, count, end_s, duration_s, *pricing, costs)

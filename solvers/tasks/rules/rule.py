@@ -19,6 +19,16 @@ class Rule(abc.ABC):
     def dispatch(self, decision: Decision) -> int: ...
 
 
+def options_in_use(options: OffloadingOptions) -> frozenset[str]:
+    """The objective's name, and those of "cloud", "serial_uploads" and "status_interval" that are on."""
+    switches = {
+        "cloud": options.cloud_bps,
+        "serial_uploads": options.serial_uploads,
+        "status_interval": options.status_interval_s,
+    }
+    return frozenset([options.objective, *(name for name, value in switches.items() if value)])
+
+
 def require_live_status(method: str, options: OffloadingOptions) -> None:
     """Refuse a scenario or a workload with a status interval, on behalf of a centralised method."""
     if options.status_interval_s:
