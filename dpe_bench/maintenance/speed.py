@@ -354,8 +354,19 @@ def _load_trace(points: int) -> float:
         return _time(lambda file: load_scenario("commute", traces_file=file), [path])
 
 
+def _load_task_log(n_tasks: int) -> float:
+    """The time to load a log of 200 users' tasks, of which two arrive each second."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "tasks.csv"
+        with path.open("w") as file:
+            file.write("time,user,size (kbit),cycles_per_bit,deadline\n")
+            file.writelines(f"{k / 2},n{k % 200},{10 + k % 91},{100 + k % 901},60\n" for k in range(n_tasks))
+        return _time(lambda file: load_scenario("sensors", tasks_file=file), [path])
+
+
 def traces() -> Iterator[Line]:
     yield from _growth("loading 10 million over 1 million trace points", _load_trace, 1_000_000, 12)
+    yield from _growth("loading 1 million over 100,000 logged tasks", _load_task_log, 100_000, 12)
 
 
 _PARTS = envs, mobility, threads, worlds, daur, optimal, hindsight, tasks, gnn, gnn_mobile, scaling, traces

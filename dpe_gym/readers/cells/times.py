@@ -21,6 +21,7 @@ _NUMBER = re.compile(
     r"""
     '? [-+\u2212]? \d [\d.,]*                          # an apostrophe marks text in a spreadsheet
     (?: [ \u00a0\u202f'\u2019] \d{3} (?:[.,]\d+)? )*   # thousands, after a space or an apostrophe
+    (?: [eE] [-+]? \d+ )?
     """,
     re.VERBOSE,
 )

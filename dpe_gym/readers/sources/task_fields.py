@@ -23,12 +23,12 @@ def implied_by_log(
     `settings` are all fields so far, of which the user has `given` some. `reading` gets a note on the log.
     """
     classes = checked_classes(settings["task_classes"] or TASK_CLASSES)
-    log, user_places, columns_note = read_task_log(path, options, [one.name for one in classes])
+    log, users, columns_note = read_task_log(path, options, [one.name for one in classes])
     implied: dict[str, Any] = {"task_log": log, "arrivals": None}
     n_users = checks.integer("n_users", settings["n_users"])
     if log.user_names and (choices := _known_users(reading, settings)):
-        known = max(choices, key=lambda names: len(user_places.keys() & names))
-        check_names("user", user_places, known, "the scenario")
+        known = max(choices, key=lambda names: len(users.keys() & names))
+        check_names("user", users, known, "the scenario")
         n_users = len(known)
         if settings["traces"] is None:
             implied["user_names"] = known
@@ -42,8 +42,8 @@ def implied_by_log(
     windows = LogWindows(log, options.slot_s, n_slots)
     if not np.ndim(settings["task_rate_hz"]):
         implied["task_rate_hz"] = windows.mean_tasks() / (n_users * n_slots * options.slot_s)
-    users = f"of {len(log.user_names):,} users" if log.user_names else "whose users are drawn"
-    counts = f"{len(log.arrival_s):,} tasks in {log.arrival_s[-1]:,.6g} s, {users}"
+    whose = f"of {len(log.user_names):,} users" if log.user_names else "whose users are drawn"
+    counts = f"{len(log.arrival_s):,} tasks in {log.arrival_s[-1]:,.6g} s, {whose}"
     reading.notes.append(f"{path}: {counts}; {columns_note}; {_stretches_note(windows)}")
     return implied
 

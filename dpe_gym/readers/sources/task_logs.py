@@ -3,7 +3,7 @@
 import math
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from dpe_gym.readers.text.headings import Columns
 from dpe_gym.readers.text.log_headings import DEPENDENCY, HEADINGS, log_columns, name_and_unit
 from dpe_gym.readers.text.messages import first_few, warn
 from dpe_gym.readers.text.table import Chunk, Table, first_rows, is_word, stated_indices
-from dpe_gym.scenarios.task_log import QUANTITIES, TaskLog, check_known
+from dpe_gym.scenarios.task_log import QUANTITIES, TaskLog, check_known, indices_in
 from dpe_gym.support import checks, files
 from dpe_gym.support.checks import Floats, Ints
 
@@ -36,76 +36,60 @@ _NUMBERS = {
 }
 
 
+# For each user or class of a log, in the order in which they appear: its number, and where it first stands.
+Labels = dict[str, tuple[int, str]]
+
+
 class LogReading(NamedTuple):
     log: TaskLog
-    user_places: dict[str, str]  # where each user first stands, for messages
+    users: Labels
     note: str  # the columns that were read, with their units, and those that were not
-
-
-class _Labels:
-    """Numbers the users or the classes of a log as they appear."""
-
-    def __init__(self) -> None:
-        self.places: dict[str, str] = {}
-        self._numbers: dict[str, int] = {}
-
-    def read(self, chunk: Chunk, name: str) -> Ints:
-        cells = chunk.cells[name]
-        for index, cell in enumerate(cells):
-            if cell not in self._numbers:
-                if not cell:
-                    raise ValueError(f"{chunk.place(index)}: the {name} is empty; every task needs one")
-                self._numbers[cell] = len(self._numbers)
-                self.places.setdefault(unicodedata.normalize("NFC", cell), chunk.place(index))
-        return np.fromiter(map(self._numbers.__getitem__, cells), np.int64)
-
-    def in_order(self, numbers: Ints) -> tuple[tuple[str, ...], Ints]:
-        """The names, sorted so that 2 comes before 10, and `numbers` as indices into them."""
-        names = sorted(self.places, key=lambda name: (len(name), name))
-        rank = {name: index for index, name in enumerate(names)}
-        ranks = np.array([rank[unicodedata.normalize("NFC", cell)] for cell in self._numbers])
-        return tuple(names), ranks[numbers]
 
 
 def read_task_log(path: Path, options: Options, class_names: Sequence[str]) -> LogReading:
     """Read the log at `path`. A column of classes must hold some of `class_names`."""
     table = _find_table(path, options.log_columns)
-    header, columns = table.header.cells, dict(table.stated)
+    columns = dict(table.stated)
     with files.located(path):
-        unit_of = _units(header, columns, options.size_unit)
+        unit_of = _units(table.header.cells, columns, options.size_unit)
     fields, labels = _read_columns(table, unit_of, options.day_first)
-
-    if "class" in columns and labels["class"].places.keys().isdisjoint(class_names):
+    if "class" in columns and labels["class"].keys().isdisjoint(class_names):
         warn(
-            f"{path}: the classes {first_few(list(labels['class'].places))} are not used, as "
-            f"task_classes has {first_few(class_names)}; give task_classes with the log's names"
+            f"{path}: the classes {first_few(list(labels['class']))} are not used, as task_classes has "
+            f"{first_few(class_names)}; give task_classes with the log's names"
         )
         del columns["class"], fields["task_class"], fields["class_names"]
-    if "class" in columns:
-        check_names("class", labels["class"].places, class_names, "task_classes")
-    used = {index for indices in columns.values() for index in indices}
-    unused = [heading or f"column {index + 1}" for index, heading in enumerate(header) if index not in used]
-    for heading in unused:
-        if DEPENDENCY.search(headings.key(heading)):
-            warn(f"{path}: column {heading!r} is ignored, as dependencies between tasks are not modelled")
-    if (
-        "deadline_s" in fields
-        and np.std(fields["deadline_s"] - fields["arrival_s"]) < np.std(fields["deadline_s"]) / 2
-    ):
+    else:
+        check_names("class", labels["class"], class_names, "task_classes")
+    log = TaskLog(**fields)
+    if log.deadline_s is not None and np.std(log.deadline_s - log.arrival_s) < np.std(log.deadline_s) / 2:
         warn(f"{path}: the deadlines rise with the time, but are read as seconds from each task's arrival")
+    return LogReading(log, labels["user"], _columns_note(table, columns, unit_of))
 
+
+def _columns_note(table: Table, columns: Columns, unit_of: dict[str, str]) -> str:
+    """Say which columns were read and which were not, and warn of unused ones that seem to matter."""
+    header = [heading or f"column {index + 1}" for index, heading in enumerate(table.header.cells)]
+    used = {index for indices in columns.values() for index in indices}
+    unused = [heading for index, heading in enumerate(header) if index not in used]
+    for heading in unused:
+        key = headings.key(heading)
+        if DEPENDENCY.search(key):
+            warn(f"{table.path}: column {heading!r} is ignored; dependencies between tasks are not modelled")
+        for name in ("size", "cycles", "deadline"):
+            if name in key and not any(read.startswith(name) for read in columns):
+                warn(f"{table.path}: column {heading!r} is ignored; to read it, name it in columns as {name}")
     read = []
     for name, indices in columns.items():
-        source = " and ".join(header[index] or f"column {index + 1}" for index in indices)
-        read.append(f"{name} from {source}" + (f" in {unit_of[name]}" if unit_of.get(name) else ""))
-    note = ", ".join(read) + (f"; not used: {first_few(unused, 20)}" if unused else "")
-    return LogReading(TaskLog(**fields), labels["user"].places, note)
+        unit = f" in {unit_of[name]}" if unit_of.get(name) else ""
+        read.append(f"{name} from {' and '.join(header[index] for index in indices)}{unit}")
+    return ", ".join(read) + (f"; not used: {first_few(unused, 20)}" if unused else "")
 
 
-def check_names(kind: str, places: Mapping[str, str], known: Sequence[str], source: str) -> None:
+def check_names(kind: str, labels: Labels, known: Sequence[str], source: str) -> None:
     """Refuse the first of a log's users or classes that is not `known`, with its row."""
     known_names = set(known)
-    for name, place in places.items():
+    for name, (_, place) in labels.items():
         if name not in known_names:
             with files.located(place):
                 check_known(kind, [name], known, source)
@@ -189,12 +173,13 @@ def _factor(unit: str, kind: str) -> float:
 
 def _read_columns(
     table: Table, unit_of: dict[str, str], day_first: bool | None
-) -> tuple[dict[str, Any], dict[str, _Labels]]:
+) -> tuple[dict[str, Any], dict[str, Labels]]:
     """The fields of the TaskLog, sorted by time, and the labels of its "user" and "class" columns."""
     *date, time = table.stated["time"]
     columns = table.stated | {"time": (time,)} | ({"date": tuple(date)} if date else {})
     unit_s = _time_unit_s(table, time)
-    reader, labels, pieces = TimeReader(day_first), {"user": _Labels(), "class": _Labels()}, defaultdict(list)
+    reader, pieces = TimeReader(day_first), defaultdict(list)
+    labels: dict[str, Labels] = {"user": {}, "class": {}}
     for chunk in table.chunks(columns):
         times = reader.read(chunk, chunk.cells["time"], chunk.cells.get("date"), unit_s)
         for index in np.flatnonzero(np.isnan(times.seconds))[:1]:
@@ -208,7 +193,7 @@ def _read_columns(
             if name in unit_of:
                 pieces[name].append(_numbers(chunk, name, unit_of[name], mark))
             elif name in labels:
-                pieces[name].append(labels[name].read(chunk, name))
+                pieces[name].append(_label_numbers(chunk, name, labels[name]))
     if not pieces:
         raise ValueError(f"{table.path}: it has no rows below the header; it must have a row for each task")
     read = {name: np.concatenate(pieces.pop(name)) for name in list(pieces)}
@@ -217,11 +202,25 @@ def _read_columns(
     # To a microsecond, as Unix times have no more digits.
     fields: dict[str, Any] = {"arrival_s": (seconds[order] - seconds.min()).round(6)}
     fields |= {_NUMBERS[name][0]: read[name][order] for name in unit_of}
-    if "user" in read:
-        fields["user_names"], fields["user"] = labels["user"].in_order(read["user"][order])
-    if "class" in read:
-        fields["class_names"], fields["task_class"] = labels["class"].in_order(read["class"][order])
+    for name, field in (("user", "user"), ("class", "task_class")):
+        if name in read:
+            names = sorted(labels[name], key=lambda label: (len(label), label))  # 2 comes before 10
+            fields[f"{name}_names"], fields[field] = (
+                names,
+                indices_in(names, list(labels[name]))[read[name][order]],
+            )
     return fields, labels
+
+
+def _label_numbers(chunk: Chunk, name: str, labels: Labels) -> Ints:
+    """Each row's number for its user or class. New ones are added to `labels`."""
+    cells = [unicodedata.normalize("NFC", cell).strip("\x00") for cell in chunk.cells[name]]
+    for index, cell in enumerate(cells):
+        if not cell:
+            raise ValueError(f"{chunk.place(index)}: the {name} is empty; every task needs one")
+        if cell not in labels:
+            labels[cell] = len(labels), chunk.place(index)
+    return np.array([labels[cell][0] for cell in cells])
 
 
 def _time_unit_s(table: Table, index: int) -> float | None:

@@ -1,6 +1,7 @@
 """What the headings of a task log mean, and the units that they state."""
 
 import re
+import unicodedata
 
 from dpe_gym.readers.text import headings
 from dpe_gym.readers.text.headings import SECONDS, Columns
@@ -64,6 +65,7 @@ def log_columns(header: list[str], stated: Columns) -> Columns:
 
 def name_and_unit(heading: str) -> tuple[str, str]:
     """A heading's name, and its unit or "". "Task size (KB)" and "TaskSizeKB" are both tasksize in KB."""
+    heading = unicodedata.normalize("NFKC", heading)
     if bracketed := _BRACKETED.fullmatch(heading):
         return _compact(bracketed[1]), bracketed[2].strip()
     if _fits(HEADINGS["cycles_per_bit"][0], _compact(heading)):

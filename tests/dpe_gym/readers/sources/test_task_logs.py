@@ -54,6 +54,7 @@ def test_a_simulators_log_needs_only_its_size_unit(tmp_path):
         ("t,size_kb,cpu_cycles,ddl\n1709622001.5,12,6e5,2\n1709622000,8,8e5,2", {"size_unit": "kbit"}),
         ("date,time,bits,cycles,ddl\n25.03.2024,23:59:59,8e3,8e5,2\n26.03.2024,00:00:00.5,12e3,6e5,2", {}),
         ("date,bits,cycles,ddl\n2024-03-05T07:00:00Z,8e3,8e5,2\n2024-03-05T08:00:01.5+01:00,12e3,6e5,2", {}),
+        ("# t size\uff08kB\uff09 cycles ddl\n0.0e+00 1e0 8e5 2\n1.5e+00 1.5e0 6e5 2", {}),
         ("wann,L (kbit),cycles,ddl\n0,8,8e5,2\n1.5,12,6e5,2", {"columns": {"time": "wann", "size": 2}}),
         (
             "0 1 100 2\n1.5 1.5 50 2",
@@ -146,6 +147,7 @@ def test_a_bad_log_is_refused(load, text, fields, message):
     [
         ("time,Depends on\n0,\n1,t0", {}, "dependencies between tasks are not modelled"),
         ("time (slots)\n0", {}, "no known unit, so the times are read as seconds"),
+        ("time,FileSize\n0,1", {}, "to read it, name it in columns as size"),
         ("time,type\n0,video", {}, "the classes video are not used"),
         ("time,deadline\n0,5\n100,106\n200,204", {}, "the deadlines rise with the time"),
         ("time\n0", {"task_rate_hz": 1}, "task_rate_hz has no effect, as the task log gives the tasks"),
