@@ -89,7 +89,7 @@ def _call_movement(scenario: Parameters, key: int, n_slots: int) -> Movement:
     """
     with MOVEMENT.calling(scenario.movement, key, scenario, n_slots) as result:
         given = real_array(result, (n_slots, scenario.n_users, 2))
-        absent = np.isnan(given).all(axis=2)
+        absent = np.all(np.isnan(given), axis=2)
         known = checks.floats(
             "the position", np.where(absent[..., None], scenario.centre_m, given), _POSITION
         )

@@ -14,6 +14,9 @@ from dpe_gym.scenarios.task_classes import TASK_CLASSES, checked_classes, class_
 from dpe_gym.scenarios.task_log import LogWindows
 from dpe_gym.support import checks
 
+_SIZE_FIELDS = ["min_data_bits", "max_data_bits", "data_bits"]
+_CYCLE_FIELDS = ["user_cycles_per_bit", "server_cycles_per_bit"]
+
 
 def implied_by_log(
     path: Path, options: Options, reading: Reading, settings: Mapping[str, Any], given: Mapping[str, Any]
@@ -75,20 +78,16 @@ def unread_task_fields(scenario: Scenario) -> dict[str, str]:
         reasons |= dict.fromkeys(("cloud_cpu_hz", "cloud_latency_s"), "there is no cloud without cloud_bps")
     if scenario.arrivals in ("bursts", "periodic"):
         reasons["session_slots"] = f"the arrivals are {scenario.arrivals}"
-    sizes, cycles = (
-        ("min_data_bits", "max_data_bits", "data_bits"),
-        ("user_cycles_per_bit", "server_cycles_per_bit"),
-    )
-    for field, replaced in (("data_bits", sizes), ("cycles_per_bit", cycles)):
+    for field, replaced in (("data_bits", _SIZE_FIELDS), ("cycles_per_bit", _CYCLE_FIELDS)):
         if not np.isnan(class_intervals(scenario.task_classes, field)).any():
             reasons |= dict.fromkeys(replaced, f"every task class has its own {field}")
     if (log := scenario.task_log) is not None:
-        replaced = ("active_share", "session_slots", "burst_factor", "burst_share", "burst_s")
-        if log.user is not None or not np.ndim(scenario.task_rate_hz):  # else users are drawn by their rates
-            replaced += ("task_rate_hz",)
+        replaced = ["active_share", "session_slots", "burst_factor", "burst_share", "burst_s"]
+        if log.user is not None or np.isscalar(scenario.task_rate_hz):  # else users are drawn by their rates
+            replaced.append("task_rate_hz")
         if log.data_bits is not None:
-            replaced += sizes
+            replaced += _SIZE_FIELDS
         if log.cycles is not None or log.cycles_per_bit is not None:
-            replaced += cycles
+            replaced += _CYCLE_FIELDS
         reasons |= dict.fromkeys(replaced, "the task log gives the tasks")
     return reasons

@@ -178,7 +178,8 @@ def _read_columns(
     *date, time = table.stated["time"]
     columns = table.stated | {"time": (time,)} | ({"date": tuple(date)} if date else {})
     unit_s = _time_unit_s(table, time)
-    reader, pieces = TimeReader(day_first), defaultdict(list)
+    reader = TimeReader(day_first)
+    pieces: dict[str, list[np.ndarray]] = defaultdict(list)
     labels: dict[str, Labels] = {"user": {}, "class": {}}
     for chunk in table.chunks(columns):
         times = reader.read(chunk, chunk.cells["time"], chunk.cells.get("date"), unit_s)
