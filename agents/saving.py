@@ -73,7 +73,7 @@ def trained_scenario(run: dict[str, Any]) -> Scenario | None:
         return None
     # To play, an agent needs none of the functions that it was trained with.
     world_models = {
-        role.name: role.as_stored(stored[role.name])
+        role.name: role.as_stored(stored[role.name], run.get("task_scales"))
         for role in MODEL_KINDS
         if role.name in run.get("world", ())
     }

@@ -17,8 +17,12 @@ from agents.settings import Settings, fine_tuning_settings, load_settings
 from agents.table import AGENTS, DEFAULT_ALGO, algorithms
 from agents.validation import Validation
 from dpe_gym import Scenario, load_scenario
+from dpe_gym.envs.tasks.observation import scales_of
+from dpe_gym.scenarios.fields.tasks import has_own_arrivals
 from dpe_gym.scenarios.presets import preset_of
+from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.scenarios.scenario import world_of
+from dpe_gym.scenarios.workloads import has_sized_classes
 from dpe_gym.support import checks, files
 from dpe_gym.support.files import PathLike
 from dpe_gym.support.progress import progress_bar
@@ -146,6 +150,8 @@ def _describe_run(
     run = {"algo": algo, "scenario": scenario and scenario.to_dict(), "seed": seed, "settings": settings}
     if scenario is not None and (world := world_of(scenario)):
         run["world"] = world
+        if scenario.problem is TASKS and (has_own_arrivals(scenario) or has_sized_classes(scenario)):
+            run["task_scales"] = list(scales_of(scenario))  # so that the agent plays without the functions
     if scenario is not None and type(scenario) is not Scenario:
         run["scenario_class"] = type(scenario).__qualname__
     return run
@@ -154,6 +160,7 @@ def _describe_run(
 def _changes(earlier: dict[str, Any], run: dict[str, Any], scenario: Scenario | None) -> str:
     """The differences from the earlier run that forbid resuming it; empty if there are none."""
     earlier = {"from": None} | earlier
+    earlier.pop("task_scales", None)  # they follow from the scenario
     now = {key: run.get(key) for key in earlier}
     now["settings"] = run["settings"] | {"steps": earlier["settings"]["steps"]}
     if scenario and earlier["scenario"] and saving.is_same_scenario(earlier, scenario):

@@ -22,7 +22,8 @@ from dpe_gym.support import files
 
 SCENARIO_HELP = f"A preset ({', '.join(PRESETS)}) or a TOML file."
 DEFAULT_HELP = (
-    "By default paper; commute with --traces, --movement or --state-bits; sensors with a task field."
+    "By default paper; commute with --traces, --movement or --state-bits; "
+    "sensors with --tasks or a task field."
 )
 Jobs = Annotated[int, Option(help="Worker processes; -1 for one on each core.")]
 Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
@@ -51,6 +52,8 @@ _SCENARIO_FLAGS = {
     "traces_file": _text(
         "--traces", "PATH", "Recorded movement: a file, or a folder with one for each user."
     ),
+    "tasks_file": _text("--tasks", "FILE", "A log of tasks to replay."),
+    "size_unit": _text("--size-unit", "UNIT", "Of the log's task sizes, such as kbit or MB."),
     "max_gap_s": _text("--max-gap", "TIME", "A user is idle in a longer gap of its trace, such as 5min."),
     "day_first": Annotated[
         bool | None, Option("--day-first/--month-first", help="How to read a date such as 03/04/2024.")
@@ -66,6 +69,7 @@ _SCENARIO_FLAGS = {
     "state_bits": _text("--state-bits", "SIZE", "What follows a user to a new server, such as 200MB."),
     "movement": _text("--movement", "NAME", "waypoints, street_grid, gauss_markov or a registered model."),
     "channel": _text("--channel", "NAME", "path_loss, shadowing or a registered model."),
+    "arrivals": _text("--arrivals", "NAME", "poisson, bursts, periodic or a registered model."),
     "imports": Annotated[
         list[str] | None,
         Option(
@@ -105,7 +109,7 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def default_preset(fields: dict[str, Any]) -> str:
-    if fields.keys() & TASK_FIELDS:
+    if fields.keys() & {"tasks_file", *TASK_FIELDS}:
         return "sensors"
     return "commute" if fields.keys() & {"traces_file", *MOBILITY_FIELDS} else "paper"
 

@@ -10,9 +10,8 @@ from typer import Argument
 from dpe_bench.problems import PROBLEMS
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.model.network import specs
-from dpe_gym.model.offloading import OPTION_NAMES
 from dpe_gym.readers.cells.units import UNITS
-from dpe_gym.scenarios.parameters import MOBILITY_FIELDS
+from dpe_gym.scenarios.parameters import MOBILITY_FIELDS, TASK_FIELDS
 from dpe_gym.scenarios.presets import PRESETS
 from dpe_gym.support import checks
 
@@ -34,7 +33,7 @@ preset = "{name}"
 # n_users = {scenario.n_users}
 # n_servers = {scenario.n_servers}
 # episode_length = {scenario.episode_length}  # steps on one placement
-# fading = true  # new Rayleigh fading at each step; off by default with measured gains
+# fading = {fading}  # new Rayleigh fading at each step; off by default with measured gains
 
 # channel = "{channel}"  # path_loss, shadowing, or the name of a model that you register
 
@@ -53,11 +52,12 @@ def scenario_text(name: str) -> str:
     checks.one_of("preset", name, PRESETS)
     scenario = load_scenario(name)
     problem = PROBLEMS[scenario.problem]
-    head = _HEAD.format(name=name, scenario=scenario, channel=scenario.channel or "path_loss")
+    channel, fading = scenario.channel or "path_loss", json.dumps(scenario.fading)
+    head = _HEAD.format(name=name, scenario=scenario, channel=channel, fading=fading)
     lines = [head + problem.scenario_file_lines(scenario).rstrip()]
     for heading, own_fields in problem.scenario_sections.items():
         lines += _section(heading, [field for field in own_fields if field in specs(Scenario)], scenario)
-    of_one_problem = {*MOBILITY_FIELDS, *OPTION_NAMES}
+    of_one_problem = {*MOBILITY_FIELDS, *TASK_FIELDS}
     for per, heading in _SECTIONS.items():
         fields = [field for field, spec in specs(Scenario).items() if spec.per == per]
         lines += _section(heading, [field for field in fields if field not in of_one_problem], scenario)

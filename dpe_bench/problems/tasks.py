@@ -260,6 +260,14 @@ def _scenario_file_lines(scenario: Scenario) -> str:
 # server_units = {scenario.server_units}
 # unit_sizes = {json.dumps(scenario.unit_sizes)}
 # task_classes = {json.dumps(scenario.task_classes)}  # name, share, utility and deadline in seconds
+#   A class may add cycles_per_bit and data_bits, each one value or a range:
+#   ["video", 0.1, 5, "90 s", [100, 1000], ["1 MB", "3 MB"]]
+# arrivals = "{scenario.arrivals or "poisson"}"  # poisson, bursts, periodic, or a model that you register
+# tasks_file = "log.csv"  # recorded tasks, in place of the arrivals
+# size_unit = "kbit"  # of that log's sizes, unless it states their unit
+# objective = "{scenario.objective}"  # dpe, or cost for the weighted delay and energy
+# cloud_bps = "0.3 Mbps"  # the link to a cloud, which takes the place of rejection; none by default
+# serial_uploads = {json.dumps(scenario.serial_uploads)}  # whether a device's uploads take turns on one radio
 """
 
 
@@ -291,5 +299,9 @@ PROBLEM = Problem(
     marks={"hindsight": "no policy"},
     outputs=SolveOutputs("tasks.csv", "schedule.png", _document, _lines, _table, _schedule),
     scenario_file_lines=_scenario_file_lines,
-    scenario_sections={"Movement and sessions.": mobility.MOVEMENT_FIELDS, "Offloading.": OPTION_NAMES},
+    scenario_sections={
+        "Movement and sessions.": mobility.MOVEMENT_FIELDS,
+        "Arrivals.": ("task_rate_hz", "burst_factor", "burst_share", "burst_s"),
+        "Offloading.": OPTION_NAMES,
+    },
 )

@@ -22,7 +22,7 @@ from dpe_bench.running.tuning import with_tuned_rules
 from dpe_bench.running.workers import run_jobs
 from dpe_gym import Scenario
 from dpe_gym.scenarios.draws import TEST_SEED
-from dpe_gym.scenarios.parameters import own_models
+from dpe_gym.scenarios.parameters import own_models, recordings
 from dpe_gym.scenarios.presets import PRESETS, preset_of
 from dpe_gym.scenarios.scenario import drawn_digest
 from dpe_gym.support import files
@@ -120,9 +120,8 @@ def configure(
         settings["fresh"] = True
     if names:
         settings["tests"] = files.digest(*map(drawn_digest, tests))[:16]
-    fields = scenario.to_dict()
-    if scenario.traces is not None:
-        fields["traces"] = repr(scenario.traces)  # whole, they can take hundreds of MB
+    # Whole, traces and task logs can take hundreds of MB.
+    fields = scenario.to_dict() | {name: repr(recording) for name, recording in recordings(scenario).items()}
     return BenchmarkConfig(scenario, fields, tests, names, groups, listed, everyone, settings, earlier)
 
 

@@ -41,7 +41,7 @@ def time_choices(sample: Sample) -> list[tuple[int, ...]]:
     def having(test: Callable[[str], object]) -> list[tuple[int, ...]]:
         return [(index,) for index, cells in enumerate(sample) if _mostly(test, cells)]
 
-    if dated := having(_is_dated):
+    if dated := having(_has_date_and_clock):
         return dated
     clocks = having(_CLOCK.fullmatch)
     pairs: list[tuple[int, ...]] = [(*date, *clock) for date in having(_is_date) for clock in clocks]
@@ -64,7 +64,9 @@ def position_choices(sample: Sample) -> list[DegreeColumns]:
     orders = []
     for first, second in fine or [pair for pair in rough if all(decimals[index] for index in pair)]:
         for north, east in ((first, second), (second, first)):
-            orders += _fitting({"latitude": (north,), "longitude": (east,)}, sample[north], sample[east])
+            orders += _if_in_one_city(
+                {"latitude": (north,), "longitude": (east,)}, sample[north], sample[east]
+            )
     return orders
 
 
@@ -74,7 +76,9 @@ def point_orders(index: int, cells: list[str]) -> list[DegreeColumns]:
     firsts, seconds = [first for first, _ in points], [second for _, second in points]
     if 2 * len(points) <= len(cells) or not (_decimals(firsts) and _decimals(seconds)):
         return []
-    return _fitting({"lat_lon": (index,)}, firsts, seconds) + _fitting({"lon_lat": (index,)}, seconds, firsts)
+    return _if_in_one_city({"lat_lon": (index,)}, firsts, seconds) + _if_in_one_city(
+        {"lon_lat": (index,)}, seconds, firsts
+    )
 
 
 def holds_labels(cells: list[str]) -> bool:
@@ -82,7 +86,7 @@ def holds_labels(cells: list[str]) -> bool:
     return _mostly(_is_label, cells)
 
 
-def _fitting(columns: Columns, north: list[str], east: list[str]) -> list[DegreeColumns]:
+def _if_in_one_city(columns: Columns, north: list[str], east: list[str]) -> list[DegreeColumns]:
     """`columns` as a choice if most points lie within one city, as metres would not; else no choice."""
     middle = []
     for cells in (north, east):
@@ -118,10 +122,10 @@ def _mostly(test: Callable[[str], object], cells: list[str]) -> bool:
 
 def _is_label(cell: str) -> bool:
     is_measured = bool(_DECIMAL.fullmatch(numerals.in_ascii(cell))) and not cell.isdecimal()
-    return not (is_measured or _CLOCK.fullmatch(cell) or _is_date(cell) or _is_dated(cell))
+    return not (is_measured or _CLOCK.fullmatch(cell) or _is_date(cell) or _has_date_and_clock(cell))
 
 
-def _is_dated(cell: str) -> bool:
+def _has_date_and_clock(cell: str) -> bool:
     """Whether the cell has both a date and a time of day."""
     if _ISO_TIME.match(cell):
         return True

@@ -57,7 +57,7 @@ def in_si(name: str, value: Any, kind: str) -> Any:
     match = _QUANTITY.fullmatch(value.strip().replace("\u2212", "-"))
     if match is None:
         raise ValueError(
-            f"{name} is {value!r}; it must be a number with a decimal point, and may have a unit"
+            f"{name} is {value!r}; it must be a number such as 2.5 (no decimal comma), and may have a unit"
         )
     amount, unit = float(match[1]), match[2]
     if unit is None:

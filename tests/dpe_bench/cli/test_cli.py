@@ -102,10 +102,11 @@ def test_counts_may_be_written_with_an_exponent(dpe):
     assert "optimal on" in dpe("solve --option work_limit=1e6").out
 
 
-@pytest.mark.parametrize("preset", ["commute", "festival", "metro"])
-def test_a_printed_mobility_scenario_states_the_presets_values(dpe, tmp_path, preset):
+@pytest.mark.parametrize("preset", ["commute", "festival", "metro", "sensors", "factory"])
+def test_a_printed_scenario_states_the_presets_values(dpe, tmp_path, preset):
     lines = dpe(f"scenario {preset}").out.splitlines()
-    stated = [line[2:] for line in lines if re.match(r"# (?!data_bits|centre|columns)\w+(?<!_file) = ", line)]
+    setting = re.compile(r"# (?!data_bits|centre|columns|cloud_bps)\w+(?<!_file|_unit) = ")
+    stated = [line[2:] for line in lines if setting.match(line)]
     (tmp_path / f"{preset}.toml").write_text("\n".join(stated))
     assert load_scenario(f"{preset}.toml") == load_scenario(preset)
 

@@ -1,0 +1,39 @@
+"""The commands on a task log, and on a user's arrivals function."""
+
+import pickle
+
+import agents.saving
+from dpe_gym import DPETasksEnv, load_scenario
+from dpe_gym.envs.tasks.observation import scales_of
+from dpe_gym.scenarios.models import ARRIVALS
+
+MODULE = """
+import dpe_gym
+
+def small_tasks(rng, scenario, duration_s):
+    return {"arrival_s": rng.uniform(0, duration_s, rng.integers(6)), "data_bits": 1e4}
+
+dpe_gym.register_arrivals("small_tasks", small_tasks)
+"""
+
+
+def test_a_log_is_benchmarked_and_its_reading_printed(dpe, tmp_path):
+    (tmp_path / "log.csv").write_text(
+        "time,size,note\n" + "".join(f"{40 * k},{k + 1},x\n" for k in range(60))
+    )
+    command = "bench --tasks log.csv --methods greedy --instances 2 --no-daur --out run"
+    printed = dpe(f"{command} --size-unit MB").out
+    assert "60 tasks in 2,360 s" in printed and "size from size in MB; not used: note" in printed
+    assert "TaskLog(60 tasks" in (tmp_path / "run/summary.json").read_text()
+
+
+def test_an_agent_keeps_its_scales_without_its_arrivals_function(dpe, tmp_path, registry):
+    (tmp_path / "my_tasks.py").write_text(MODULE)
+    dpe("train --import my_tasks --arrivals small_tasks --steps 64 --set validation_instances=1 --out run")
+    scales = scales_of(load_scenario("sensors", arrivals="small_tasks"))
+    ARRIVALS.registered.clear()
+    stored = agents.saving.trained_scenario(agents.saving.read_description(tmp_path / "run"))
+    assert scales.per_bit == 1e-4 and scales_of(pickle.loads(pickle.dumps(stored))) == scales
+    env = DPETasksEnv(episode_length=1)
+    env.reset(seed=0)
+    assert env.action_space.contains(agents.load(tmp_path / "run").dispatch(env.decision))
