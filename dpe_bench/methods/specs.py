@@ -21,14 +21,23 @@ from dpe_bench.problems import PROBLEMS
 from dpe_bench.problems.devices import PerDevicePolicy
 from dpe_gym import Scenario
 from dpe_gym.model.rollout import reset_if_able
+from dpe_gym.scenarios.problems import TASKS
 from dpe_gym.scenarios.scenario import require_problem
 from dpe_gym.support import checks, files
 from dpe_gym.support.shared_names import require_ours
 from solvers.methods import check_size
 from solvers.policies import NamedPolicy, Policy
 from solvers.table import TABLE
-from solvers.tasks.rules.rule import require_live_status
+from solvers.tasks.rules.rule import options_in_use, require_live_status
 
+# How the notes name each of `options_in_use`.
+_OPTION_WORDS = {
+    "dpe": 'the objective "dpe"',
+    "cost": 'the objective "cost"',
+    "cloud": "a cloud",
+    "serial_uploads": "serial uploads",
+    "status_interval": "a status interval",
+}
 _DRIVE = re.compile(r"[A-Za-z]:[\\/]")
 
 
@@ -233,6 +242,10 @@ def _saved_agent(name: str, folder: Path, scenario: Scenario) -> MethodSpec:
         renamed = description | {"scenario": trained | {"name": scenario.name}}
         if not _saving().is_same_scenario(renamed, scenario):
             details["trained_on_another_scenario"] = trained.get("name")
+    if scenario.problem is TASKS and (
+        new := options_in_use(scenario) - _saving().learned_options(description)
+    ):
+        details["never_learned"] = " or ".join(_OPTION_WORDS[option] for option in sorted(new))
     training = [description.get(key) for key in ("algo", "scenario", "world", "settings")]
     family = files.digest(json.dumps(training, sort_keys=True))
     return MethodSpec(name, load, fingerprint, folder=folder.resolve(), family=family, details=details)

@@ -25,6 +25,7 @@ _AIDS = {
 }
 _DETAILS = {
     "trained_on_another_scenario": "was trained on other settings, those of",
+    "never_learned": "may do poorly here, as it never trained with",
     "normalisation": "is normalised by",
 }
 

@@ -124,7 +124,7 @@ def _method(
     """A method's entry in summary.json."""
     names, n_users = [spec.name for spec in specs], config.scenario.n_users
     error, statuses = _error(rows, names), _statuses(rows, names)
-    estimates = {}
+    estimates: dict[str, Any] = {}
     # Under the objective "cost" these differ, and the score is that of the rewards.
     for definition in dict.fromkeys([config.problem.score, config.ranking]):
         estimates |= _estimates(rows, names, config.problem.reference, definition, baselines)

@@ -174,7 +174,7 @@ def _missing_results(
 ) -> Iterator[tuple[str, Result]]:
     """Run the trials whose keys are not in `done`, and yield keys and results in the order they finish."""
     content, fresh = config.settings["scenario_content"], "fresh" in config.settings
-    presets = dict.fromkeys(config.everyone, config.preset)
+    presets: dict[str, str | None] = dict.fromkeys(config.everyone, config.preset)
     presets[config.problem.reference] = config.preset_of_bound
 
     def trials(specs: list[MethodSpec]) -> Iterator[Trial]:

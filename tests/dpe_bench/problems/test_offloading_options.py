@@ -169,3 +169,10 @@ def test_the_schedules_title_counts_only_the_tasks_that_were_played():
     result = played("greedy", COST)[0]
     title = schedule_figure(suite(COST)[0], result.actions[:5]).get_suptitle()
     assert title.endswith(f"mean cost {result.cost[:5].mean():.4g}")
+
+
+def test_an_agent_gets_a_note_on_the_options_that_it_never_learned():
+    short = load_scenario("sensors", episode_length=1, task_rate_hz=0.02)
+    assert "never trained" not in run("dqn", short, instances=1).markdown()
+    changed = load_scenario(short, objective="cost", cloud_bps=3e5)
+    assert 'never trained with a cloud or the objective "cost"' in run("dqn", changed, instances=1).markdown()
