@@ -147,7 +147,12 @@ def _describe_run(
     base = earlier["settings"] if earlier.get("algo") == algo else {}
     settings = load_settings(algo, scenario, base, settings_file, overrides).used_by(algo, scenario)
     seed = checks.integer("seed", earlier.get("seed", 0) if seed is None else seed, low=0, high=2**32 - 1)
-    run = {"algo": algo, "scenario": scenario and scenario.to_dict(), "seed": seed, "settings": settings}
+    run: dict[str, Any] = {
+        "algo": algo,
+        "scenario": scenario and scenario.to_dict(),
+        "seed": seed,
+        "settings": settings,
+    }
     if scenario is not None and (world := world_of(scenario)):
         run["world"] = world
         if scenario.problem is TASKS and (has_own_arrivals(scenario) or has_sized_classes(scenario)):
