@@ -18,6 +18,9 @@ from dpe_gym.support.checks import Floats, Ints
 from dpe_gym.support.jit import compiled_no_refcount, inlined
 from dpe_gym.support.streams import stream_of, uniform
 
+# Unsigned, as compiled code then need not check for a negative index.
+Indices = NDArray[np.uint32]
+
 _N_PROPOSALS = 32
 # This share of the moves also changes a second task, up to so many places away in the first one's queue.
 _PAIRED_SHARE, _MAX_PLACES = 0.7, 8
@@ -33,19 +36,20 @@ _GAIN, _RADIO_FREE_S, _UNITS_FREE_S = range(3)
 
 
 class Search(NamedTuple):
-    """A plan for K tasks, and what is needed to change it. The index K stands for no task."""
+    """A plan for K tasks, and what is needed to change it."""
 
-    action: Ints  # (K,)
+    action: Indices  # (K,)
     fallback: Floats  # (K,), the reward of the last action, which a task takes unless its own earns more
-    proposals: Ints  # (K, _N_PROPOSALS), the actions to try; the more promising are listed more often
-    candidates: Ints  # (L,), for each queue in turn the tasks that may join it, with K between the queues
-    position: Ints  # (K, A), where each proposed action stands in `candidates`
+    proposals: Indices  # (K, _N_PROPOSALS), the actions to try; the more promising are listed more often
+    candidates: Indices  # (L,), for each queue in turn the tasks that may join it, with K between the queues
+    position: Indices  # (K, A), where each proposed action stands in `candidates`
     is_queued: NDArray[np.bool_]  # (L,), whether the candidate is in that queue now
-    links: Ints  # (K + 1, 4)
+    links: Indices  # (K + 1, 4)
     # Task k has the rows 2k and 2k + 1. A move writes to the one that is not current, so it is easy to undo.
     outcomes: Floats  # (2K + 2, 2 + U)
-    current_row: Ints  # (K + 1,)
-    to_serve: Ints  # (K + 1,), the tasks that a move has reached, in ascending order
+    current_row: Indices  # (K + 1,)
+    to_serve: Indices  # (K + 1,), the tasks that a move has reached, in ascending order
+    no_task: np.uint32  # K
     has_radios: bool
 
 
@@ -64,25 +68,26 @@ def new_search(tables: ActionTables, fallback: Floats, weights: Floats) -> Searc
     queue = np.where(action == DEVICE, tables.n_servers + tables.user[task], tables.server[action])
     key = queue * (n_tasks + 1) + task
     keys = np.union1d(key, np.append(queue, [-3, -2, -1]) * (n_tasks + 1) + n_tasks)
-    position = np.ones(weights.shape, np.int64)
+    position = np.ones(weights.shape, np.uint32)
     position[task, action] = np.searchsorted(keys, key)
 
-    links = np.full((n_tasks + 1, 4), n_tasks)
+    links = np.full((n_tasks + 1, 4), n_tasks, np.uint32)
     by_user = np.argsort(tables.user, kind="stable")
     same_user = np.diff(tables.user[by_user]) == 0
     earlier, later = by_user[:-1][same_user], by_user[1:][same_user]
     links[later, _USER_BEFORE], links[earlier, _USER_AFTER] = earlier, later
     return Search(
-        action=np.full(n_tasks, n_actions - 1),
+        action=np.full(n_tasks, n_actions - 1, np.uint32),
         fallback=fallback,
-        proposals=proposals,
-        candidates=keys % (n_tasks + 1),
+        proposals=proposals.astype(np.uint32),
+        candidates=(keys % (n_tasks + 1)).astype(np.uint32),
         position=position,
         is_queued=np.zeros(len(keys), np.bool_),
         links=links,
         outcomes=np.zeros((2 * n_tasks + 2, _UNITS_FREE_S + tables.server_units)),
-        current_row=2 * np.arange(n_tasks + 1),
-        to_serve=np.zeros(n_tasks + 1, np.int64),
+        current_row=2 * np.arange(n_tasks + 1, dtype=np.uint32),
+        to_serve=np.zeros(n_tasks + 1, np.uint32),
+        no_task=np.uint32(n_tasks),
         has_radios=bool(tables.radio_s.any()),
     )
 
@@ -95,7 +100,7 @@ def rewards_of(search: Search) -> Floats:
 def actions_of(search: Search) -> Ints:
     """The plan, in which a task that would be late, or would earn no more, takes the last action."""
     gains = search.outcomes[search.current_row[:-1], _GAIN]
-    return np.where(gains > 0, search.action, search.position.shape[1] - 1)
+    return np.where(gains > 0, search.action, search.position.shape[1] - 1).astype(np.int64)
 
 
 @compiled_no_refcount
@@ -105,9 +110,9 @@ def sweep(tables: ActionTables, search: Search, temperature: float, key: int) ->
     A move gives the task another action. It may also give one to a task that is near it in the new queue, to
     make room, or if it leaves for the last action, to a task that could take its place in the old queue.
     """
-    stream, no_task = stream_of(np.uint64(key), 0), len(search.action)
-    for task in range(no_task):
-        draws = _N_DRAWS * task
+    stream, no_task = stream_of(np.uint64(key), 0), search.no_task
+    for index in range(no_task):
+        task, draws = np.uint32(index), _N_DRAWS * index
         action = search.proposals[task, int(uniform(stream, draws + _ACTION) * _N_PROPOSALS)]
         old_action = search.action[task]
         if action == old_action:
@@ -138,7 +143,7 @@ def _neighbour(search: Search, position: int, places: int, is_queued: bool) -> i
     while True:
         position += direction
         left -= search.is_queued[position] == is_queued
-        if not left or search.candidates[position] == len(search.action):
+        if not left or search.candidates[position] == search.no_task:
             return search.candidates[position]
 
 
@@ -148,7 +153,7 @@ def _reassign(search: Search, task: int, action: int) -> None:
     behind_in_old_queue = search.links[task, _AFTER]
     _relink(search, task, action)
     for changed in (task, behind_in_old_queue, search.links[task, _AFTER]):
-        _insert(search.to_serve, 0, changed, len(search.action))
+        _insert(search.to_serve, 0, changed, search.no_task)
 
 
 @inlined
@@ -162,13 +167,13 @@ def _relink(search: Search, task: int, action: int) -> None:
     position = search.position[task, action]
     search.action[task], search.is_queued[position] = action, True
     before = _neighbour(search, position, -1, True)
-    after = _neighbour(search, position, 1, True) if before == len(search.action) else links[before, _AFTER]
+    after = _neighbour(search, position, 1, True) if before == search.no_task else links[before, _AFTER]
     links[task, _BEFORE], links[task, _AFTER] = before, after
     links[before, _AFTER] = links[after, _BEFORE] = task
 
 
 @inlined
-def _insert(tasks: Ints, place: int, task: int, no_task: int) -> None:
+def _insert(tasks: Indices, place: int, task: int, no_task: int) -> None:
     """Add a task, at `place` or later, to an ascending list that ends with `no_task`, unless it is there."""
     while tasks[place] < task:
         place += 1
@@ -183,7 +188,7 @@ def _insert(tasks: Ints, place: int, task: int, no_task: int) -> None:
 @inlined
 def _keep_if_better(tables: ActionTables, search: Search, threshold: float) -> bool:
     """Serve the listed tasks and all that they affect. Undo that unless they gain more than `threshold`."""
-    to_serve, links, no_task = search.to_serve, search.links, len(search.action)
+    to_serve, links, no_task = search.to_serve, search.links, search.no_task
     # Tasks up to this one may still gain. Those after it only find their queues and radios busier.
     last_to_gain = n_served = 0
     while to_serve[n_served] != no_task:
@@ -235,7 +240,7 @@ def _serve(tables: ActionTables, search: Search, task: int, outcome: Floats, end
         radio_free_s = search.outcomes[search.current_row[search.links[task, _USER_BEFORE]], _RADIO_FREE_S]
         if radio_s > 0:
             start_s = max(start_s, radio_free_s)
-    _, reward = reward_after(tables, task, action, start_s - arrival_s)
+    _, reward = reward_after(tables, np.uint64(task), action, start_s - arrival_s)
     outcome[_GAIN] = max(reward - search.fallback[task], 0.0)
     runs = outcome[_GAIN] > 0
     outcome[_RADIO_FREE_S] = start_s + radio_s if runs and radio_s > 0 else radio_free_s

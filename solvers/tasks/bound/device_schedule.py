@@ -41,7 +41,7 @@ def _schedule(
 ) -> float:
     n_states = 1
     for place in range(len(by_user)):
-        task = by_user[place]
+        task = np.uint64(by_user[place])
         if place and tables.user[task] != tables.user[by_user[place - 1]]:
             # The next device starts idle, so only the best state survives.
             for state in range(n_states):
@@ -75,7 +75,7 @@ def _extend(tables: ActionTables, task: int, elsewhere: float, states: Floats, e
         start_s, gain = np.inf, 0.0
         if runs < len(states):
             start_s = max(states[runs, _FREE_S], arrival_s)
-            _, reward = reward_after(tables, task, DEVICE, start_s - arrival_s)
+            _, reward = reward_after(tables, task, np.uint64(DEVICE), start_s - arrival_s)
             gain = reward - elsewhere
             if not gain > 0:
                 runs = len(states)  # the later states would wait longer still

@@ -71,16 +71,13 @@ def _relative_gap(low: float, high: float) -> float:
 def plan_workload(workload: Workload, gap: float, budget: Floats) -> WorkloadPlan:
     """`solvers.hindsight` for a workload. The bound does not depend on `gap`, as it is finished first."""
     began, tables = time.perf_counter(), task_tables(workload)
-    rewards = scales = unqueued_rewards(tables)
+    rewards = unqueued_rewards(tables)
     result = evaluate_workload(workload, np.full(workload.n_tasks, workload.n_actions - 1))
     drop_costs = None if result.cost is None else result.cost + result.reward
-    if drop_costs is not None:
-        # Rewards crowd below the cost of a drop, and differ only by the costs.
-        scales = np.clip(drop_costs[:, None] - rewards, 1e-9 * rewards, rewards)
 
     bound, cost_bound, relaxation = 0.0, None, None
     if (rewards > 0).any():
-        relaxation = Relaxation(tables, rewards, scales, budget)
+        relaxation = Relaxation(tables, rewards, drop_costs, budget)
         for temperature in _PRICE_TEMPERATURES:
             relaxation.improve_prices(temperature)
         relaxation.update_bound()

@@ -23,23 +23,30 @@ _MARGIN = 1e-9
 # A run of L-BFGS sees only the starts within _WITHIN temperatures of a task's best. So it may move a price by
 # no more than _MAX_STEP temperatures, times the sum of that price and a typical one.
 _WITHIN, _MAX_STEP, _EVALUATIONS = 8.0, 20.0, 30
-_RADIO_UNIT = 1.0
+# It ends sooner once a step gains less than this many rounding errors.
+_TOLERANCE = 1e-8 / np.finfo(float).eps
+# Under the objective "cost", a task's scale is this many times what it costs and pays at the present prices.
+_COST_SCALE = 2.0
 
 
 class Relaxation:
     """Prices for a workload, and the least `bound` that any of them has given.
 
+    Temperatures are parts of `task_scale` (K,), the size of the differences in a task's reward that matter.
+
     Args:
         rewards: (K, A), what each action earns with no wait.
-        scales: (K, A), the size of the differences in reward that matter. Temperatures are parts of these.
+        drop_costs: (K,), what it costs to drop each task; None under the objective "dpe".
     """
 
-    def __init__(self, tables: ActionTables, rewards: Floats, scales: Floats, budget: Floats) -> None:
-        self._tables, self._budget = tables, budget
+    def __init__(
+        self, tables: ActionTables, rewards: Floats, drop_costs: Floats | None, budget: Floats
+    ) -> None:
+        self._tables, self._rewards, self._drop_costs, self._budget = tables, rewards, drop_costs, budget
         # The last action needs no queue, so a task can always have its reward: the cloud's, or 0.
         self.fallback = rewards[:, -1].copy()
         self.is_useful = rewards > self.fallback[:, None]
-        self.task_scale = np.maximum(scales[np.arange(len(scales)), rewards.argmax(axis=1)], 1e-290)
+        self._set_task_scale(rewards.max(axis=1))
         self.bound = float(rewards.max(axis=1).sum()) * (1 + _MARGIN)
         self._by_user = np.argsort(tables.user, kind="stable")
 
@@ -52,7 +59,15 @@ class Relaxation:
         self._supply = self._cells.capacity * self._widths_s  # in unit-seconds
         self._prices = np.zeros(len(widths_s))
         unit_seconds = (tables.hold_s * tables.units)[is_priced].sum()
+        scales = rewards if drop_costs is None else np.minimum(rewards, self.task_scale[:, None])
         self._typical_price = scales[is_priced].sum() / unit_seconds if unit_seconds else 0.0
+
+    def _set_task_scale(self, profit: Floats) -> None:
+        """The largest reward or, as rewards crowd near the cost of a drop, the smaller scale of the costs."""
+        scale = self._rewards.max(axis=1)
+        if self._drop_costs is not None:
+            scale = np.clip(_COST_SCALE * (self._drop_costs - profit), _MARGIN * scale, scale)
+        self.task_scale = np.maximum(scale, 1e-290)
 
     def update_bound(self, within: float = 0.0) -> Starts:
         """Take the bound of the present prices if it is lower. Returns the starts near each task's best."""
@@ -66,6 +81,7 @@ class Relaxation:
         bound = supply_value + best.sum() + device_gain
         # A profit is a difference of cumulative prices, so its error grows with their total.
         self.bound = min(self.bound, float(bound * (1 + _MARGIN) + 1e-14 * len(best) * supply_value))
+        self._set_task_scale(np.where(self._on_device, self._rewards[:, DEVICE], best))
         return starts
 
     def improve_prices(self, temperature: float) -> None:
@@ -80,7 +96,6 @@ class Relaxation:
         supply = self._supply[priced]
         typical_supply = np.median(supply[self._cells.capacity[priced] == self._tables.server_units])
         price_unit = self._typical_price * np.sqrt(typical_supply / supply)
-        price_unit[self._cells.capacity[priced] == 1] *= _RADIO_UNIT
         prices, bound_unit = self._prices.copy(), self.task_scale.mean()
 
         def objective(point: Floats) -> tuple[float, Floats]:
@@ -94,16 +109,12 @@ class Relaxation:
 
         first = self._prices[priced] / price_unit
         max_step = _MAX_STEP * temperature * (1 + first)
-        found = optimize.minimize(
-            objective,
-            first,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(np.maximum(first - max_step, 0), first + max_step),
-            callback=stop_at_a_limit,
-            options={"maxfun": _EVALUATIONS, "ftol": 1e-8},
+        limits = np.column_stack([np.maximum(first - max_step, 0), first + max_step]).tolist()
+        # `optimize.minimize` would convert the limits twice more, one by one.
+        found, _, _ = optimize.fmin_l_bfgs_b(
+            objective, first, bounds=limits, factr=_TOLERANCE, maxfun=_EVALUATIONS, callback=stop_at_a_limit
         )
-        self._prices[priced] = np.maximum(found.x, 0) * price_unit
+        self._prices[priced] = np.maximum(found, 0) * price_unit
 
     def action_weights(self, temperature: float) -> Floats:
         """(K, A), how good each action is now: exp((its profit - the task's best) / temperature)."""

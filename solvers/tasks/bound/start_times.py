@@ -51,8 +51,8 @@ def best_starts(
     So the largest profit is at such a crossing, at no wait or at the longest, and only those are tried.
     """
     n_tasks, n_columns = len(best), _RADIO_HOLD + _HOLD_COLUMNS * bool(cells.radio_cell.size)
-    first, rows = np.zeros(n_tasks + 1, np.int64), np.empty((32 * n_tasks, n_columns))
     most = max(min(_MOST_STARTS, _MOST_STARTS_IN_ALL // n_tasks), 4)
+    first, rows = np.zeros(n_tasks + 1, np.int64), np.empty((most * n_tasks, n_columns))
     # The evaluator rounds the time at which a hold ends, which may shorten it by this much.
     rounding_s = 1e-15 * cells.begin_s.max()
     start, done = np.zeros(n_columns), 0
@@ -98,7 +98,7 @@ def _list_starts(
 
             wait_s = 0.0
             while True:
-                start[_REWARD] = task_reward(tables, task, action, wait_s)
+                start[_REWARD] = task_reward(tables, np.uint64(task), np.uint64(action), wait_s)
                 if start[_REWARD] <= best[task] - within[task]:
                     break
                 crossing_s = _move_hold(start, _SERVER_HOLD, cells, arrival_s, wait_s, hold_s)

@@ -113,17 +113,26 @@ def test_the_plan_is_near_the_bound_and_the_same_with_a_status_interval(workload
     assert rough.status == "optimal" and rough.gap <= 0.1 and rough.upper_bound == plan.upper_bound
 
 
-@pytest.mark.parametrize("options", [{name: value} for name, value in EVERY_OPTION.items()] + [EVERY_OPTION])
-def test_the_plan_is_near_the_bound_under_each_option(workload, options):
-    assert 0 < solvers.hindsight(dataclasses.replace(workload, **options)).gap < 0.025
+def test_the_plan_is_near_the_bound_with_a_cloud(workload):
+    workload = dataclasses.replace(workload, cloud_bps=3e5)
+    plan = solvers.hindsight(workload, gap=0.01)
+    assert plan.status == "optimal" and evaluate_workload(workload, plan.actions).in_cloud.any()
+
+
+def test_the_bound_prices_the_radios():
+    workload = load_scenario("factory", episode_length=2).sample_workload(VALIDATION_SEED)
+    plan = solvers.hindsight(workload)
+    parallel = solvers.hindsight(dataclasses.replace(workload, serial_uploads=False), gap=0.03)
+    assert plan.gap < 0.03 and plan.cost_gap < 0.07
+    assert plan.cost_lower_bound > parallel.cost
 
 
 def test_under_the_cost_objective_the_search_goes_on_until_the_cost_is_within_the_gap(workload):
     workload = dataclasses.replace(workload, objective="cost")
-    plan = solvers.hindsight(workload, gap=0.05)
+    plan = solvers.hindsight(workload, gap=0.025)
     assert plan.cost == pytest.approx(evaluate_workload(workload, plan.actions).cost.sum())
     assert plan.cost - plan.cost_lower_bound == pytest.approx(plan.upper_bound - plan.dpe)
-    assert plan.status == "optimal" and plan.gap < plan.cost_gap <= 0.05
+    assert plan.status == "optimal" and plan.gap < plan.cost_gap <= 0.025
 
 
 @pytest.mark.parametrize("limit", ["work_limit", "time_limit"])
