@@ -28,13 +28,12 @@ def hindsight(
     """Plan with knowledge of the whole episode or workload. This is a reference, not a policy.
 
     The bound comes from Lagrangian relaxation: prices for each server and time decouple the problem by user.
-    docs/hindsight.md has the method for episodes, and docs/dispatch.md that for workloads. A first bound and
-    a first plan are finished whatever the limits.
+    docs/hindsight.md has the method. A first bound and a first plan are finished whatever the limits.
 
     Args:
         episode: the slots, or the tasks, to plan.
         gap: stop once the bound exceeds the plan's DPE by at most this fraction of its server DPE, or for a
-            workload of its whole DPE.
+            workload of its whole DPE. Under the objective "cost", the cost must be as near to its bound.
         work_limit: stop after this many evaluations of a link's response to prices, or of a task's profit at
             one start. None sets no limit, and the search then ends by itself.
         time_limit: stop after this many seconds. None sets no limit.
