@@ -129,6 +129,7 @@ def test_the_printed_scenario_states_the_presets_values(tmp_path, preset):
     settings = [
         line[2:] for line in scenario_text(preset).splitlines() if " = " in line and line.startswith("# ")
     ]
-    kept = [line for line in settings if not line.startswith(("data_bits", "traces_", "users_", "servers_"))]
+    examples = ("data_bits", "traces_", "users_", "servers_", "tasks_file", "size_unit", "cloud_bps")
+    kept = [line for line in settings if not line.startswith(examples)]
     (tmp_path / f"{preset}.toml").write_text("\n".join(kept))
     assert load_scenario(tmp_path / f"{preset}.toml") == load_scenario(preset)
