@@ -47,7 +47,7 @@ def random_scenario(rng: np.random.Generator, with_options: bool = False) -> Sce
         options = {
             "objective": "cost" if rng.random() < 0.7 else "dpe",
             "drop_penalty": around(2, 2),
-            "cloud_bps": around(5e5, 6) * speedup if rng.random() < 0.4 else None,
+            "cloud_bps": around(1.2e5, 4) * speedup if rng.random() < 0.4 else None,
             "serial_uploads": bool(rng.random() < 0.5),
         }
     return load_scenario(
