@@ -40,7 +40,7 @@ _NOW_S, _SPAN_S, _TASKS, _VALUES, _PICKS, _HOLDS_S, _CONGESTIONS, _N_KIND_SUMS =
 MEMORY_HOLDS = (8.0, 24.0, 24.0)
 # This time counts as already observed, so that the first few tasks do not look like a high rate.
 _PRIOR_HOLDS = 0.1
-ENDLESS_S = 1e100
+ENDLESS_S = 1e100  # the mean hold of a kind of queue that no task has picked yet
 _STEEPNESS = 6  # the power of the load under the cost objective
 
 

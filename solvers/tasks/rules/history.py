@@ -3,9 +3,12 @@
 import numpy as np
 
 from dpe_gym import Decision
-from dpe_gym.model.rewards import empty_tables
+from dpe_gym.model.network_state import DELAY, ENERGY, HOLD, WAIT
+from dpe_gym.model.rewards import ActionTables, empty_tables
 from dpe_gym.model.workload import DEVICE, TaskNetwork
-from solvers.tasks.rules.fluid import N_ESTIMATES, empty_fluid_model, update_estimates
+from dpe_gym.support.checks import Floats
+from dpe_gym.support.jit import compiled_no_refcount
+from solvers.tasks.rules.fluid import N_ESTIMATES, FluidModel, empty_fluid_model, update_estimates
 from solvers.tasks.rules.prices import PriceModel, write_prices
 
 
@@ -30,12 +33,11 @@ class TaskHistory:
     def record_and_price(self, decision: Decision) -> int:
         """Add the task and set its prices. Returns the action with the most reward net of its price."""
         self._record(decision)
-        update_estimates(self.row, self.tables, self._fluid_model, self.estimates)
         self.radio_wait_s = max(decision.radio_free_s - decision.arrival_s, 0.0)
-        present = self.row, decision.time_left_s, self.radio_wait_s, decision.status_age_s, decision.outlook
-        return write_prices(
-            *present, self.tables, self.coefficients, self.estimates, self.prices, self.radio_prices
-        )
+        times_s = decision.time_left_s, self.radio_wait_s, decision.status_age_s
+        known = self.tables, self._fluid_model, self.coefficients
+        results = self.estimates, self.prices, self.radio_prices
+        return _add_and_price(self.row, *times_s, decision.outlook, decision.radio_s, *known, *results)
 
     def _record(self, decision: Decision) -> None:
         network, tables = decision.network, self.tables
@@ -50,9 +52,32 @@ class TaskHistory:
         preference = network.server_preference[decision.user][network.action_server]
         preference[DEVICE] = preference[-1] = network.user_preference[decision.user]
         tables.weighted_bits[row] = decision.utility * decision.data_bits * preference
-        tables.hold_s[row], tables.radio_s[row] = decision.hold_s, decision.radio_s
-        tables.energy_j[row] = decision.energy_j
-        # A wait can be so long that the rest of the delay is lost in its rounding.
-        tables.delay_s[row] = np.maximum(decision.delay_s - decision.wait_s, decision.hold_s)
         tables.arrival_s[row], tables.deadline_s[row] = decision.arrival_s, decision.deadline_s
         tables.user[row], tables.utility[row] = decision.user, decision.utility
+
+
+@compiled_no_refcount
+def _add_and_price(
+    row: int,
+    time_left_s: float,
+    radio_wait_s: float,
+    status_age_s: float,
+    outlook: Floats,
+    radio_s: Floats,
+    tables: ActionTables,
+    model: FluidModel,
+    coefficients: Floats,
+    estimates: Floats,
+    prices: Floats,
+    radio_prices: Floats,
+) -> int:
+    """Complete the task's row, update the fluid model and price the actions. One call saves overhead."""
+    for action in range(len(radio_s)):
+        tables.hold_s[row, action], tables.radio_s[row, action] = outlook[HOLD, action], radio_s[action]
+        tables.energy_j[row, action] = outlook[ENERGY, action]
+        # A wait can be so long that the rest of the delay is lost in its rounding.
+        unqueued_s = outlook[DELAY, action] - outlook[WAIT, action]
+        tables.delay_s[row, action] = max(unqueued_s, outlook[HOLD, action])
+    update_estimates(row, tables, model, estimates)
+    times_s = time_left_s, radio_wait_s, status_age_s
+    return write_prices(row, *times_s, outlook, tables, coefficients, estimates, prices, radio_prices)

@@ -5,21 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpe_gym.model.network_state import (
-    BACKLOG,
-    DELAY,
-    DEMAND,
-    DEMAND_MEMORY_S,
-    HOLD,
-    IDLE,
-    IN_TIME,
-    REWARD,
-    WAIT,
-)
+from dpe_gym.model import network_state
+from dpe_gym.model.network_state import BACKLOG, DELAY, DEMAND, HOLD, IDLE, IN_TIME, REWARD, WAIT
 from dpe_gym.model.offloading import OffloadingOptions
 from dpe_gym.model.rewards import ActionTables, task_reward
 from dpe_gym.support.checks import Floats
-from dpe_gym.support.jit import compiled_no_refcount, inlined
+from dpe_gym.support.jit import inlined
 from solvers.tasks.rules import fluid
 from solvers.tasks.rules.fluid import DEVICE_QUEUE, DEVICES, MEAN_HOLD_S, RADIO_QUEUE, RADIOS, SERVERS
 
@@ -87,7 +78,7 @@ def unit_price(
     """
     weights, estimate = coefficients[kind_of(queue)], estimates[queue]
     pooling, left_squared = weights[_POOLING], (time_left_s / estimate[MEAN_HOLD_S]) ** 2
-    scale = left_squared / (left_squared + weights[_ENDING] ** 2) / (1 + pooling)
+    scale = left_squared / ((left_squared + weights[_ENDING] ** 2) * (1 + pooling))
     value = scale * (estimate[fluid.VALUE] + pooling * estimate[fluid.MEAN_VALUE])
     congestion = scale * (estimate[fluid.CONGESTION] + pooling * estimate[fluid.MEAN_CONGESTION])
     slope = value * weights[_SLOPE] + congestion * weights[_CONGESTION_SLOPE]
@@ -104,7 +95,7 @@ def charged_work(coefficients: Floats, queue: int, held: float, idle: float) -> 
     return work, coefficients[kind_of(queue), _OWN_WORK] * work
 
 
-@compiled_no_refcount
+@inlined
 def write_prices(
     task: int,
     time_left_s: float,
@@ -117,30 +108,29 @@ def write_prices(
     prices: Floats,
     radio_prices: Floats,
 ) -> int:
-    """Fill `prices` (A,) and their part `radio_prices`, and return the action with the most net reward."""
+    """Fill `prices` (A,) and their part `radio_prices`, and return the action with the most net reward.
+
+    docs/dispatch.md gives the equations for a server whose status is old.
+    """
     last, stale = len(tables.units) - 1, coefficients[_STALE]
     choice, best, prices[last], radio_prices[last] = last, outlook[REWARD, last], 0.0, 0.0
     base = slope = radio_base = radio_slope = unseen_s = 0.0
     if coefficients[RADIOS, _BASE]:
         radio_base, radio_slope = unit_price(coefficients, estimates, RADIO_QUEUE, time_left_s)
-    for action in range(last):
+    priced_queue = RADIO_QUEUE
+    for action in range(np.uint64(last)):  # unsigned indices are faster
         queue, units = tables.server[action], tables.units[action]
-        if queue == DEVICE_QUEUE or queue != tables.server[action - 1]:
+        if queue != priced_queue:
+            priced_queue = queue
             base, slope = unit_price(coefficients, estimates, queue, time_left_s)
             if queue != DEVICE_QUEUE and stale[_FLOOR]:
                 mean_hold_s = min(estimates[queue, MEAN_HOLD_S], tables.deadline_s[task])
-                load = _offered_load(
-                    outlook[DEMAND, action], tables.arrival_s[task] - status_age_s, mean_hold_s
-                )
-                age = status_age_s / mean_hold_s
+                broadcast_s, age = tables.arrival_s[task] - status_age_s, status_age_s / mean_hold_s
+                load = _offered_load(outlook[DEMAND, action], broadcast_s, mean_hold_s)
                 base *= stale[_FLOOR] + load / (1 + stale[_SATURATION] * load)
                 slope /= 1 + stale[_FORGETTING] * age
-                unseen_s = (
-                    mean_hold_s
-                    * (stale[_UNSEEN] + stale[_UNSEEN_LOAD] * load)
-                    * age
-                    / (age + stale[_HALF_AGE])
-                )
+                longest_s = mean_hold_s * (stale[_UNSEEN] + stale[_UNSEEN_LOAD] * load)
+                unseen_s = longest_s * age / (age + stale[_HALF_AGE])
         wait_s, reward, chance = outlook[WAIT, action], outlook[REWARD, action], 1.0
         if unseen_s and outlook[IN_TIME, action]:
             # Tasks that came since the broadcast add a wait, which is taken as exponential with this mean.
@@ -154,24 +144,21 @@ def write_prices(
             idle_s = wait_s - radio_wait_s  # the radio is blocked while the task waits for its units
             work, own_work = charged_work(coefficients, RADIO_QUEUE, tables.radio_s[task, action], idle_s)
             radio_prices[action] = work * (radio_base + radio_slope * (radio_wait_s + own_work))
-        work, own_work = charged_work(
-            coefficients, queue, units * outlook[HOLD, action], outlook[IDLE, action]
-        )
-        backlog_s = outlook[BACKLOG, action] + own_work / (
-            1 if queue == DEVICE_QUEUE else tables.server_units
-        )
+        held, n_units = units * outlook[HOLD, action], 1 if queue == DEVICE_QUEUE else tables.server_units
+        work, own_work = charged_work(coefficients, queue, held, outlook[IDLE, action])
+        backlog_s = outlook[BACKLOG, action] + own_work / n_units
         prices[action] = work * (base + slope * backlog_s) + radio_prices[action]
         # A task that proves late earns nothing and holds nothing.
         if chance * (reward - prices[action]) > best:
-            choice, best = action, chance * (reward - prices[action])
+            choice, best = np.int64(action), chance * (reward - prices[action])
     return choice
 
 
 @inlined
 def _offered_load(demand: float, time_s: float, mean_hold_s: float) -> float:
     """A broadcast's demand, corrected for having started from 0. Half a hold at full load is assumed."""
-    prior = 0.5 * mean_hold_s / DEMAND_MEMORY_S
-    return (demand + prior) / (prior - math.expm1(-time_s / DEMAND_MEMORY_S))
+    prior = 0.5 * mean_hold_s / network_state.DEMAND_MEMORY_S
+    return (demand + prior) / (prior - math.expm1(-time_s / network_state.DEMAND_MEMORY_S))
 
 
 def within_price_error(reward: Floats, prices: Floats, error: float) -> np.ndarray:

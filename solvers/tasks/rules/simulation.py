@@ -81,10 +81,11 @@ def _play(
     trajectory: Trajectory,
 ) -> float:
     queues, total = queues_at(state.queues, 0), 0.0
-    for task in range(len(estimates)):
-        row, now_s, status_age_s = min(task, len(trajectory.actions) - 1), tables.arrival_s[task], 0.0
+    for index in range(len(estimates)):
+        task, row = np.uint64(index), np.uint64(min(index, len(trajectory.actions) - 1))  # unsigned is faster
+        now_s, status_age_s = tables.arrival_s[task], 0.0
         if state.broadcast.interval_s[0]:
-            note_arrival(tables, task, tables.arrival_s[task - 1] if task else 0.0, state, 0)
+            note_arrival(tables, task, tables.arrival_s[index - 1] if index else 0.0, state, 0)
             status_age_s = now_s - state.broadcast.time_s[0]
         outlook, prices = trajectory.outlooks[row], (trajectory.prices[row], trajectory.radio_prices[row])
         write_outlook(tables, task, state, 0, outlook)
@@ -92,6 +93,6 @@ def _play(
         times_s = duration_s - now_s, trajectory.radio_waits_s[row], status_age_s
         action = write_prices(task, *times_s, outlook, tables, coefficients, estimates[task], *prices)
         trajectory.actions[row] = action
-        _, reward = serve(tables, task, action, queues)
+        _, reward = serve(tables, task, np.uint64(action), queues)
         total += reward
     return total
