@@ -95,7 +95,7 @@ class AdamLearner(Learner):
     warm_up = 0.01  # as a share of the run
     max_gradient_norm: float
 
-    def _optimise(self, network: nn.Module, settings: Settings) -> None:
+    def _make_optimizer(self, network: nn.Module, settings: Settings) -> None:
         """Make the optimiser of `network`. A subclass calls this from `__init__`."""
         self._settings, self._parameters = settings, list(network.parameters())
         self._optimizer = torch.optim.Adam(self._parameters, betas=(0.9, 0.99), fused=True)

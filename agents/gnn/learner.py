@@ -25,7 +25,7 @@ class GridLearner(AdamLearner):
         self._scenario = scenario
         torch.manual_seed(seed)
         self._network = GridNetwork(settings.width, settings.layers, settings.revision)
-        self._optimise(self._network, settings)
+        self._make_optimizer(self._network, settings)
         self.agent = GridAgent(self._network)
 
     @staticmethod

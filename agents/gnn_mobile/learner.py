@@ -65,7 +65,7 @@ class MobileGridLearner(AdamLearner):
         self._scenario = scenario
         torch.manual_seed(seed)
         self._network = MobileNetwork(settings.width, settings.layers, settings.revision)
-        self._optimise(self._network, settings)
+        self._make_optimizer(self._network, settings)
         agent_scenario = scenario or load_scenario(MOBILITY.preset)
         self.agent = MobileGridAgent(self._network, agent_scenario)
         self.steps_per_update = agent_scenario.episode_length

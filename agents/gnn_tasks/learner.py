@@ -47,7 +47,7 @@ class PriceLearner(AdamLearner):
         self._with_options = options_in_use(self._named[0]) != {"dpe"}
         torch.manual_seed(seed)
         self._network = PriceNetwork(settings.width)
-        self._optimise(self._network, settings)
+        self._make_optimizer(self._network, settings)
         # The costs are noisy, so the agent plays a running mean of the weights.
         self._mean = copy.deepcopy(self._network)
         self.agent = PriceAgent(self._mean, DRAWN_OPTIONS if self._with_options else {"dpe"})

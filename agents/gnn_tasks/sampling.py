@@ -44,12 +44,12 @@ def random_scenario(rng: np.random.Generator, with_options: bool = False) -> Sce
     deadlines_s = deadline_scale * around(1, 1.6, 3) * [120, 45, 20]
     world, options = _WORLDS[rng.integers(len(_WORLDS))], {}
     if with_options:
-        options = {
-            "objective": "cost" if rng.random() < 0.7 else "dpe",
-            "drop_penalty": around(2, 2),
-            "cloud_bps": around(1.2e5, 4) * speedup if rng.random() < 0.4 else None,
-            "serial_uploads": bool(rng.random() < 0.5),
-        }
+        is_cost, drop_penalty = rng.random() < 0.7, around(2, 2)
+        if is_cost:
+            options = {"objective": "cost", "drop_penalty": drop_penalty}
+        if rng.random() < 0.4:
+            options["cloud_bps"] = around(1.2e5, 4) * speedup
+        options["serial_uploads"] = bool(rng.random() < 0.5)
     return load_scenario(
         "sensors",
         name="random",

@@ -114,9 +114,7 @@ def _add(
     sums[URGENT] += reward * math.exp(-2 * slack_holds)
     sums[PATIENT] += reward * math.exp(-slack_holds / 2)
     # The reward that the task would lose for each hold that it waited.
-    lost_per_cost = (
-        tables.utility[task]
-        if tables.minimises_cost[task]
-        else reward**2 / tables.weighted_bits[task, action]
-    )
+    lost_per_cost = tables.utility[task]
+    if not tables.minimises_cost[task]:
+        lost_per_cost = reward**2 / tables.weighted_bits[task, action]
     sums[SENSITIVITY] += lost_per_cost * tables.delay_weight[task] * hold_s
