@@ -27,6 +27,7 @@ METHODS = {
     "metro": _SERVERS_ONLY,
     **dict.fromkeys(("sensors", "stadium"), ("hindsight", "lookahead", "daur")),
     "district": ("hindsight", "lookahead"),
+    "factory": ("hindsight",),
 }
 
 
