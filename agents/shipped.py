@@ -5,13 +5,16 @@ from pathlib import Path
 from agents.table import AGENTS
 from dpe_gym import Scenario, load_scenario
 from dpe_gym.scenarios.presets import preset_of
-from dpe_gym.scenarios.problems import ProblemKind
+from dpe_gym.scenarios.problems import TASKS, ProblemKind
+from solvers.tasks.rules.rule import options_in_use
 
 _WEIGHTS, _ANY = Path(__file__).parent / "weights", "any"
+# In place of _ANY, for tasks under the cost objective, with a cloud or with serial uploads.
+_OPTIONS = "options"
 
 
 def shipped_seeds(name: str, preset: str | None) -> dict[int, Path]:
-    if AGENTS[name].any_size:
+    if AGENTS[name].any_size and preset not in _presets(name):
         preset = _ANY
     if preset not in _presets(name):
         raise ValueError(_none_shipped(name, repr(preset)))
@@ -25,7 +28,8 @@ def preset_for(name: str, scenario: Scenario, preferred: str | None = None) -> s
     `preferred` decides between several of that size.
     """
     if AGENTS[name].any_size:
-        return _ANY
+        has_options = scenario.problem is TASKS and options_in_use(scenario) != {"dpe"}
+        return _OPTIONS if has_options and _OPTIONS in _presets(name) else _ANY
     fitting = [preset for preset in _presets(name) if _shape(load_scenario(preset)) == _shape(scenario)]
     same_preset = preset_of(scenario)
     for preset in (same_preset, preferred):

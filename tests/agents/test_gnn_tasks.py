@@ -1,3 +1,4 @@
+import copy
 import dataclasses
 
 import numpy as np
@@ -45,6 +46,36 @@ def test_the_shipped_agent_improves_on_the_prices_that_it_corrects(agent):
     rule, scenario = solvers.policy("bid_price", fit=False), load_scenario("sensors")
     workloads = [scenario.sample_workload(VALIDATION_SEED + index) for index in range(3)]
     assert sum(rollout(agent, one).dpe - rollout(rule, one).dpe for one in workloads) > 0
+
+
+def test_a_copy_made_within_a_workload_goes_on_as_the_original(agent):
+    class CopiedAtEachTask:
+        def dispatch(self, decision):
+            self.agent = copy.deepcopy(getattr(self, "agent", agent))
+            return self.agent.dispatch(decision)
+
+    expected = rollout(agent, WORKLOAD).actions
+    agent.reset()
+    assert (rollout(CopiedAtEachTask(), WORKLOAD).actions == expected).all()
+
+
+def test_under_cost_the_weights_that_learned_it_are_loaded_and_the_others_warn(agent):
+    scenario = load_scenario("sensors", objective="cost", task_rate_hz=0.3, episode_length=4)
+    workload, learned = scenario.sample_workload(VALIDATION_SEED), agents.load("gnn_tasks", scenario)
+    with pytest.warns(UserWarning, match="never trained with cost"):
+        unlearned_cost = rollout(agent, workload).cost.mean()
+    assert learned.learned_options == {"dpe", "cost", "cloud", "serial_uploads"}
+    assert rollout(learned, workload).cost.mean() < unlearned_cost
+
+
+def test_a_status_interval_is_refused(agent, tmp_path):
+    for call in (
+        lambda: agents.load("gnn_tasks", "factory"),
+        lambda: agents.train("gnn_tasks", "factory", out=tmp_path, progress=False),
+        lambda: rollout(agent, dataclasses.replace(WORKLOAD, status_interval_s=5)),
+    ):
+        with pytest.raises(ValueError, match="gnn_tasks is centralised"):
+            call()
 
 
 def test_training_shows_the_network_what_play_does():
