@@ -113,7 +113,7 @@ def write_prices(
     docs/dispatch.md gives the equations for a server whose status is old.
     """
     last, stale = len(tables.units) - 1, coefficients[_STALE]
-    choice, best, prices[last], radio_prices[last] = last, outlook[REWARD, last], 0.0, 0.0
+    choice, best, prices[last], radio_prices[last] = np.int64(last), outlook[REWARD, last], 0.0, 0.0
     base = slope = radio_base = radio_slope = unseen_s = 0.0
     if coefficients[RADIOS, _BASE]:
         radio_base, radio_slope = unit_price(coefficients, estimates, RADIO_QUEUE, time_left_s)
@@ -151,7 +151,7 @@ def write_prices(
         # A task that proves late earns nothing and holds nothing.
         if chance * (reward - prices[action]) > best:
             choice, best = np.int64(action), chance * (reward - prices[action])
-    return choice
+    return int(choice)
 
 
 @inlined
