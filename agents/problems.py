@@ -56,9 +56,7 @@ def _tasks(scenario: Scenario, at_most: int, run_steps: int) -> References:
     while len(workloads) < at_most and sum(workload.n_tasks for workload in workloads) < _VALIDATION_TASKS:
         workloads.append(scenario.sample_workload(VALIDATION_SEED + len(workloads)))
     greedy = solvers.policy("greedy", scenario)
-    return References(
-        workloads, _bound, "upper bound", greedy, "greedy", len(workloads), start_is_a_rule=True
-    )
+    return References(workloads, _bound, "bound", greedy, "greedy", len(workloads), start_is_a_rule=True)
 
 
 def _optimal(instance: Instance) -> solvers.Solution:
@@ -71,9 +69,13 @@ class _Bound(NamedTuple):
 
 
 def _bound(workload: Workload) -> _Bound:
-    """The bound as both DPEs, which makes the score DPE / bound. The wide gap skips the plan's search."""
-    bound = solvers.hindsight(workload, gap=1e6).upper_bound
-    return _Bound(bound, bound)
+    """The bound, and the unit in which a score counts the shortfall from it.
+
+    The score is DPE / bound. Under "cost", where that would crowd near 1, it is 2 - cost / its lower bound.
+    """
+    plan = solvers.hindsight(workload, gap=1e6)  # the wide gap skips the plan's search
+    unit = plan.upper_bound if plan.cost_lower_bound is None else plan.cost_lower_bound
+    return _Bound(plan.upper_bound, unit)
 
 
 class _CachedDaur:

@@ -16,6 +16,7 @@ DECENTRALISED = "decentralised"
 MODEL_GRADIENT = "model gradient"
 BID_PRICES = "bid prices"
 ACTION_MASKS = "action masks"
+LIVE_CRITIC = "live queues in training"
 
 
 class Training(NamedTuple):

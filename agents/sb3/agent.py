@@ -110,6 +110,10 @@ class SB3Agent:
     def reset(self) -> None:
         """It keeps nothing from one decision to the next."""
 
+    def for_device(self, user: int) -> Self:
+        """It has no memory, so all devices can play this one object."""
+        return self
+
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, None]:
