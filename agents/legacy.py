@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # What the runs that were stored before a setting existed were trained with.
 FORMER_SETTINGS: dict[str, dict[str, Any]] = {
+    "dqn": {"min_checkpoints": 20},
     "gnn": {"revision": 1},
     "gnn_mobile": {"revision": 1, "waypoint_share": 0.0, "unequal_share": 0.0, "gae_slots": 0.0},
 }

@@ -31,7 +31,8 @@ class Settings:
     Attributes:
         steps: instances, slots or tasks to train on, rounded up to whole updates. The learning rate falls
             to 0 over them.
-        checkpoint_steps: validate and save this often, and at least 20 times over the run.
+        checkpoint_steps: validate and save this often, and at least `min_checkpoints` times over the run.
+        min_checkpoints: only dqn takes another number than 20. Each checkpoint starts new workloads.
         validation_instances: at most this many instances, episodes or workloads; fewer on large networks.
         width: units in a hidden layer.
         policy: "per_user" shares one small network among the users; "mlp" reads the flat observation,
@@ -55,6 +56,7 @@ class Settings:
 
     steps: int = _setting(1_000_000)
     checkpoint_steps: int = _setting(100_000)
+    min_checkpoints: int = _setting(20)
     validation_instances: int = _setting(100)
     learning_rate: float = _setting(1e-3, low=1e-12)
     width: int = _setting(64)

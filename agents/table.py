@@ -95,7 +95,7 @@ AGENTS: dict[str, Row] = {
         benchmarked_on=(STATIC,),
     ),
     "dqn": Row(
-        {TASKS: Training(_SB3_LEARNER, _DQN)},
+        {TASKS: Training(_SB3_LEARNER, (*_DQN, "min_checkpoints"))},
         default_scenario="sensors",
         benchmarked_on=(TASKS,),
     ),

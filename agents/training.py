@@ -207,7 +207,8 @@ class _Run:
             history += earlier.history
             self.checkpoint.best = earlier.best
         self._save()
-        stride = max(min(settings.checkpoint_steps, total // 20) // per_update, 1) * per_update
+        longest_stride = min(settings.checkpoint_steps, total // settings.min_checkpoints)
+        stride = max(longest_stride // per_update, 1) * per_update
         title = f"{run['algo']} on {run['scenario']['name'] if run['scenario'] else 'random networks'}"
         done = int(history[-1]["steps"])
         with (

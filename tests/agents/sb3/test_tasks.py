@@ -118,3 +118,10 @@ def test_an_agent_for_live_status_ignores_the_age_and_refuses_unscaled_rewards()
     assert rollout(agents.load("dqn", stale), workload).dpe > 1.05 * greedy.dpe
     with pytest.raises(ValueError, match="objective is 'cost'"):
         rollout(agents.load("dqn"), load_scenario("sensors", objective="cost").sample_workload(7))
+
+
+def test_the_shipped_dqn_for_factory_costs_less_than_greedy():
+    scenario = load_scenario("factory")
+    workload = scenario.sample_workload(7)
+    greedy = rollout(solvers.policy("greedy", scenario), workload)
+    assert rollout(agents.load("dqn", scenario), workload).cost.sum() < 0.93 * greedy.cost.sum()
