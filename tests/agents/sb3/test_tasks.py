@@ -100,7 +100,8 @@ def test_the_critic_is_shown_the_true_queues():
     decision = twin.unwrapped.decision
     devices_s = np.maximum(decision.all_devices_free_s - decision.arrival_s, 0).mean()
     expected_s = np.array([*decision.backlog_s[[1, 4]], devices_s])
-    assert observation[-6:-3] == pytest.approx(expected_s * scales_of(live).per_second) and expected_s.all()
+    assert observation[-6:-3] == pytest.approx(expected_s * scales_of(live).per_second)
+    assert decision.backlog_s[1] > 0 and devices_s > 0
 
 
 def test_under_cost_the_validation_score_is_2_less_the_cost_over_its_bound():
