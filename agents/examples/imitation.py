@@ -19,7 +19,7 @@ if __name__ == "__main__":
 
     policy = nn.Sequential(nn.Linear(30, 256), nn.ReLU(), nn.Linear(256, 80))
     optimizer = torch.optim.Adam(policy.parameters(), lr=1e-3)
-    for _ in range(steps):
+    for _update in range(steps):
         batch = torch.randint(steps, (128,))
         optimizer.zero_grad()
         nn.functional.mse_loss(policy(observations[batch]), actions[batch]).backward()
@@ -27,7 +27,7 @@ if __name__ == "__main__":
 
     rewards = []
     for unseen_seed in range(steps, steps + 100):
-        observation, _ = env.reset(seed=unseen_seed)
-        _, reward, *_ = env.step(policy(torch.from_numpy(observation)).detach().numpy())
+        observation, info = env.reset(seed=unseen_seed)
+        observation, reward, *_ = env.step(policy(torch.from_numpy(observation)).detach().numpy())
         rewards.append(float(reward))
     print(f"mean DPE {np.mean(rewards):.2f}")

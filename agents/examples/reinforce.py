@@ -13,8 +13,8 @@ if __name__ == "__main__":
     envs = gym.make_vec("dpe_gym:DPE-v0", num_envs=512, autoreset_mode="SameStep")
     policy = nn.Sequential(nn.Linear(30, 64), nn.Tanh(), nn.Linear(64, 80))
     optimizer = torch.optim.Adam(policy.parameters(), lr=3e-3)
-    observations, _ = envs.reset(seed=0)
-    for _ in range(steps // envs.num_envs):
+    observations, info = envs.reset(seed=0)
+    for _update in range(steps // envs.num_envs):
         choice = torch.distributions.Normal(policy(torch.from_numpy(observations)), 0.2)
         actions = choice.sample()
         observations, rewards, *_ = envs.step(actions.numpy())
@@ -22,5 +22,5 @@ if __name__ == "__main__":
         optimizer.zero_grad()
         (-choice.log_prob(actions).sum(1) * advantages).mean().backward()
         optimizer.step()
-    _, rewards, *_ = envs.step(policy(torch.from_numpy(observations)).detach().numpy())
+    observations, rewards, *_ = envs.step(policy(torch.from_numpy(observations)).detach().numpy())
     print(f"mean DPE {rewards.mean():.2f}")

@@ -86,9 +86,8 @@ class SB3Learner(Learner):
         # The static problem has no such setting, because there an action changes no later state.
         keywords.setdefault("gamma", 0.0)
         if "action_noise" in settings:
-            keywords["action_noise"] = _BatchNoise(
-                setup.batch.env.action_space.shape, settings["action_noise"]
-            )
+            shape: Any = setup.batch.env.action_space.shape
+            keywords["action_noise"] = _BatchNoise(shape, settings["action_noise"])
         with warnings.catch_warnings():
             # ippo's rollout size follows the number of users, and a shorter last batch does no harm.
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
