@@ -72,6 +72,15 @@ def option_names(method: str, problem: ProblemKind | None = None) -> Sequence[st
     return getattr(module, "OPTION_NAMES", {}).get(method) or keywords
 
 
+def fit(method: str, scenario: Scenario) -> dict[str, Any]:
+    """What a method that `learns` learns from the scenario."""
+    return _module(method).fit(scenario)
+
+
+def fitted_rule(method: str, scenario: Scenario, fitted: dict[str, Any]) -> Any:
+    return getattr(_module(method), method)(scenario, fitted)
+
+
 def rule_for_tasks(method: str, scenario: Scenario, options: dict[str, Any]) -> Rule:
     return getattr(_module(method, scenario.problem), method)(scenario, **options)
 
@@ -97,6 +106,8 @@ def warm_up(instance: Instance, method: str, **options: Any) -> None:
     if (key := (method, instance.gain.shape, repr(sorted(options.items())))) in _WARMED_UP:
         return
     problem = first_problem(method)
+    if TABLE[method][problem].learns:
+        method = "lookahead"  # which has the same compiled code, and needs no fit
     warm_up_preset = TABLE[method][problem].warm_up_preset
     scenario = _preset(warm_up_preset or problem.preset)
     if warm_up_preset:

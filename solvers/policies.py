@@ -5,12 +5,14 @@ import warnings
 from typing import Any
 
 from dpe_gym import Allocation, Decision, Instance, Scenario, load_scenario
+from dpe_gym.model.instance import check_instance
 from dpe_gym.model.rollout import Policy as Policy
 from dpe_gym.readers.loading import ScenarioLike
 from dpe_gym.scenarios.problems import MOBILITY, TASKS
 from dpe_gym.scenarios.scenario import require_problem
 from dpe_gym.support import checks
 from solvers import methods
+from solvers.cache import fit_cached
 from solvers.solution import Outcome, Status
 from solvers.table import TABLE, first_problem
 from solvers.tasks.rules.rule import require_live_status
@@ -29,7 +31,7 @@ class SolverPolicy(NamedPolicy):
     """A policy for static instances and the slots of episodes."""
 
     def reset(self) -> None:
-        """No method keeps anything from one slot to the next: the instance tells who is hosted where."""
+        """These methods keep nothing from one slot to the next: the instance tells who is hosted where."""
 
     def decide(self, instance: Instance) -> Outcome:
         """The allocation with the method's status, and its bound if it has one."""
@@ -40,6 +42,22 @@ class SolverPolicy(NamedPolicy):
         if outcome.status.failed:
             warnings.warn(f"{self.method} {outcome.status}; it plays its best iterate", stacklevel=2)
         return outcome.allocation
+
+
+class LearningPolicy(SolverPolicy):
+    """A policy for episodes that fits itself to the scenario, and remembers the slots that it has seen."""
+
+    def __init__(self, method: str, scenario: Scenario, options: dict[str, Any]) -> None:
+        super().__init__(method, scenario, options)
+        self._rule = methods.fitted_rule(method, scenario, fit_cached(method, scenario))
+
+    def reset(self) -> None:
+        """Call before each episode."""
+        self._rule.reset()
+
+    def decide(self, instance: Instance) -> Outcome:
+        check_instance(instance)
+        return self._rule.decide(instance)
 
 
 class TaskPolicy(NamedPolicy):
@@ -89,6 +107,7 @@ def policy(method: str, scenario: ScenarioLike | None = None, **options: Any) ->
     - `a3`: `margin_db`.
     - `hysteresis`: `margin`.
     - `lookahead`: `margin`, `horizon`, `discount`.
+    - `learned_mpc`: none. It fits itself to the scenario here, which takes up to a minute the first time.
 
     On a task scenario, the policy has `dispatch(decision)`, `reset()` and `status`. The rules that are only
     for tasks take "sensors" by default.
@@ -107,5 +126,8 @@ def policy(method: str, scenario: ScenarioLike | None = None, **options: Any) ->
     if scenario is None:
         scenario = MOBILITY.preset if MOBILITY in TABLE[method] else first_problem(method).preset
     loaded = load_scenario(scenario)
-    policy_class = TaskPolicy if loaded.problem is TASKS else SolverPolicy
-    return policy_class(method, loaded, options)
+    if loaded.problem is TASKS:
+        return TaskPolicy(method, loaded, options)
+    if TABLE[method][first_problem(method)].learns:
+        return LearningPolicy(method, loaded, options)
+    return SolverPolicy(method, loaded, options)

@@ -18,6 +18,8 @@ class Method(NamedTuple):
         only_when_named: the benchmark leaves it out by default, as it is slow on this problem.
         reads_scenario: its decisions depend on the scenario, and not only on the state that it is given.
         centralised: it needs every device's tasks, so it refuses a `status_interval_s`.
+        learns: it is made as `name(scenario, fitted)` from the cached result of the module's `fit(scenario)`,
+            and is then an object with `reset()` and `decide(instance) -> Outcome`.
         cached: `solve` takes longer than reading its solution from a file.
         warm_up_preset: an instance that is hard enough to reach all its compiled code, if a small one is not.
         grids: for each option that `dpe tune` fits, the values to try besides the default.
@@ -27,6 +29,7 @@ class Method(NamedTuple):
     only_when_named: bool = False
     reads_scenario: bool = False
     centralised: bool = False
+    learns: bool = False
     cached: bool = False
     warm_up_preset: str | None = None
     grids: Mapping[str, Sequence[Any]] = {}
@@ -76,6 +79,7 @@ TABLE: dict[str, Row] = {
         margin=(0, 0.05, 0.15, 0.3, 0.5, 0.8, 1.3), discount=(0.8, 0.86, 0.92, 0.96, 1)
     )
     | {TASKS: _BID_PRICE._replace(module="solvers.tasks.rules.lookahead", centralised=True)},
+    "learned_mpc": {MOBILITY: Method("solvers.mobility.learned_mpc", reads_scenario=True, learns=True)},
 }
 
 

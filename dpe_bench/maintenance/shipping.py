@@ -20,7 +20,7 @@ from dpe_gym.support.threads import one_thread
 
 _STATIC = ("daur", "daur_tuned", "aauco", "gucro", "market")
 # These share resources exactly, so that their plans need only the servers.
-_SERVERS_ONLY = ("hindsight", "lookahead", "hysteresis", "optimal")
+_SERVERS_ONLY = ("hindsight", "learned_mpc", "lookahead", "hysteresis", "optimal")
 METHODS = {
     **dict.fromkeys(("paper", "hotspot", "mixed", "city"), _STATIC),
     **dict.fromkeys(("commute", "festival", "streets"), (*_SERVERS_ONLY, "daur")),

@@ -267,6 +267,12 @@ def _plan_tasks(n_slots: int) -> float:
     return _time(solvers.hindsight, [load_scenario("sensors", episode_length=n_slots).sample_workload(0)])
 
 
+def learned_mpc() -> Iterator[Line]:
+    slots = _slots(load_scenario("commute").sample_episode(0), solvers.policy("hysteresis"))
+    slow, fast = _times(*((solvers.policy(name).allocate, slots) for name in ("lookahead", "learned_mpc")))
+    yield _time_ratio("lookahead over learned_mpc, commute", slow, fast, 2)
+
+
 def gnn_mobile() -> Iterator[Line]:
     import agents
 
@@ -369,7 +375,21 @@ def traces() -> Iterator[Line]:
     yield from _growth("loading 1 million over 100,000 logged tasks", _load_task_log, 100_000, 12)
 
 
-_PARTS = envs, mobility, threads, worlds, daur, optimal, hindsight, tasks, gnn, gnn_mobile, scaling, traces
+_PARTS = (
+    envs,
+    mobility,
+    threads,
+    worlds,
+    daur,
+    optimal,
+    hindsight,
+    tasks,
+    learned_mpc,
+    gnn,
+    gnn_mobile,
+    scaling,
+    traces,
+)
 PARTS = {part.__name__: part for part in (*_PARTS, devices, first_run)}
 
 

@@ -1,4 +1,4 @@
-"""`python -m dpe_bench.maintenance.transfer`: an agent against tuned rules, in worlds it has never seen."""
+"""`python -m dpe_bench.maintenance.transfer`: learned_mpc and an agent against tuned rules."""
 
 from pathlib import Path
 from typing import Annotated, NamedTuple
@@ -23,21 +23,24 @@ TUNING_EPISODES = {"a3": 8, "hysteresis": 8, "lookahead": 3}
 TEST_EPISODES = 12
 
 
-class Match(NamedTuple):
-    """The agent and the best rule in one world. Each array has a DPE for each test episode."""
+class WorldResult(NamedTuple):
+    """The results in one world. Each array has a DPE for each test episode."""
 
     world: str
-    rule: str
+    tuned_rule: str  # the best of RULES
+    tuned_dpe: Floats
+    mpc_dpe: Floats
     agent_dpe: Floats
-    rule_dpe: Floats
-    best_dpe: Floats
-    best_server_dpe: Floats
+    hindsight_dpe: Floats
+    hindsight_server_dpe: Floats
+
+    @property
+    def best_rule_dpe(self) -> Floats:
+        """That of the better of the tuned rule and learned_mpc."""
+        return max(self.tuned_dpe, self.mpc_dpe, key=np.sum)
 
     def score(self, dpe: Floats, tests: Ints | slice = slice(None)) -> Floats:
-        return score(dpe[tests], self.best_dpe[tests], self.best_server_dpe[tests])
-
-    def lead(self, tests: Ints) -> Floats:
-        return self.score(self.agent_dpe, tests) - self.score(self.rule_dpe, tests)
+        return score(dpe[tests], self.hindsight_dpe[tests], self.hindsight_server_dpe[tests])
 
 
 def main(
@@ -47,31 +50,38 @@ def main(
     out: Annotated[Path, typer.Option(help="It carries on here.")] = Path("results", "transfer"),
     jobs: Annotated[int, typer.Option(help="Worker processes; -1 for one on each core.")] = 1,
 ) -> None:
-    """Tune the rules in each world, and print the agent's lead over the best of them."""
+    """Tune the rules in each world, and compare learned_mpc and the agent with the best of them."""
     traces = {name: path for name, path in {"taxis": taxis, "sumo": sumo}.items() if path is not None}
-    matches = [play(agent, world, out / world.name, jobs) for world in transfer_worlds(traces)]
-    table = table_of(agent, matches)
+    results = [play(agent, world, out / world.name, jobs) for world in transfer_worlds(traces)]
+    table = table_of(agent, results)
     files.write_atomically(out / "table.md", table.markdown())
     table.show()
 
 
-def play(agent: str, world: Scenario, folder: Path, jobs: int) -> Match:
-    """The best rule is the best on the test episodes, which favours the rules."""
-    own_folder = folder / "agents" / files.digest(agent)[:8]
-    agent_results = benchmark([agent], world, instances=TEST_EPISODES, out=own_folder, jobs=jobs, daur=False)
-    (method,) = agent_results.summary["methods"].values()
-    if method["error"] or method["failed"] or len(method["runs"]) > 1:
-        raise ValueError(f"agent is {agent!r}; it must be one policy that plays all of {world.name}")
+def play(agent: str, world: Scenario, folder: Path, jobs: int) -> WorldResult:
+    """Play all methods in one world. The best rule is picked on the test episodes, which favours it."""
+    agent_dpe, mpc_dpe = (play_method(method, world, folder, jobs) for method in (agent, "learned_mpc"))
     rules = play_rules(world, folder, jobs)
     rule = next(name for name in rules.summary["methods"] if name in RULES)
-    return Match(
+    return WorldResult(
         world.name,
         rule,
-        agent_dpe=np.array([row["dpe"] for row in agent_results.rows]),
-        rule_dpe=_column(rules, rule, "dpe"),
-        best_dpe=_column(rules, "hindsight", "dpe"),
-        best_server_dpe=_column(rules, "hindsight", "server_dpe"),
+        tuned_dpe=_column(rules, rule, "dpe"),
+        mpc_dpe=mpc_dpe,
+        agent_dpe=agent_dpe,
+        hindsight_dpe=_column(rules, "hindsight", "dpe"),
+        hindsight_server_dpe=_column(rules, "hindsight", "server_dpe"),
     )
+
+
+def play_method(name: str, world: Scenario, folder: Path, jobs: int) -> Floats:
+    """One method's DPE on each test episode."""
+    own_folder = folder / "agents" / files.digest(name)[:8]
+    results = benchmark([name], world, instances=TEST_EPISODES, out=own_folder, jobs=jobs, daur=False)
+    (method,) = results.summary["methods"].values()
+    if method["error"] or method["failed"] or len(method["runs"]) > 1:
+        raise ValueError(f"agent is {name!r}; it must be one policy that plays all of {world.name}")
+    return np.array([row["dpe"] for row in results.rows])
 
 
 def play_rules(world: Scenario, folder: Path, jobs: int) -> Results:
@@ -91,22 +101,26 @@ def play_rules(world: Scenario, folder: Path, jobs: int) -> Results:
     )
 
 
-def table_of(agent: str, matches: list[Match]) -> Table:
-    rows = [[match.world, match.rule, *_cells([match])] for match in matches]
-    header = ["world", "best rule", "its score", agent, "lead"]
-    return Table(header, [*rows, ["mean", "", *_cells(matches)]], [], text_columns=2)
+def table_of(agent: str, worlds: list[WorldResult]) -> Table:
+    rows = [[one.world, one.tuned_rule, *_cells([one])] for one in worlds]
+    header = ["world", "tuned rule", "its score", "learned_mpc", "lead over it", agent, "lead over both"]
+    return Table(header, [*rows, ["mean", "", *_cells(worlds)]], [], text_columns=2)
 
 
-def _cells(matches: list[Match]) -> list[str]:
+def _cells(worlds: list[WorldResult]) -> list[str]:
     """Means over the worlds. Episodes of one number share their seed, so they are resampled together."""
 
-    def mean_lead(seeds: Ints, tests: Ints) -> Floats:
-        return np.mean([match.lead(tests)[..., 0] for match in matches], axis=0)
+    def mean_score(field: str, tests: Ints | slice = slice(None)) -> Floats:
+        return np.mean([one.score(getattr(one, field), tests) for one in worlds], axis=0)
 
-    rule_score = np.mean([match.score(match.rule_dpe) for match in matches])
-    agent_score = np.mean([match.score(match.agent_dpe) for match in matches])
-    lead = estimate(mean_lead, 1, len(matches[0].agent_dpe))
-    return [f"{rule_score:.4f}", f"{agent_score:.4f}", with_interval(lead, 4)]
+    def lead(field: str, rival: str) -> str:
+        def resampled(seeds: Ints, tests: Ints) -> Floats:
+            return (mean_score(field, tests) - mean_score(rival, tests))[..., 0]
+
+        return with_interval(estimate(resampled, 1, len(worlds[0].agent_dpe)), 4)
+
+    tuned, mpc, agent = (f"{mean_score(field):.4f}" for field in ("tuned_dpe", "mpc_dpe", "agent_dpe"))
+    return [tuned, mpc, lead("mpc_dpe", "tuned_dpe"), agent, lead("agent_dpe", "best_rule_dpe")]
 
 
 def _column(results: Results, method: str, field: str) -> Floats:

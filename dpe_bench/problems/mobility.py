@@ -86,6 +86,8 @@ def _notes(methods: Collection[str], fields: Row) -> list[str]:
     ]
     if "optimal" in methods:
         notes.append("optimal maximises the present slot's DPE, with no regard for later slots.")
+    if "learned_mpc" in methods:
+        notes.append("learned_mpc is given this scenario's training episodes, and remembers earlier slots.")
     return [*notes, service.SLOT_NOTE]
 
 
@@ -146,7 +148,7 @@ PROBLEM = Problem(
     replay=playing.replay,
     reference="hindsight",
     offline_solvers={"hindsight": _hindsight},
-    baselines=("lookahead",),
+    baselines=("lookahead", "learned_mpc"),
     daur_runs=lambda scenario: scenario.episode_length,
     score=ScoreDefinition(
         "dpe", "server_dpe", "1 - (hindsight DPE - DPE) / hindsight server DPE", "hindsight", "server DPE"
@@ -154,7 +156,7 @@ PROBLEM = Problem(
     columns=lambda fields: Columns((_MIGRATIONS, *service.COLUMNS)),
     measure=_measure,
     notes=_notes,
-    marks={"hindsight": "no policy", "optimal": "per slot"},
+    marks={"hindsight": "no policy", "optimal": "per slot", "learned_mpc": "fitted"},
     outputs=SolveOutputs("plan.csv", "map.gif", _document, _lines, _table, _map),
     scenario_file_lines=movement_lines,
     scenario_sections={"Movement, sessions and migration.": MOVEMENT_FIELDS},

@@ -12,7 +12,7 @@ from dpe_gym.worlds.path_loss import path_gain
 from solvers.mobility.regression import MovementFit, fit_channel, fit_movement, has_training_data
 
 # Positions and velocities as x + iy. Positions count from the disc's centre.
-Points = NDArray[np.complex128]
+Points = NDArray[np.complexfloating]
 
 _TRAINING_EPISODES = 16
 _MAX_LOG_GAIN = 60.0

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpe_gym import Episode, Scenario
-from dpe_gym.scenarios.parameters import windows_of
+from dpe_gym.scenarios.parameters import is_too_short_to_split
 from dpe_gym.support.checks import Floats
 from dpe_gym.worlds.path_loss import path_loss
 
@@ -23,8 +23,7 @@ class MovementFit(NamedTuple):
 
 def has_training_data(scenario: Scenario) -> bool:
     """False if episodes have a single slot, or the traces are too short to keep training apart from tests."""
-    windows = windows_of(scenario)
-    return scenario.episode_length > 1 and (windows is None or windows.stretches is not None)
+    return scenario.episode_length > 1 and not is_too_short_to_split(scenario)
 
 
 def fit_movement(scenario: Scenario, episodes: list[Episode], n_slots: int) -> MovementFit:

@@ -40,17 +40,17 @@ MAX_HORIZON = 200
 # A fading link earns about what a steady one does at this share of its mean gain.
 _FADED = 0.56
 START = Stage(temperature=0.1, width=math.inf, evaluations=4, trust_radius=20)
-STAGE = Stage(temperature=0.06, width=1.2, evaluations=7, trust_radius=0.25)
+_STAGE = Stage(temperature=0.06, width=1.2, evaluations=7, trust_radius=0.25)
 
 
 def stay(instance: Instance, scenario: Scenario) -> Outcome:
     """Never migrate."""
-    return Outcome(share_exactly(instance, _hosts(instance)))
+    return Outcome(share_exactly(instance, hosts(instance)))
 
 
 def a3(instance: Instance, scenario: Scenario, *, margin_db: float | None = None) -> Outcome:
     """Cellular handover: move to the best mean gain when it beats the host's by `margin_db`."""
-    host, gain = _hosts(instance), mean_gain_of(instance, scenario)
+    host, gain = hosts(instance), mean_gain_of(instance, scenario)
     margin_db = _margin("margin_db", margin_db, _tuned(scenario).a3_margin_db, instance, scenario)
     better = gain.max(axis=1) * 10 ** (-margin_db / 10) > gain[np.arange(instance.n_users), host]
     return Outcome(share_exactly(instance, np.where(better, gain.argmax(axis=1), host)))
@@ -58,7 +58,7 @@ def a3(instance: Instance, scenario: Scenario, *, margin_db: float | None = None
 
 def hysteresis(instance: Instance, scenario: Scenario, *, margin: float | None = None) -> Outcome:
     """The static optimum on mean gains and data sizes, where a term on the host counts 1 + `margin` times."""
-    hosted = _hosts(instance)[:, None] == np.arange(instance.n_servers)
+    hosted = hosts(instance)[:, None] == np.arange(instance.n_servers)
     margin = _margin("margin", margin, _tuned(scenario).hysteresis_margin, instance, scenario)
     steady = dataclasses.replace(
         instance,
@@ -87,7 +87,7 @@ def lookahead(
             more, at most 60.
         discount: the weight of a slot relative to the one before.
     """
-    _hosts(instance)
+    hosts(instance)
     margin = _margin("margin", margin, _tuned(scenario).lookahead_margin, instance, scenario)
     horizon = default_horizon(instance, scenario) if horizon is None else horizon
     horizon = checks.integer("horizon", horizon, high=MAX_HORIZON)
@@ -97,9 +97,7 @@ def lookahead(
     forecast = cached_extrapolation(scenario, horizon - 1)
     future = forecast_horizon(instance, scenario, forecast.gains(instance), forecast.presence(instance))
     search = discounted_search(future, margin, discount)
-    search.start(START)
-    search.improve_prices(STAGE)
-    search.improve_plan(width=0.5, group_sizes=(1, 1))
+    search_from_scratch(search)
     return Outcome(share_exactly(instance, search.servers[0]))
 
 
@@ -123,7 +121,18 @@ def discounted_search(horizon: Horizon, margin: float, discount: float) -> Searc
     return Search(horizon, np.where(horizon.transfer_s > 0, margin, 0.0), new_budget(math.inf, math.inf))
 
 
-def _hosts(instance: Instance) -> Ints:
+def search_from_scratch(search: Search) -> None:
+    search.start(START)
+    search.improve_prices(_STAGE)
+    search.improve_plan(width=0.5, group_sizes=(1, 1))
+
+
+def margin_scale(instance: Instance, scenario: Scenario) -> float:
+    """A good margin grows with the square root of a migration's duration. This is 1 for the presets."""
+    return math.sqrt(_move_slots(instance, scenario) / _TUNED_SLOTS)
+
+
+def hosts(instance: Instance) -> Ints:
     if instance.host is None:
         raise ValueError(
             "instance has no host; a mobility rule needs a slot of DPEMobility-v0 or of an episode"
@@ -154,7 +163,6 @@ def _tuned(scenario: Scenario) -> _Tuned:
 
 
 def _margin(name: str, given: float | None, tuned: float, instance: Instance, scenario: Scenario) -> float:
-    """The given margin, or else the tuned one, scaled by the square root of a migration's duration."""
     if given is not None:
         return checks.number(name, given, NON_NEGATIVE)
-    return tuned * math.sqrt(_move_slots(instance, scenario) / _TUNED_SLOTS)
+    return tuned * margin_scale(instance, scenario)

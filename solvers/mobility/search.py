@@ -8,7 +8,7 @@ import numpy as np
 from dpe_gym.support.checks import Floats, Ints
 from solvers.mobility.assignment import assign_best_paths, objective_of, replan
 from solvers.mobility.horizon import Horizon
-from solvers.mobility.paths import SERVER, Paths, bound_and_paths, smoothed_bound
+from solvers.mobility.paths import SERVER, SLOT, Paths, bound_and_paths, smoothed_bound
 from solvers.optimal.budget import limit_reached, spend
 from solvers.optimal.links import CEILING, PRESENCE
 
@@ -18,6 +18,8 @@ _ROOT_OFFSET, _LEAST_PRICE = 0.02, 1e-12
 _FIRST_PRICE = 0.3
 # Trying a node in a plan takes about as long as this many responses to prices.
 _TRIAL_WORK = 10
+# A resumed search starts on the earlier plan, unless a path earns this share more for each slot off it.
+_PLAN_BONUS = 0.05
 
 
 class Stage(NamedTuple):
@@ -70,9 +72,22 @@ class Search:
 
         Each entry of `group_sizes` is one pass over all users, who are replanned in groups of that size.
         """
-        paths, servers = self._near_best_paths(width), self._horizon.servers
+        paths = self._near_best_paths(width)
         score = np.empty(len(paths.nodes))
-        smoothed_bound(paths, servers, self.prices, 0.0, score, np.empty_like(self.prices))
+        smoothed_bound(paths, self._horizon.servers, self.prices, 0.0, score, np.empty_like(self.prices))
+        self._local_search(paths, score, group_sizes)
+
+    def resume(self, prices: Floats, servers: Ints, stage: Stage) -> None:
+        """A short search that starts from the `prices` and the plan `servers` (T, N) of a similar horizon."""
+        self.prices = prices
+        paths = self._near_best_paths(stage.width)
+        score = self._minimise_bound(paths, stage)
+        user = np.repeat(np.arange(servers.shape[1]), np.diff(paths.starts))
+        as_planned = paths.nodes[:, SERVER] == servers[paths.nodes[:, SLOT], user]
+        self._local_search(paths, score + _PLAN_BONUS * self._user_value() * as_planned, group_sizes=(1,))
+
+    def _local_search(self, paths: Paths, score: Floats, group_sizes: tuple[int, ...]) -> None:
+        servers = self._horizon.servers
         assignment = assign_best_paths(paths, servers, self.prices, score)
         for size in group_sizes:
             users = self._rng.permutation(len(self._penalties))
@@ -94,7 +109,8 @@ class Search:
         """About what an active user earns in a slot."""
         return max(self.bound / self._active_user_slots, 1e-12)
 
-    def _minimise_bound(self, paths: Paths, stage: Stage) -> None:
+    def _minimise_bound(self, paths: Paths, stage: Stage) -> Floats:
+        """Update the prices, and return the nodes' scores at the last prices that were tried."""
         from scipy import optimize  # takes half a second
 
         score, temperature = np.empty(len(paths.nodes)), stage.temperature * self._user_value()
@@ -124,3 +140,4 @@ class Search:
             options={"maxfun": stage.evaluations, "maxcor": 20, "ftol": 1e-10},
         )
         self.prices = prices_of(found.x)
+        return score

@@ -118,12 +118,12 @@ def test_training_draws_every_built_in_model_and_nothing_of_the_transfer_suite()
 
 
 def test_the_transfer_table_pairs_the_agent_with_the_best_rule():
-    def match(lead):
-        rule = np.array([8.0, 9.0])
-        return transfer.Match("world", "stay", rule + lead, rule, np.full(2, 10.0), np.full(2, 5.0))
+    def world(mpc_lead):
+        rule, best = np.array([8.0, 9.0]), np.full(2, 10.0)
+        return transfer.WorldResult("world", "stay", rule, rule + mpc_lead, rule + 0.5, best, best / 2)
 
-    mean = transfer.table_of("agent", [match(0.5), match(0.0)]).rows[-1]
-    assert mean[2:] == ["0.7000", "0.7500", "0.0500 [0.0500, 0.0500]"]
+    mean = transfer.table_of("agent", [world(0.75), world(-0.25)]).rows[-1]
+    assert mean[2:] == ["0.7000", "0.7500", "0.0500 [0.0500, 0.0500]", "0.8000", "0.0250 [0.0250, 0.0250]"]
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ from solvers.table import TABLE
 from tests.helpers import sample
 
 
-def decisions(method, episode, count, scenario="festival"):
+def decisions(method, episode, count, scenario):
     """Through the env, which holds the whole episode."""
-    env = gym.make("DPEMobility-v0", scenario=scenario, n_users=episode.n_users, n_servers=episode.n_servers)
+    env = gym.make("DPEMobility-v0", scenario=scenario)
     policy, found = solvers.policy(method, scenario), []
     observation, _ = env.reset(options={"episode": episode})
     policy.reset()
@@ -32,7 +32,9 @@ def test_no_decision_changes_with_the_future(method):
     spliced = {
         name: np.concatenate([getattr(episode, name)[:3], getattr(other, name)[3:6]]) for name in PER_SLOT
     }
-    first, second = (decisions(method, one, 4) for one in (episode, dataclasses.replace(episode, **spliced)))
+    first, second = (
+        decisions(method, one, 4, scenario) for one in (episode, dataclasses.replace(episode, **spliced))
+    )
     assert first[:3] == second[:3] and first[3] != second[3]
 
 
