@@ -16,26 +16,27 @@ def _prefixed(bases: dict[str, float], prefixes: dict[str, float] = _PREFIXES) -
     }
 
 
-# For each kind of quantity, what one of each unit is in SI. As in the paper, 1 KB is 8000 bits.
+# As in the paper, 1 KB is 8000 bits.
+_SIZES = _prefixed({"b": 1, "bit": 1, "bits": 1, "B": 8, "byte": 8, "bytes": 8}, _PREFIXES | _BINARY_PREFIXES)
+# For each kind of quantity, what one of each unit is in SI.
 UNITS: dict[str, dict[str, float]] = {
     "": {},
     "Hz": _prefixed({"Hz": 1}),
     "W": {"W": 1, "mW": 1e-3, "uW": 1e-6, "\u00b5W": 1e-6, "\u03bcW": 1e-6, "kW": 1e3},
-    "bit": _prefixed(
-        {"b": 1, "bit": 1, "bits": 1, "B": 8, "byte": 8, "bytes": 8}, _PREFIXES | _BINARY_PREFIXES
-    ),
+    "bit": _SIZES,
     "bps": _prefixed({"bps": 1, "b/s": 1, "bit/s": 1, "Bps": 8, "B/s": 8}),
     "m": {"m": 1, "km": 1e3, "ft": LENGTHS["ft"], "mi": LENGTHS["mi"]},
     "s": {"s": 1, "ms": 1e-3, "min": 60, "h": 3600},
     "m/s": {"m/s": 1, "km/h": 1 / 3.6, "mph": 0.44704},
     "cycles": _prefixed({"cycles": 1, "": 1}) | {"megacycles": 1e6, "gigacycles": 1e9},
-    "cycles/bit": {"cycles": 1, "cycles/bit": 1, "cycles/byte": 1 / 8},
+    "cycles/bit": {"cycles": 1.0} | _prefixed({f"cycles/{unit}": 1 / bits for unit, bits in _SIZES.items()}),
     "dB": {"dB": 1},
     "dBm/Hz": {"dBm/Hz": 1},
 }
 _POWER_LEVELS = {"dbm": 1e-3, "dbw": 1.0}
 _EXAMPLES = {
-    "": "none: it is a plain number",
+    "": "none, as it is a plain number",
+    "cycles/bit": "cycles/bit, cycles/byte, Mcycles/MB",
     "Hz": "Hz, kHz, MHz, GHz",
     "W": "W, mW, dBm, dBW",
     "bit": "bit, kbit, Mbit, B, KB, MB, GB, KiB, MiB",
@@ -64,13 +65,17 @@ def in_si(name: str, value: Any, kind: str) -> Any:
         return amount
     if kind == "W" and unit.lower() in _POWER_LEVELS:
         return _POWER_LEVELS[unit.lower()] * 10 ** min(amount / 10, 300)
+    return amount * factor_of(unit, kind, f"{name} is {value!r}, with an unknown or ambiguous unit")
+
+
+def factor_of(unit: str, kind: str, message: str) -> float:
+    """What one of `unit` is in SI. If it is unknown, the ValueError has `message` and the allowed units."""
     if unit in UNITS[kind]:
-        return amount * UNITS[kind][unit]
+        return UNITS[kind][unit]
     factors = {factor for known, factor in UNITS[kind].items() if _may_mean(unit, known)}
     if len(factors) == 1:
-        return amount * factors.pop()
-    allowed = _EXAMPLES.get(kind) or ", ".join(UNITS[kind])
-    raise ValueError(f"{name} is {value!r}, with an unknown or ambiguous unit; allowed: {allowed}")
+        return factors.pop()
+    raise ValueError(f"{message}; allowed: {_EXAMPLES.get(kind) or ', '.join(UNITS[kind])}")
 
 
 def _may_mean(written: str, known: str) -> bool:

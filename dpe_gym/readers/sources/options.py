@@ -64,7 +64,7 @@ def options_from(stated: Mapping[str, Any], settings: Mapping[str, Any]) -> Opti
     by_file = {} if columns is None else parse_columns(columns, names | HEADINGS)
     log_columns = _take_log_columns(by_file, stated) if "tasks_file" in stated else {}
     if (size_unit := stated.get("size_unit")) is not None:
-        units.in_si("one size_unit", f"1 {size_unit or '?'}", "bit")
+        units.factor_of(str(size_unit), "bit", f"size_unit is {size_unit!r}, which is unknown or ambiguous")
     max_gap_s = checks.number("max_gap_s", settings["max_gap_s"], SPECS["max_gap_s"].allowed)
     slot_s = checks.number("slot_s", settings["slot_s"], SPECS["slot_s"].allowed)
     centre = stated.get("centre")

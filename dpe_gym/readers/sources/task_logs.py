@@ -168,7 +168,7 @@ def _factor(unit: str, kind: str) -> float:
         return math.nan if kind == "bit" else 1.0
     if kind == "s" and unit.lower() in headings.SECONDS and unit != "Ms":
         return headings.SECONDS[unit.lower()]
-    return units.in_si("one of its unit", f"1 {unit.replace(' per ', '/')}", kind)
+    return units.factor_of(unit.replace(" per ", "/"), kind, f"the unit {unit!r} is unknown or ambiguous")
 
 
 def _read_columns(

@@ -32,6 +32,10 @@ HEADINGS = {
 DEPENDENCY = re.compile(r"depend|predecessor|successor|parent|child|prerequisite|^deps?$|^preds?$|^dag")
 
 _BRACKETED = re.compile(r"(.*?)[(\[](?:in )?(.*)[)\]]\s*")
+# As in "cycles_per_byte" and "CPU Mcycles/MB": the prefix of the cycles, and the unit of size.
+_CYCLES_PER_SIZE = re.compile(
+    r"(?:task|job)?(?:cpu)?([kmg]?)cycles(?:per|/)((?:[kmgt]i?)?(?:b|bits?|bytes?))", re.I
+)
 _BEFORE_UNIT = re.compile(r"^|[\s_/-]+(in[\s_]+)?|(?<=[a-z])(?=[A-Z])")
 _UNIT = re.compile(r"([kmgt]i?)?(b|bits?|bytes?)|([kmg]|mega|giga)?cycles|[kmg]|" + "|".join(SECONDS), re.I)
 
@@ -54,9 +58,7 @@ def log_columns(header: list[str], stated: Columns) -> Columns:
                     f"both {both} could be the {name}; choose with columns, as in {name}={found[0] + 1}"
                 )
             columns[name] = (found[0],)
-    if "cycles" in columns and name_and_unit(header[columns["cycles"][0]])[1].lower().endswith(
-        ("bit", "byte")
-    ):
+    if "cycles" in columns and re.search("/| per ", name_and_unit(header[columns["cycles"][0]])[1]):
         columns.setdefault("cycles_per_bit", columns.pop("cycles"))
     if "cycles" in columns and "cycles_per_bit" in columns:
         del columns["cycles_per_bit" if "cycles" in stated else "cycles"]
@@ -70,6 +72,9 @@ def name_and_unit(heading: str) -> tuple[str, str]:
         return _compact(bracketed[1]), bracketed[2].strip()
     if _fits(HEADINGS["cycles_per_bit"][0], _compact(heading)):
         return _compact(heading), ""
+    if per_size := _CYCLES_PER_SIZE.fullmatch(re.sub(r"[\s_-]", "", heading)):
+        prefix, size_unit = per_size.groups()
+        return "cyclesperbit", f"{prefix}cycles/{size_unit}"
     for gap in _BEFORE_UNIT.finditer(heading):
         name, unit = _compact(heading[: gap.start()]), heading[gap.end() :]
         if _UNIT.fullmatch(unit):
