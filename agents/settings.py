@@ -56,7 +56,6 @@ class Settings:
 
     steps: int = _setting(1_000_000)
     checkpoint_steps: int = _setting(100_000)
-    min_checkpoints: int = _setting(20)
     validation_instances: int = _setting(100)
     learning_rate: float = _setting(1e-3, low=1e-12)
     width: int = _setting(64)
@@ -86,6 +85,7 @@ class Settings:
     waypoint_share: float = _setting(0.0, low=0, high=1)
     unequal_share: float = _setting(0.0, low=0, high=1)
     gae_slots: float = _setting(0.0, low=0)
+    min_checkpoints: int = _setting(20)
 
     def __post_init__(self) -> None:
         checks.one_of("policy", self.policy, ("per_user", "mlp"))

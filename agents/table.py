@@ -38,16 +38,19 @@ class Row(NamedTuple):
         centralised: it needs every device's tasks, so it refuses a `status_interval_s`.
         validation: the scenarios that validate a run on random networks.
         wider_validation: more of those, which `revision = 1` leaves out.
+        former_settings: what runs of your own agent had, if they were stored before a setting existed.
+            Those of the built-in agents are in `agents.legacy`.
         benchmarked_on: the problems on which the benchmark runs its shipped weights unasked, if they fit.
     """
 
     training: Mapping[ProblemKind, Training]
     default_scenario: str | None = None
     any_size: bool = False
-    centralised: bool = False
     validation: tuple[str, ...] = ()
     wider_validation: tuple[Mapping[str, Any], ...] = ()
+    former_settings: Mapping[str, Any] = {}
     benchmarked_on: tuple[ProblemKind, ...] = ()
+    centralised: bool = False
 
 
 _SB3_LEARNER = "agents.sb3.learner:SB3Learner"

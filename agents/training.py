@@ -117,7 +117,8 @@ def _stored_run(folder: Path) -> dict[str, Any]:
     run = Checkpoint.read(folder).run
     with files.located(folder / CHECKPOINT):
         checks.one_of("algo", run["algo"], algorithms())
-    return run | {"settings": legacy.FORMER_SETTINGS.get(run["algo"], {}) | run["settings"]}
+    former = legacy.FORMER_SETTINGS.get(run["algo"], AGENTS[run["algo"]].former_settings)
+    return run | {"settings": {**former, **run["settings"]}}
 
 
 def _scenario_to_train_on(

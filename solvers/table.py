@@ -28,11 +28,11 @@ class Method(NamedTuple):
     module: str
     only_when_named: bool = False
     reads_scenario: bool = False
-    centralised: bool = False
-    learns: bool = False
     cached: bool = False
     warm_up_preset: str | None = None
     grids: Mapping[str, Sequence[Any]] = {}
+    centralised: bool = False
+    learns: bool = False
 
 
 Row = dict[ProblemKind, Method]

@@ -15,6 +15,7 @@ from dpe_bench.methods.agent_table import agent_table
 from dpe_bench.methods.resolving import default_methods
 from dpe_gym import load_scenario
 from dpe_gym.scenarios.presets import PRESETS
+from solvers.table import Method
 from tests.helpers import ROOT, read_csv
 
 
@@ -83,3 +84,9 @@ def test_a_scenario_takes_the_shipped_agent_of_its_size_and_problem(monkeypatch)
         ValueError, match="no ippo agent is shipped for 'hotspot', only for commute, festival"
     ):
         agents.load("ippo", "hotspot")
+
+
+def test_released_fields_keep_their_positions():
+    assert Settings(10, 5, 3).validation_instances == 3
+    assert table.Row({}, None, True, ("paper",), (), {"width": 8}).former_settings == {"width": 8}
+    assert Method("solvers.mine", False, False, True).cached
