@@ -1,5 +1,6 @@
 """An agent's score on validation cases, which are neither trained on nor tested on."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,6 +27,14 @@ class Validation:
                     earned.append(self.problem.total_dpe(references.baseline, case))
                 bar.advance()
         self._best = np.array(best)
+        _, score_units = self._best.T
+        if not score_units.sum() > 0:
+            warnings.warn(
+                f"the validation score on {self.name} is always 0 and cannot pick the best checkpoint, as "
+                f"the {references.best_label} that it is divided by is 0 on all validation cases; they may "
+                "have no task or no usable link",
+                stacklevel=2,
+            )
         self.baseline_score = self._score(earned) if earned else None
 
     def score(self, policy: Any) -> float:

@@ -259,3 +259,8 @@ def test_shipped_agents_keep_their_scores_and_state_their_command(algo, scenario
         assert description["settings"] == load_settings(algo, load_scenario(scenario)).used_by(algo)
         assert shlex.split(description["command"])[-2:] == ["--seed", str(seed)]
     assert np.mean(scores) >= target
+
+
+def test_validation_without_tasks_is_warned_of():
+    with pytest.warns(UserWarning, match="always 0 and cannot pick the best checkpoint"):
+        Validation(load_scenario(QUEUED, task_rate_hz=0), at_most=2, run_steps=1, progress=False)
