@@ -41,7 +41,7 @@ class LiveQueues(VecEnvWrapper):
         return self._extended(observations), rewards, ended, infos
 
     def _extended(self, observations: Any) -> np.ndarray:
-        queues, now_s = self._engine.network_state.queues, self._engine._tables.arrival_s[:, None, None]
+        queues, now_s = self._engine.network_state.queues, self._engine.arrival_s[:, None, None]
         user_free_s = np.stack([queues.device_free_s, queues.radio_free_s], axis=1)
         servers = np.maximum(queues.server_free_s - now_s, 0) * self._per_second  # (B, M, U)
         users = np.maximum(user_free_s - now_s, 0) * self._per_second  # (B, 2, N)

@@ -88,6 +88,11 @@ class TaskEngine(BaseEngine):
         return self._in_play.masks.copy()
 
     @property
+    def arrival_s(self) -> Floats:
+        """A copy of the times at which the present tasks arrive, (B,)."""
+        return self._tables.arrival_s.copy()
+
+    @property
     def n_drawn_ahead(self) -> int:
         return len(self._drawn)
 
