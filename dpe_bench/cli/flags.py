@@ -108,10 +108,10 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
-def default_preset(fields: dict[str, Any]) -> str:
+def default_preset(fields: dict[str, Any], otherwise: str = "paper") -> str:
     if fields.keys() & {"tasks_file", *TASK_FIELDS}:
         return "sensors"
-    return "commute" if fields.keys() & {"traces_file", *MOBILITY_FIELDS} else "paper"
+    return "commute" if fields.keys() & {"traces_file", *MOBILITY_FIELDS} else otherwise
 
 
 def scenario_from(name: str, fields: dict[str, Any]) -> Scenario:
@@ -173,6 +173,8 @@ def value_of(text: str) -> Any:
     """Read a value as TOML, or else as plain text. A whole number stays one when it is written as 1e5."""
     if text in ("True", "False"):
         return text == "True"
+    if text in ("none", "None"):  # TOML has no word for it
+        return None
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

@@ -16,7 +16,10 @@ from dpe_gym.support import files
 @flags.with_scenario_flags
 def tune(
     fields: dict[str, Any],
-    scenario: Annotated[str, Option(help=flags.SCENARIO_HELP)] = "commute",
+    scenario: Annotated[
+        str | None,
+        Option(help=f"{flags.SCENARIO_HELP} By default commute; sensors with --tasks or a task field."),
+    ] = None,
     methods: Annotated[
         str | None, Option(help="Comma-separated; by default every rule with options to fit.")
     ] = None,
@@ -34,7 +37,7 @@ def tune(
         raise ValueError(f"{out} is a folder; the output must be a file")
     if out.exists() and not overwrite:
         raise ValueError(f"{out} already exists; choose another file, or pass --overwrite to replace it")
-    source = flags.scenario_from(scenario, fields)
+    source = flags.scenario_from(scenario or flags.default_preset(fields, otherwise="commute"), fields)
     names = tuning.tunable(source) if methods is None else [name.strip() for name in methods.split(",")]
     document = tuning.tune(names, source, instances, jobs, dask)
     files.write_json(out, document)

@@ -202,6 +202,8 @@ def _n_frames(model: SavedModel, scenario: Scenario, per_user: bool) -> int:
 
 
 def _not_a_method(source: Any) -> ValueError:
+    if isinstance(source, str):  # outside `per_user`, a name or a path has been resolved by now
+        return ValueError(f"per_user got the text {source!r}; give it the policy, as from solvers.policy")
     return ValueError(
         f"it is a {type(source).__name__}; a method must be a name, a path, a function from "
         "observation to action, or an object with predict, allocate or dispatch"

@@ -24,6 +24,8 @@ _SOLUTION_FILES = {
 
 def read_test(path: Path) -> Test:
     """Read a test from JSON. Its type is the one that has the most of the file's fields."""
+    if path.name.lower().endswith((".csv", ".csv.gz", ".tsv", ".xlsx")):
+        raise ValueError(f"{path}: a test must be JSON; to replay a log of tasks, give it as --tasks")
     document = files.read_json(path)
     types = [problem.test_type for problem in PROBLEMS.values()]
     fitting = max(types, key=lambda one: len(document.keys() & one.__dataclass_fields__))

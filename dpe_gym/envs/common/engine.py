@@ -44,8 +44,10 @@ class BaseEngine(abc.ABC):
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         if scenario.problem is not self.problem:
+            options = [name for name in OPTION_NAMES if name in scenario._values()]
+            trait = scenario.problem.trait + (f" (it sets {', '.join(options)})" if options else "")
             raise ValueError(
-                f"scenario {scenario.name!r} {scenario.problem.trait}, one for {scenario.problem.env_id}; "
+                f"scenario {scenario.name!r} {trait}, one for {scenario.problem.env_id}; "
                 f"use {scenario.problem.env_id}, or a {self.problem} scenario such as {self.problem.preset}"
             )
         n_users, n_servers = scenario.n_users, scenario.n_servers

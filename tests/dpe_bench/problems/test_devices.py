@@ -132,3 +132,8 @@ def test_the_devices_time_counts_and_per_user_is_marked():
     results = run({"greedy": "greedy", "mine": per_user(solvers.policy("greedy", STALE))}, STALE)
     assert all(row["seconds"] > 0 for row in results.rows) and "mine (per user)" in results.markdown()
     assert results.rows[0]["dpe"] == results.rows[1]["dpe"]
+
+
+def test_a_name_in_per_user_is_refused():
+    with pytest.raises(ValueError, match="per_user got the text 'greedy'"):
+        run({"mine": per_user("greedy")}, LIVE)
