@@ -17,7 +17,7 @@ if __name__ == "__main__":
     for _update in range(steps // envs.num_envs):
         choice = torch.distributions.Normal(policy(torch.from_numpy(observations)), 0.2)
         actions = choice.sample()
-        observations, rewards, *_ = envs.step(actions.numpy())
+        observations, rewards, terminated, truncated, info = envs.step(actions.numpy())
         advantages = torch.from_numpy((rewards - rewards.mean()) / rewards.std())
         optimizer.zero_grad()
         (-choice.log_prob(actions).sum(1) * advantages).mean().backward()
