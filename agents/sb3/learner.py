@@ -1,5 +1,6 @@
 """Training with Stable-Baselines3, in stages that can be saved and resumed."""
 
+import copy
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
@@ -82,7 +83,8 @@ class SB3Learner(Learner):
         setup, algorithm = self._setup, self._algorithm
         parameters = inspect.signature(algorithm.model).parameters
         keywords = {name: value for name, value in settings.items() if name in parameters}
-        keywords |= {**algorithm.keywords, "policy": setup.policy, "policy_kwargs": setup.policy_kwargs}
+        keywords |= copy.deepcopy(dict(algorithm.keywords))  # as SB3 2.7 writes to replay_buffer_kwargs
+        keywords |= {"policy": setup.policy, "policy_kwargs": setup.policy_kwargs}
         # The static problem has no such setting, because there an action changes no later state.
         keywords.setdefault("gamma", 0.0)
         if "action_noise" in settings:
