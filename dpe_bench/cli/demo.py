@@ -16,28 +16,34 @@ from dpe_gym.support.progress import progress_bar
 # For each preset, its methods and how many of its tests. The slow methods' decisions on them ship as data.
 _RUNS = {
     "hotspot": ("optimal,gnn,daur_tuned,daur,heuristic", 50),
-    "commute": ("hindsight,gnn_mobile,lookahead,stay,daur", 5),
+    "commute": ("hindsight,learned_mpc,gnn_mobile,lookahead,stay,daur", 5),
     "sensors": ("hindsight,gnn_tasks,lookahead,greedy,daur", 5),
+    "factory": ("hindsight,bid_price,dqn,power_of_two,greedy", 3),
 }
-# The first two share most of their compiled code, so one worker takes both.
-_WORKERS = (("hotspot", "commute"), ("sensors",))
+# The presets of one worker share most of their compiled code.
+_WORKERS = (("hotspot", "commute"), ("sensors", "factory"))
+# For each objective, the key and the heading of the measure that methods are ranked by.
+_MEASURES = {"dpe": ("score", "score"), "cost": ("cost_over_bound", "cost / bound")}
 _DESCRIPTIONS = {
     "optimal": "certified optimum",
     "hindsight": "knows the future",
+    "learned_mpc": "plans on a learned forecast",
     "lookahead": "plans on a forecast",
     "daur": "the paper's algorithm",
     "daur_tuned": "the same, from better starts",
     "heuristic": "best gain, equal shares",
     "stay": "never migrates",
     "greedy": "largest reward now",
+    "bid_price": "prices each queue's time",
+    "power_of_two": "the better of two servers",
 }
 
 
 def demo(
-    out: Annotated[Path, Option(help="A folder for the three reports.")] = Path("results", "demo"),
+    out: Annotated[Path, Option(help="A folder for the reports.")] = Path("results", "demo"),
     overwrite: Overwrite = False,
 ) -> None:
-    """Compare a few methods on each of the three envs."""
+    """Compare a few methods on each of the three envs, and on devices that decide alone."""
     tables: dict[str, Table] = {}
     with progress_bar("compiling and playing", len(_RUNS)) as bar:
         for found in run_jobs(partial(_play, out=out, overwrite=overwrite), _WORKERS, jobs=2, dask=None):
@@ -56,24 +62,12 @@ def _play(presets: tuple[str, ...], out: Path, overwrite: bool) -> dict[str, Tab
         results = benchmark(
             methods, preset, instances=count, out=out / preset, overwrite=overwrite, progress=False
         )
-        rows = []
+        scenario, rows = load_scenario(preset), []
+        measure, heading = _MEASURES[scenario.objective]
         for label, method in results.summary["methods"].items():
-            description, score = _DESCRIPTIONS.get(label, "shipped agent"), method["score"]["value"]
-            rows.append(
-                [
-                    label,
-                    description,
-                    f"{score:.3f}",
-                    f"{method['delay_s']:.1f}",
-                    f"{method['dropped_share']:.0%}",
-                ]
-            )
-        header = [
-            load_scenario(preset).problem.env_id,
-            f"{preset}, {count} tests",
-            "score",
-            "delay (s)",
-            "dropped",
-        ]
+            service = f"{method['delay_s']:.2f}", f"{method['dropped_share']:.0%}"
+            description = _DESCRIPTIONS.get(label, "shipped agent")
+            rows.append([label, description, f"{method[measure]['value']:.3f}", *service])
+        header = [scenario.problem.env_id, f"{preset}, {count} tests", heading, "delay (s)", "dropped"]
         tables[preset] = Table(header, rows, [], text_columns=2)
     return tables

@@ -28,7 +28,7 @@ def bench_report(summary: Summary, rows: Rows, tables: list[Table]) -> str:
     ranking = ranking_in(summary)
     target, title, score = ranking.best_name, ranking.column.axis, ranking.column.heading
     plots: list[tuple[str, str, Callable[[Summary, Rows], Figure]]] = [
-        (title, f"The {score} of {target} is 1. Bars are 95% intervals.", _scores),
+        (title, f"At a {score} of 1, a method equals {target}. Bars are 95% intervals.", _scores),
         (
             "Performance profile",
             f"The share of {test}s on which a method is this close to {target}.",

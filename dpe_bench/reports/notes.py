@@ -21,6 +21,7 @@ _AIDS = {
     "per-user rewards": "learned from a reward for each user",
     "bid prices": "corrects the prices of bid_price, and learned from rollouts of the queues' model",
     "action masks": "chooses among the actions that the masks allow",
+    "live queues in training": "learned from a value function that saw the true queues",
     "model gradient": "was trained on the model's gradient",
 }
 _DETAILS = {
