@@ -25,6 +25,8 @@ SMALL = {
 
 
 def run_command(line, page):
+    if page.name == "own_model.md":  # bid_price would be fitted for seconds at each point
+        line = line.replace(",bid_price", "")
     words = shlex.split(line)[1:]
     # These need a cluster, data that is not shipped, or minutes; their flags are still checked.
     if page.name == "results.md" or re.search("--dask|city|reproduce --", line):
