@@ -171,14 +171,16 @@ def _write_servers(
     # Kept apart from the indirect reads above, this loop compiles to vector instructions.
     for column in range(n_columns):
         remote = user_terms(users, user, bits, links, ratios, np.uint64(column))
-        _, _, _, _, hold_s[column + 1], energy_j[column + 1], rate_bps = remote
-        radio_s[column + 1] = bits / rate_bps
+        _, _, _, _, hold_s[column + 1], energy_j[column + 1], _ = remote
     for column in range(n_columns):
         has_link = hold_s[column + 1] > 0
         with_consensus_s = hold_s[column + 1] + networks.consensus_s[network, column]
         delay_s[column + 1] = with_consensus_s if has_link else math.inf
-        radio_s[column + 1] = radio_s[column + 1] if has_link and is_serial else 0.0
         weighted_bits[column + 1] *= has_link
+    if is_serial:  # otherwise the row stays at 0, and costs a step nothing
+        for column in range(n_columns):
+            _, _, _, _, hold, _, rate_bps = user_terms(users, user, bits, links, ratios, np.uint64(column))
+            radio_s[column + 1] = bits / rate_bps if hold > 0 else 0.0
 
 
 @compiled_no_refcount

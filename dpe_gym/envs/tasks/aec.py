@@ -1,6 +1,7 @@
 """DPETasks-v0 with an agent for each device, in PettingZoo's AEC API."""
 
 import copy
+from collections.abc import Iterator, MutableMapping
 from typing import Any
 
 import gymnasium as gym
@@ -29,6 +30,29 @@ def aec_env(
     loaded = load_scenario(scenario, **fields)
     require_problem(loaded, [TASKS], "aec_env (for the other problems, see parallel_env)")
     return DPETasksAECEnv(DPETasksEnv(loaded, render_mode), reward)
+
+
+class _RewardSums(MutableMapping[str, float]):
+    """A dict by agent whose values are in one array, so that a team reward is added without a loop."""
+
+    def __init__(self, agents: list[str]) -> None:
+        self.array = np.zeros(len(agents))
+        self._index = {agent: index for index, agent in enumerate(agents)}
+
+    def __getitem__(self, agent: str) -> float:
+        return self.array.item(self._index[agent])
+
+    def __setitem__(self, agent: str, value: float) -> None:
+        self.array[self._index[agent]] = value
+
+    def __delitem__(self, agent: str) -> None:
+        del self._index[agent]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._index)
+
+    def __len__(self) -> int:
+        return len(self._index)
 
 
 class DPETasksAECEnv(AECEnv):
@@ -83,7 +107,7 @@ class DPETasksAECEnv(AECEnv):
         observation, info = self.env.reset(seed=seed, options=known_reset_options(options, self.env.engine))
         self.agents = self.possible_agents.copy()
         self.rewards = dict.fromkeys(self.agents, 0.0)
-        self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
+        self._cumulative_rewards = _RewardSums(self.agents)
         self.terminations = dict.fromkeys(self.agents, False)
         self.truncations = dict.fromkeys(self.agents, False)
         self.infos = {agent: info.copy() for agent in self.agents}
@@ -109,7 +133,7 @@ class DPETasksAECEnv(AECEnv):
         self._cumulative_rewards[agent] = 0.0
         if self.reward == "team":
             self.rewards = dict.fromkeys(self.rewards, reward)
-            self._accumulate_rewards()
+            self._cumulative_rewards.array += reward
         else:
             self.rewards = dict.fromkeys(self.rewards, 0.0)
             self.rewards[agent] = self._cumulative_rewards[agent] = reward

@@ -202,7 +202,7 @@ class TaskEngine(BaseEngine):
         state.tasks[row, count, ARRIVAL] = state.duration_s[row] = duration_s
         state.counts[row], self.lengths[row] = count, max(count, 1)
         clear_state(self.network_state, row, (fields or self._options)["status_interval_s"])
-        self._tables.arrival_s[row] = 0.0
+        self._tables.arrival_s[row] = self._tables.radio_s[row] = 0.0
         state.network[row] = 0 if fields is None else 1 + row
         if fields is not None:
             for table, own in zip(self._networks, pack_networks(fields, 1, self.layout), strict=True):

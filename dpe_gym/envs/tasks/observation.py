@@ -9,6 +9,7 @@ import numpy as np
 from dpe_gym.envs.common.action_encoding import Floats32
 from dpe_gym.model.decision import Decision
 from dpe_gym.model.network_state import BACKLOG, DEMAND, HOLD, IDLE, IN_TIME, REWARD, WAIT
+from dpe_gym.model.queues import booked_s
 from dpe_gym.model.rewards import unqueued_rewards
 from dpe_gym.model.task_tables import CYCLES_PER_BIT, DATA_BITS, DEADLINE, UTILITY, task_rows, task_tables
 from dpe_gym.model.workload import Workload, count_actions
@@ -161,6 +162,18 @@ def _sample_of_own_tasks(scenario: Scenario) -> list[Workload]:
 
 
 @inlined
+def _all_backlogs_s(devices_free_s: Floats, task: TaskView) -> float:
+    """The sum of the devices' backlogs: the task's own now, and the others' at the last broadcast."""
+    if not task.status_age_s and devices_free_s[task.user] == task.device_free_s:
+        return booked_s(devices_free_s, len(devices_free_s), task.arrival_s)  # the same sum, but faster
+    status_s, total_s = task.arrival_s - task.status_age_s, 0.0
+    own_backlog_s = task.device_free_s - task.arrival_s
+    for user in range(len(devices_free_s)):
+        total_s += max(own_backlog_s if user == task.user else devices_free_s[user] - status_s, 0.0)
+    return total_s
+
+
+@inlined
 def write_observation(
     outlook: Floats,
     units: Ints,
@@ -190,10 +203,7 @@ def write_observation(
             observation[action * PER_ACTION + index] = min(entries[index], HIGH)
 
     # The next task is another user's. Without this entry, a value function sees no cost in a busy device.
-    status_s, all_backlogs_s = task.arrival_s - task.status_age_s, 0.0
-    own_backlog_s = task.device_free_s - task.arrival_s
-    for user in range(len(devices_free_s)):
-        all_backlogs_s += max(own_backlog_s if user == task.user else devices_free_s[user] - status_s, 0.0)
+    all_backlogs_s = _all_backlogs_s(devices_free_s, task)
     rest = (
         all_backlogs_s / len(devices_free_s) * per_second,
         task.data_bits * scales.per_bit,

@@ -198,3 +198,12 @@ def test_a_bad_option_is_named(field, value):
         load_scenario("sensors", **{field: value})
     with pytest.raises(ValueError, match=field):
         Workload.from_dict(REFERENCES[0]["workload"] | {field: value})
+
+
+@pytest.mark.filterwarnings("ignore:.*saturate")
+def test_an_env_forgets_the_options_of_a_given_workload():
+    env, fresh = DPETasksEnv(BUSY), DPETasksEnv(BUSY)
+    env.reset(options={"workload": EVERYTHING.sample_workload(0)})
+    assert (env.reset(seed=0)[0] == fresh.reset(seed=0)[0]).all()
+    assert all(env.step(1)[1] == fresh.step(1)[1] for _ in range(20))
+    assert pickle.dumps(env.decision) == pickle.dumps(fresh.decision)
