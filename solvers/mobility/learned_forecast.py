@@ -11,6 +11,7 @@ import numpy as np
 
 from dpe_gym import Episode, Instance, Scenario
 from dpe_gym.model.episode import Playback
+from dpe_gym.model.formulas import noise_w_per_hz
 from dpe_gym.scenarios.mean_gains import mean_gain_of
 from dpe_gym.support.checks import Floats
 from solvers.mobility.forecast import Extrapolation, path_gain_at
@@ -51,7 +52,7 @@ class Forecaster:
         self._map = RadioMap(models.library.trajectories.positions, first.n_servers)
         self._mean_residual, self._n_slots = np.zeros(first.gain.shape), 0
         share_hz = first.bandwidth_hz * min(first.n_servers / first.n_users, 1)
-        noise_w = 10 ** (first.noise_dbm_per_hz / 10 - 3) * share_hz
+        noise_w = noise_w_per_hz(first.noise_dbm_per_hz) * share_hz
         self._floor = _FLOOR_SNR * noise_w / first.max_power_w[:, None]
 
     def level_of(self, gain: Floats) -> Floats:
